@@ -1,0 +1,105 @@
+// Package alg is the interface between a gateway and its application layer
+// gateways, which translate the addresses inside payloads.
+//
+// An ALG finds an address in a message, has the [Flow] decode it in the
+// sender's realm and encode it for the receiver's, and returns an [Edit]. It
+// never learns which realms it is between, and never sees a packet.
+//
+// The gateway makes one call into its ALGs at a time, so they need no locks.
+// They must not block.
+package alg
+
+import (
+	"errors"
+
+	"customeredge/nat"
+)
+
+// An ALG is a plug-in for one application protocol.
+type ALG interface {
+	Spec() Spec
+	// Follow is called for each new flow that has one of the ALG's ports at
+	// either end, or that leads to an address it encoded for Signalling.
+	Follow(Flow) Handler
+}
+
+// A Spec names an ALG and says which flows it follows by default.
+type Spec struct {
+	Name      string // also its key under "alg" in the config, and the prefix of its counters
+	Protos    []Proto
+	Ports     []uint16
+	NamePorts []uint16 // flows on which Encode writes DNS names
+}
+
+// A Handler edits the messages of one flow. It must not keep the bytes that
+// it is given.
+type Handler interface {
+	// Split returns the length of the first whole message in a TCP stream's
+	// unread data, or 0 to wait for more. It may be asked again about the
+	// same data. After an error, the rest of the connection passes unedited
+	// in both directions. A UDP datagram is one message and is not split.
+	Split(from Side, data []byte) (int, error)
+
+	// Edit returns the changes to one message, in order and not overlapping.
+	// An error other than those of this package means that the message is
+	// malformed: it is counted and passes unchanged, as does the rest of a
+	// TCP connection.
+	Edit(from Side, msg []byte) ([]Edit, error)
+}
+
+// An Edit replaces msg[Start:End] with Text.
+type Edit struct {
+	Start, End int
+	Text       string
+}
+
+// Apply appends msg to dst with the edits made.
+func Apply(dst, msg []byte, edits []Edit) ([]byte, error) {
+	done := 0
+	for _, e := range edits {
+		if e.Start < done || e.End < e.Start || e.End > len(msg) {
+			return nil, errors.New("alg: edits overlap or fall outside the message")
+		}
+		dst = append(append(dst, msg[done:e.Start]...), e.Text...)
+		done = e.End
+	}
+	return append(dst, msg[done:]...), nil
+}
+
+// Errors that a Handler returns, or passes on from its Flow, to choose what
+// becomes of a message. They may be wrapped.
+var (
+	// ErrPending holds the message, and those behind it, while the gateway
+	// asks a peer or writes to disk. Edit then gets the same message again.
+	ErrPending = errors.New("waiting for the gateway")
+
+	// ErrRefused drops the message. A Flow returns it, already counted, when
+	// a limit is reached or an address cannot be offered.
+	ErrRefused = errors.New("refused by the gateway")
+
+	// ErrOpaque passes the message and the rest of the flow unedited without
+	// counting a fault, as when the parties start TLS.
+	ErrOpaque = errors.New("no longer readable")
+)
+
+// A Side is one end of a flow.
+type Side uint8
+
+// Server is the end that holds the ALG's port. If both do or neither does, it
+// is the one that received the first packet.
+const (
+	Client Side = iota
+	Server
+)
+
+// Other returns the opposite end.
+func (s Side) Other() Side { return s ^ 1 }
+
+// Proto is a transport protocol.
+type Proto = nat.Proto
+
+// The transports that an ALG can follow and open.
+const (
+	TCP = nat.TCP
+	UDP = nat.UDP
+)

@@ -1,0 +1,89 @@
+// Package config reads and checks a site's configuration file.
+package config
+
+import (
+	"crypto/ed25519"
+	"net/netip"
+	"time"
+
+	"customeredge/ces/internal/policy"
+)
+
+// A Config is a checked configuration with its defaults filled in. Names and
+// zones are in lower case, without a final dot.
+type Config struct {
+	Zone          string
+	StateDir      string
+	ControlSocket string
+	Uplinks       []Uplink
+	Realms        []Realm
+	ProxyPool     netip.Prefix
+	Hosts         []Host
+	Upstreams     []netip.AddrPort // empty means the system's resolvers
+	Peers         []Peer
+	CETPPort      uint16 // TCP for control, UDP for payload
+	ALG           map[string]ALG
+	FastPath      bool
+	Timeouts      Timeouts
+	Limits        Limits
+}
+
+// An Uplink is an interface toward the Internet.
+type Uplink struct {
+	Interface string
+	Pool      []netip.Addr
+}
+
+// A Realm is one private address space.
+type Realm struct {
+	Name      string
+	Interface string
+	Isolated  bool
+}
+
+// A Host is a named machine in a realm.
+type Host struct {
+	Name          string // one label
+	Realm         string
+	Address       netip.Addr
+	PublicAddress netip.Addr // optional
+	SIPServer     bool
+	Allow         policy.Rules
+	DisableALG    []string
+	PassivePorts  policy.PortRange // optional
+}
+
+// A Peer is another site.
+type Peer struct {
+	Zone     string
+	Key      ed25519.PublicKey
+	Locators []netip.AddrPort // empty means ask DNS
+}
+
+// ALG holds the ports of one ALG. With none, it is off.
+type ALG struct {
+	Ports, NamePorts []uint16
+}
+
+// Timeouts say how long an idle flow lasts.
+type Timeouts struct {
+	UDP           time.Duration
+	ICMP          time.Duration
+	TCP           time.Duration // established
+	TCPTransitory time.Duration // opening or closed
+}
+
+// Limits bound the tables that an operator may need to size.
+type Limits struct {
+	Flows           int
+	FlowsPerHost    int
+	BindingsPerHost int
+}
+
+// An Interface is what the machine says about one of its interfaces.
+type Interface struct {
+	Index int
+	MTU   int
+	Up    bool
+	Addrs []netip.Prefix // the IPv4 addresses, each with its prefix length
+}

@@ -1,0 +1,82 @@
+// Package admin is the API on a gateway's control socket: its JSON documents,
+// its server and its client.
+package admin
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Status is the summary that "ces status" prints.
+type Status struct {
+	Zone     string    `json:"zone"`
+	Started  time.Time `json:"started"`
+	FastPath bool      `json:"fast_path"`
+
+	Hosts    int `json:"hosts"`
+	Bindings int `json:"bindings"`
+	Flows    int `json:"flows"`
+	Mappings int `json:"mappings"`
+	Pinholes int `json:"pinholes"`
+	Leases   int `json:"leases"`
+	Sessions int `json:"sessions"`
+
+	Peers []Peer `json:"peers"`
+
+	// Packets forwarded by each path.
+	EnginePackets uint64 `json:"engine_packets"`
+	FastPackets   uint64 `json:"fast_packets"`
+
+	// Counters has every drop reason and fault that has occurred, by a name
+	// such as "drop.no_rule" or "dns.upstream_failed".
+	Counters map[string]uint64 `json:"counters"`
+}
+
+// A Peer is another site and the state of our connection to it.
+type Peer struct {
+	Zone      string `json:"zone"`
+	Connected bool   `json:"connected"`
+}
+
+// A Host is one identity of this site.
+type Host struct {
+	Name          string     `json:"name"`
+	ID            string     `json:"id"`
+	Realm         string     `json:"realm"`
+	Address       netip.Addr `json:"address"`
+	PublicAddress netip.Addr `json:"public_address,omitzero"`
+	Configured    bool       `json:"configured"`
+	Flows         int        `json:"flows"`
+}
+
+// A Binding is a proxy address and whom it means.
+type Binding struct {
+	Proxy  netip.Addr `json:"proxy"`
+	Name   string     `json:"name"`
+	Kind   string     `json:"kind"` // local, peer or foreign
+	Pinned bool       `json:"pinned"`
+}
+
+// A Flow is one admitted conversation, seen from the end that opened it.
+type Flow struct {
+	Proto     string `json:"proto"` // tcp, udp or icmp
+	Path      string `json:"path"`  // local, hairpin, peer-out, peer-in, public-out or public-in
+	From      string `json:"from"`  // a host's full name, or a public address
+	To        string `json:"to"`
+	Sent      Tuple  `json:"sent"`
+	Delivered Tuple  `json:"delivered"`
+	State     string `json:"state"` // opening, established or closed
+	ALG       string `json:"alg,omitempty"`
+	Idle      int    `json:"idle_seconds"`
+
+	// Packets in both directions, by the path that carried them.
+	EnginePackets uint64 `json:"engine_packets"`
+	FastPackets   uint64 `json:"fast_packets"`
+}
+
+// A Tuple is the addresses of a packet. An ICMP echo has its identifier as
+// both ports.
+type Tuple struct {
+	Src netip.AddrPort `json:"src"`
+	Dst netip.AddrPort `json:"dst"`
+}

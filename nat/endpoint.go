@@ -1,0 +1,65 @@
+// Package nat holds the state of a gateway: hosts, bindings, flows, public
+// ports and pinholes.
+//
+// It decides nothing and does no I/O. Callers pass the time in and do their
+// own locking. Every table has a limit, and a share of it for each owner.
+package nat
+
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+)
+
+// Proto is an IP protocol number.
+type Proto uint8
+
+// The protocols that a gateway translates.
+const (
+	ICMP Proto = 1
+	TCP  Proto = 6
+	UDP  Proto = 17
+)
+
+func (p Proto) String() string {
+	switch p {
+	case ICMP:
+		return "icmp"
+	case TCP:
+		return "tcp"
+	case UDP:
+		return "udp"
+	}
+	return strconv.Itoa(int(p))
+}
+
+// An ID names a host within its site. Zero is no host.
+type ID uint32
+
+func (id ID) String() string { return fmt.Sprintf("%08x", uint32(id)) }
+
+// Kind says where an endpoint lives.
+type Kind uint8
+
+// The kinds of endpoint.
+const (
+	Local   Kind = iota + 1 // a host of this site
+	Peer                    // a host of another site
+	Public                  // an address on the Internet
+	Foreign                 // an outsider's address that collides with ours; it routes nowhere
+)
+
+// An Endpoint is who an address means, whichever realm it was written in.
+// Endpoints are comparable.
+type Endpoint struct {
+	Kind Kind
+	ID   ID         // Local and Peer
+	Zone string     // Peer
+	Addr netip.Addr // Public and Foreign
+}
+
+// A Target is one port of an endpoint. Port zero is the endpoint as a whole.
+type Target struct {
+	Endpoint Endpoint
+	Port     uint16
+}
