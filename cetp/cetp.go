@@ -1,0 +1,127 @@
+// Package cetp implements the Customer Edge Traversal Protocol, by which two
+// gateways agree on sessions between their hosts and carry the packets.
+//
+// It has two halves. A [Table] holds the sessions and speaks the protocol, but
+// does no I/O. A [Node] finds and authenticates peers, moves a Table's messages
+// and runs the tunnel. The caller joins them: a Node's events go to
+// [Table.Handle], and [Site.Send] and [Site.Dial] go to the Node.
+//
+// A peer is named by its zone, in lower case and with no final dot.
+package cetp
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"customeredge/nat"
+)
+
+// A Host is a host of either site.
+type Host struct {
+	ID   nat.ID
+	Name string // one or more labels, within the site's zone
+}
+
+// A Port is a media port of a host, for which its site can lend a public address.
+type Port struct {
+	Host  nat.ID
+	Proto nat.Proto
+	Port  uint16
+	Pair  bool // the next port too, as for RTP and RTCP
+}
+
+// A Service is something that a site offers to its peers, as an SRV record would.
+type Service struct {
+	Name  string // one label, such as "sip"
+	Proto nat.Proto
+	Host  string
+	Port  uint16
+}
+
+// A Site is the gateway around a Table. Its methods must not block, nor call
+// the Table; they may pin and unpin sessions.
+type Site interface {
+	// Admit decides whether a peer's host may have a session with target, which
+	// has an ID or a name. It returns both, or a *Refusal.
+	Admit(peer string, caller, target Host) (Host, error)
+	// Lend returns a public address for a port of our host, or a *Refusal.
+	Lend(peer string, p Port) (netip.AddrPort, error)
+	// Ended reports that a session's tags no longer mean anything.
+	Ended(*Session)
+	// Send queues a message for a peer.
+	Send(peer string, m Message)
+	// Dial asks for a connection to a peer, because a request is waiting.
+	Dial(peer string)
+	// Count notes an event, one of a fixed set of names.
+	Count(event string)
+}
+
+// EventKind says what happened to a peer.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	// Up is a new connection. It can replace an old one with no Down between.
+	Up EventKind = iota + 1
+	// Down is a lost connection, or a failure to make one.
+	Down
+	// Received is a message on the connection of the latest Up.
+	Received
+)
+
+// An Event is what a Node tells a Table.
+type Event struct {
+	Peer    string
+	Kind    EventKind
+	Block   netip.Prefix // Up: the tags that we set aside for the peer
+	Err     error        // Down
+	Message Message      // Received
+}
+
+var (
+	// ErrPending means that the peer has yet to answer. Make the same call again
+	// after the next Handle or Tick.
+	ErrPending = errors.New("waiting for the peer")
+	// ErrPeerDown means that the peer cannot be reached or did not answer in time.
+	// It comes wrapped, with the cause.
+	ErrPeerDown = errors.New("peer is down")
+)
+
+// Reason is why a request was refused.
+type Reason uint8
+
+// The reasons. A later version may send others.
+const (
+	NoSuchHost  Reason = iota + 1
+	Denied             // by policy
+	Busy               // a limit was reached
+	Unsupported        // the message was not understood
+)
+
+func (r Reason) String() string {
+	switch r {
+	case NoSuchHost:
+		return "no such host"
+	case Denied:
+		return "denied"
+	case Busy:
+		return "busy"
+	case Unsupported:
+		return "unsupported"
+	}
+	return fmt.Sprintf("reason %d", uint8(r))
+}
+
+// A Refusal is a request turned down, by the peer or by our own limits.
+type Refusal struct {
+	Reason Reason
+	Text   string // for an operator; a peer's is short, printable ASCII
+}
+
+func (r *Refusal) Error() string {
+	if r.Text == "" {
+		return r.Reason.String()
+	}
+	return r.Reason.String() + ": " + r.Text
+}

@@ -1,0 +1,152 @@
+package cetp
+
+import (
+	"encoding/binary"
+	"net/netip"
+)
+
+const (
+	headerLen   = 7 // type, length of the items, request number
+	maxBody     = 32 << 10
+	maxPairs    = 4000 // in one message
+	maxServices = 64
+
+	// required marks a message or item type that must not be skipped.
+	required = 0x80
+)
+
+type kind uint8
+
+const (
+	// Between Nodes.
+	kindHello kind = iota + 1
+	kindChoose
+	kindReady
+	kindPing
+	// Between Tables.
+	kindList
+	kindOpen
+	kindAccept
+	kindRefuse
+	kindClose
+	kindBorrow
+	kindLend
+	kindServices
+)
+
+func (k kind) known() bool    { return k >= kindHello && k <= kindServices }
+func (k kind) isAnswer() bool { return k == kindAccept || k == kindRefuse || k == kindLend }
+
+type item uint8
+
+const (
+	itemZone item = iota + 1
+	itemTunnelKey
+	itemCallerID
+	itemCallerName
+	itemTargetID
+	itemTargetName
+	itemTag
+	itemPairs
+	itemMore
+	itemReason
+	itemText
+	itemPort
+	itemAddress
+	itemService
+)
+
+// A Message passes from one site's Table to another's. It is never changed once
+// sent, so tests may hand it over directly.
+type Message struct {
+	kind    kind
+	request uint32 // pairs an answer with its request; otherwise zero
+
+	zone           string    // hello
+	tunnelKey      tunnelKey // hello
+	caller, target Host      // open; accept has the target
+	tag            tag       // open
+	pairs          []tagPair // list, close; accept has one
+	more           bool      // list
+	refusal        Refusal   // refuse
+	port           Port      // borrow
+	address        netip.AddrPort
+	services       []Service
+
+	// fault says why a received message must not be acted on.
+	fault string
+}
+
+// A tunnelKey is a WireGuard public key.
+type tunnelKey [32]byte
+
+var be = binary.BigEndian
+
+// appendTo appends m as it goes on the wire.
+func (m *Message) appendTo(b []byte) []byte {
+	start := len(b)
+	b = append(b, byte(m.kind)|required, 0, 0)
+	b = be.AppendUint32(b, m.request)
+
+	b = appendString(b, itemZone, m.zone)
+	if m.tunnelKey != (tunnelKey{}) {
+		b = append(appendItem(b, itemTunnelKey, len(m.tunnelKey)), m.tunnelKey[:]...)
+	}
+	b = appendNumber(b, itemCallerID, uint32(m.caller.ID))
+	b = appendString(b, itemCallerName, m.caller.Name)
+	b = appendNumber(b, itemTargetID, uint32(m.target.ID))
+	b = appendString(b, itemTargetName, m.target.Name)
+	b = appendNumber(b, itemTag, uint32(m.tag))
+	if len(m.pairs) > 0 {
+		b = appendItem(b, itemPairs, 8*len(m.pairs))
+		for _, p := range m.pairs {
+			b = be.AppendUint32(be.AppendUint32(b, uint32(p.sender)), uint32(p.receiver))
+		}
+	}
+	if m.more {
+		b = appendItem(b, itemMore, 0)
+	}
+	if m.refusal.Reason != 0 {
+		b = append(appendItem(b, itemReason, 1), byte(m.refusal.Reason))
+	}
+	b = appendString(b, itemText, m.refusal.Text)
+	if p := m.port; p != (Port{}) {
+		count := byte(1)
+		if p.Pair {
+			count = 2
+		}
+		b = be.AppendUint32(appendItem(b, itemPort, 8), uint32(p.Host))
+		b = append(be.AppendUint16(b, p.Port), byte(p.Proto), count)
+	}
+	if m.address.IsValid() {
+		ip := m.address.Addr().AsSlice()
+		b = append(be.AppendUint16(appendItem(b, itemAddress, 2+len(ip)), m.address.Port()), ip...)
+	}
+	for _, s := range m.services {
+		b = be.AppendUint16(appendItem(b, itemService, 4+len(s.Name)+len(s.Host)), s.Port)
+		b = append(b, byte(s.Proto), byte(len(s.Name)))
+		b = append(append(b, s.Name...), s.Host...)
+	}
+
+	be.PutUint16(b[start+1:], uint16(len(b)-start-headerLen))
+	return b
+}
+
+// appendItem appends the header of an item whose value has n bytes.
+func appendItem(b []byte, it item, n int) []byte {
+	return be.AppendUint16(append(b, byte(it)|required), uint16(n))
+}
+
+func appendString(b []byte, it item, s string) []byte {
+	if s == "" {
+		return b
+	}
+	return append(appendItem(b, it, len(s)), s...)
+}
+
+func appendNumber(b []byte, it item, n uint32) []byte {
+	if n == 0 {
+		return b
+	}
+	return be.AppendUint32(appendItem(b, it, 4), n)
+}
