@@ -1,0 +1,154 @@
+package dnsproxy
+
+import (
+	"encoding/binary"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+)
+
+const (
+	optSize    = 11 // an OPT record with no options
+	edeSize    = 6  // an extended error with no text
+	maxEDEText = 200
+)
+
+// An answer is the part of a reply that depends only on the question. It is packed once and may
+// then be shared by any number of replies.
+type answer struct {
+	rcode   int
+	flags   uint16    // AA and AD
+	counts  [3]uint16 // answer, authority, additional
+	records []byte    // the three sections, compressed against a question of the same length
+	extraAt int       // where the additional section starts in records
+	ttlAt   []int     // where each TTL is in records
+	age     uint32    // seconds to take off each TTL
+	ede     *dns.EDNS0_EDE
+}
+
+// failure is an answer with no records and an extended error.
+func failure(rcode int, code uint16, text string) answer {
+	return answer{rcode: rcode, ede: extendedError(code, text)}
+}
+
+func extendedError(code uint16, text string) *dns.EDNS0_EDE {
+	return &dns.EDNS0_EDE{InfoCode: code, ExtraText: strings.ToValidUTF8(text[:min(len(text), maxEDEText)], "")}
+}
+
+// pack makes an answer of m, which must hold no OPT record, for a question about name.
+func pack(name string, m *dns.Msg) answer {
+	m.Question = []dns.Question{{Name: name}}
+	m.Compress = true
+	wire, err := m.Pack()
+	if err == nil && len(wire) > dns.MaxMsgSize-optSize {
+		err = dns.ErrBuf
+	}
+	if err != nil {
+		return failure(dns.RcodeServerFailure, dns.ExtendedErrorCodeInvalidData, err.Error())
+	}
+	a := answer{
+		rcode:   m.Rcode,
+		flags:   binary.BigEndian.Uint16(wire[2:]) & (flagAA | flagAD),
+		counts:  [3]uint16{uint16(len(m.Answer)), uint16(len(m.Ns)), uint16(len(m.Extra))},
+		records: slices.Clone(wire[skipName(wire, headerSize)+4:]), // wire has room for the uncompressed form
+	}
+	for i, off := 0, 0; off < len(a.records); i++ {
+		off = skipName(a.records, off) + 4 // and the type and class
+		a.ttlAt = append(a.ttlAt, off)
+		off += 6 + int(binary.BigEndian.Uint16(a.records[off+4:]))
+		if i < len(m.Answer)+len(m.Ns) {
+			a.extraAt = off
+		}
+	}
+	return a
+}
+
+// skipName returns the end of a name that we packed ourselves.
+func skipName(wire []byte, off int) int {
+	for wire[off] != 0 {
+		if wire[off] >= 0xc0 { // a pointer
+			return off + 2
+		}
+		off += 1 + int(wire[off])
+	}
+	return off + 1
+}
+
+// reply writes the message that gives a to this client over buf, growing it if need be.
+func (q *query) reply(buf []byte, a answer) []byte {
+	buf, questions := q.appendQuestion(append(buf[:0], make([]byte, headerSize)...))
+
+	flags := flagQR | q.flags&(opcodeMask|flagRD|flagCD) | a.flags | uint16(a.rcode&0xf)
+	if !q.public {
+		flags |= flagRA
+	}
+	if !q.dnssecOK && q.flags&flagAD == 0 {
+		flags &^= flagAD // RFC 6840, section 5.8
+	}
+
+	room := q.udpSize - len(buf)
+	if q.tcp {
+		room = dns.MaxMsgSize - len(buf)
+	}
+	if q.edns {
+		room -= optSize
+	}
+	// Additional records can go unannounced; part of an answer is of no use (RFC 2181, section 9).
+	if len(a.records) > room {
+		a.records, a.counts[2] = a.records[:a.extraAt], 0
+	}
+	if len(a.records) > room {
+		a.records, a.counts = nil, [3]uint16{}
+		flags |= flagTC
+	}
+
+	start := len(buf)
+	buf = append(buf, a.records...)
+	for _, off := range a.ttlAt {
+		if off < len(a.records) {
+			binary.BigEndian.PutUint32(buf[start+off:], binary.BigEndian.Uint32(a.records[off:])-a.age)
+		}
+	}
+	if q.edns {
+		buf = q.appendOPT(buf, a, room-len(a.records))
+		a.counts[2]++
+	}
+	for i, word := range [...]uint16{q.id, flags, questions, a.counts[0], a.counts[1], a.counts[2]} {
+		binary.BigEndian.PutUint16(buf[2*i:], word)
+	}
+	return buf
+}
+
+func (q *query) appendQuestion(buf []byte) (_ []byte, count uint16) {
+	if q.question.Name == "" {
+		return buf, 0
+	}
+	buf = slices.Grow(buf, len(q.question.Name)+1)
+	end, err := dns.PackDomainName(q.question.Name, buf[:cap(buf)], len(buf), nil, false)
+	if err != nil {
+		return buf, 0
+	}
+	buf = binary.BigEndian.AppendUint16(buf[:end], q.question.Qtype)
+	return binary.BigEndian.AppendUint16(buf, q.question.Qclass), 1
+}
+
+// appendOPT includes the extended error if it fits in room.
+func (q *query) appendOPT(buf []byte, a answer, room int) []byte {
+	ttl := uint32(a.rcode>>4) << 24
+	if q.dnssecOK {
+		ttl |= 1 << 15
+	}
+	buf = append(buf, 0) // the root
+	buf = binary.BigEndian.AppendUint16(buf, dns.TypeOPT)
+	buf = binary.BigEndian.AppendUint16(buf, maxUDPSize)
+	buf = binary.BigEndian.AppendUint32(buf, ttl)
+	if a.ede == nil || edeSize+len(a.ede.ExtraText) > room {
+		return binary.BigEndian.AppendUint16(buf, 0)
+	}
+	size := uint16(len(a.ede.ExtraText))
+	for _, word := range [...]uint16{edeSize + size, dns.EDNS0EDE, 2 + size, a.ede.InfoCode} {
+		buf = binary.BigEndian.AppendUint16(buf, word)
+	}
+	return append(buf, a.ede.ExtraText...)
+}

@@ -1,0 +1,57 @@
+package dnsproxy
+
+// A query passes through these stages:
+//
+//	udp.go, tcp.go   read it, into a buffer that is theirs again once respond returns
+//	query.go         parses and checks it
+//	respond.go       chooses who answers:
+//	  public.go        our zone, for the public
+//	  lan.go           our zone and our peers', from the Directory
+//	  reverse.go       the proxy pool's part of in-addr.arpa
+//	  forward.go       the cache, or else the upstreams
+//	answer.go        fits the answer to the query
+//
+// All of it runs on the reader's goroutine. Only a query that has to wait gets one of its own.
+
+import (
+	"context"
+
+	"github.com/miekg/dns"
+)
+
+// A deferred waits for an answer and sends the reply. It holds a quota, so it must be run, once.
+type deferred func(ctx context.Context, send func(reply []byte))
+
+// respond appends the reply to buf, or defers it. It does neither for a message that deserves none.
+func (s *Server) respond(buf, wire []byte, from origin) ([]byte, deferred) {
+	if !isQuery(wire) {
+		s.count("ignored")
+		return nil, nil
+	}
+	q, rcode := parseQuery(wire, from)
+	if rcode != dns.RcodeSuccess {
+		s.count("bad_query")
+		return q.reply(buf, answer{rcode: rcode}), nil
+	}
+	z := s.zone.Load()
+	if from.public {
+		return q.reply(buf, s.answerPublic(z, &q)), nil
+	}
+	if name, zone, ok := z.split(q.name); ok {
+		s.count("local")
+		a, wait := s.answerLAN(z, &q, name, zone)
+		if wait != nil {
+			return s.awaitDirectory(buf, q, z, name, zone, wait)
+		}
+		return q.reply(buf, a), nil
+	}
+	if a, ok := s.answerReverse(z, &q); ok {
+		s.count("reverse")
+		return q.reply(buf, a), nil
+	}
+	if a, ok := s.cache.get(q.cacheKey(z), s.now()); ok {
+		s.count("cached")
+		return q.reply(buf, a), nil
+	}
+	return s.forward(buf, q, z)
+}

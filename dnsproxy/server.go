@@ -1,0 +1,187 @@
+// Package dnsproxy is the gateway's DNS server.
+//
+// To a LAN it gives proxy addresses for the names of our zone and of our peers' zones, and it
+// forwards every other question through a cache. To the public it is authoritative for our zone and
+// nothing else. Names in this API are lower case, without a final dot.
+package dnsproxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+// Config is what stays the same for the life of a Server. Only Directory is required.
+type Config struct {
+	Directory Directory
+	// Upstreams are the resolvers to forward to, in order of preference. If it is empty they come
+	// from /etc/resolv.conf. One that is a listener of ours is left out.
+	Upstreams []netip.AddrPort
+	Mark      uint32             // SO_MARK of upstream sockets
+	Count     func(event string) // called concurrently, for each query and each failure
+	Log       *slog.Logger
+}
+
+// settings are the constants that tests change.
+type settings struct {
+	port       uint16
+	resolvConf string
+	now        func() time.Time
+
+	directoryWait time.Duration // how long a client waits for the Directory
+	upstreamWait  time.Duration // how long a client waits for the upstreams
+	outageWait    time.Duration // the same, once they are all known to be down
+	hedge         time.Duration // silence after which the next upstream is asked too
+	resend        time.Duration // between copies of a UDP query
+	tcpIdle       time.Duration // to read or write one message
+
+	waiting, flights, conns share
+}
+
+func defaults() settings {
+	return settings{
+		port:          53,
+		resolvConf:    "/etc/resolv.conf",
+		now:           time.Now,
+		directoryWait: 3 * time.Second,
+		upstreamWait:  2 * time.Second,
+		outageWait:    500 * time.Millisecond,
+		hedge:         300 * time.Millisecond,
+		resend:        time.Second,
+		tcpIdle:       10 * time.Second,
+		waiting:       share{client: 512, link: 2048},
+		flights:       share{client: 256, link: 1024},
+		conns:         share{client: 32, link: 512},
+	}
+}
+
+// A Server answers DNS queries. Its methods are safe for concurrent use.
+type Server struct {
+	settings
+	dir   Directory
+	count func(event string)
+	log   *slog.Logger
+
+	zone      atomic.Pointer[zones]
+	cache     *cache
+	upstreams *upstreams
+
+	// Waiting for the Directory has its own quota, so that a dead peer cannot hold up forwarding.
+	directoryQuota, forwardQuota, flightQuota, connQuota *quota
+
+	flightMu sync.Mutex
+	inFlight map[cacheKey]*flight
+
+	mu      sync.Mutex
+	sockets map[Listener]*sockets
+	running context.Context // nil until Run
+	tasks   sync.WaitGroup
+}
+
+// New returns a server with no zone and no listeners. Having no usable upstream is not an error.
+func New(cfg Config) (*Server, error) {
+	return newServer(cfg, defaults())
+}
+
+func newServer(cfg Config, set settings) (*Server, error) {
+	if cfg.Directory == nil {
+		return nil, errors.New("dnsproxy: no Directory")
+	}
+	for _, u := range cfg.Upstreams {
+		if !u.IsValid() || u.Port() == 0 {
+			return nil, fmt.Errorf("DNS upstream %v needs an address and a port", u)
+		}
+	}
+	if cfg.Count == nil {
+		cfg.Count = func(string) {}
+	}
+	if cfg.Log == nil {
+		cfg.Log = slog.New(slog.DiscardHandler)
+	}
+	s := &Server{
+		settings:       set,
+		dir:            cfg.Directory,
+		count:          cfg.Count,
+		log:            cfg.Log,
+		cache:          newCache(cacheBytes),
+		upstreams:      &upstreams{settings: set, configured: slices.Clone(cfg.Upstreams), mark: cfg.Mark, count: cfg.Count, log: cfg.Log},
+		directoryQuota: newQuota(set.waiting),
+		forwardQuota:   newQuota(set.waiting),
+		flightQuota:    newQuota(set.flights),
+		connQuota:      newQuota(set.conns),
+		inFlight:       make(map[cacheKey]*flight),
+		sockets:        make(map[Listener]*sockets),
+	}
+	s.zone.Store(&zones{})
+	s.refreshUpstreams()
+	return s, nil
+}
+
+// SetZone replaces the zone, from the next query on.
+func (s *Server) SetZone(z Zone) {
+	s.zone.Store(newZones(z))
+}
+
+// Run serves until ctx ends, then closes the listeners and returns nil. It may be called once.
+func (s *Server) Run(ctx context.Context) error {
+	s.mu.Lock()
+	if s.running != nil {
+		s.mu.Unlock()
+		return errors.New("dnsproxy: Run called twice")
+	}
+	s.running = ctx
+	for _, sock := range s.sockets {
+		s.serve(ctx, sock)
+	}
+	s.mu.Unlock()
+
+	// A DHCP client may write resolv.conf long after we start.
+	tick := time.NewTicker(5 * time.Second)
+	defer tick.Stop()
+	for {
+		select {
+		case <-tick.C:
+			s.mu.Lock()
+			s.refreshUpstreams()
+			s.mu.Unlock()
+		case <-ctx.Done():
+			s.mu.Lock()
+			s.closeExcept(nil)
+			s.mu.Unlock()
+			s.tasks.Wait()
+			return nil
+		}
+	}
+}
+
+// Exchange sends q, which it does not change, to the upstreams, bypassing the zones and the cache.
+// The reply may have any response code. Records that point into the proxy pool are removed.
+func (s *Server) Exchange(ctx context.Context, q *dns.Msg) (*dns.Msg, error) {
+	if len(q.Question) != 1 {
+		return nil, fmt.Errorf("DNS query has %d questions, not one", len(q.Question))
+	}
+	m, err := s.upstreams.exchange(ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	m.Id = q.Id
+	s.screen(m, s.zone.Load().ProxyPool)
+	return m, nil
+}
+
+// refreshUpstreams needs s.mu.
+func (s *Server) refreshUpstreams() {
+	var own []netip.AddrPort
+	for l := range s.sockets {
+		own = append(own, netip.AddrPortFrom(l.Addr, s.port))
+	}
+	s.upstreams.refresh(own)
+}

@@ -1,0 +1,219 @@
+package dnsproxy
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+const (
+	exchangeTimeout = 5 * time.Second
+	probeInterval   = 5 * time.Second // between queries to a silent upstream, to see if it is back
+)
+
+var (
+	errNoUpstream = errors.New("no upstream resolver: set dns.upstreams, or name one in /etc/resolv.conf")
+	errSilent     = errors.New("no upstream resolver answered in time")
+)
+
+// An upstream is a resolver and its health, which upstreams.mu guards.
+type upstream struct {
+	addr        netip.AddrPort
+	silentSince time.Time // when it was first asked after its last reply
+	lastAsked   time.Time
+	failed      bool // the network has reported an error since its last reply
+}
+
+// upstreams chooses which resolvers to ask, and when.
+type upstreams struct {
+	settings
+	configured []netip.AddrPort
+	mark       uint32
+	count      func(event string)
+	log        *slog.Logger
+
+	mu     sync.Mutex
+	list   []*upstream // in order of preference
+	warned bool        // that the list is empty
+}
+
+// refresh makes the list anew, without our own addresses. Those that stay keep their health.
+func (us *upstreams) refresh(own []netip.AddrPort) {
+	addrs := us.configured
+	if len(addrs) == 0 {
+		addrs = systemResolvers(us.resolvConf, us.port)
+	}
+	us.mu.Lock()
+	defer us.mu.Unlock()
+	var list []*upstream
+	for _, addr := range addrs {
+		addr = netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
+		same := func(u *upstream) bool { return u.addr == addr }
+		if slices.Contains(own, addr) || slices.ContainsFunc(list, same) {
+			continue
+		}
+		if i := slices.IndexFunc(us.list, same); i >= 0 {
+			list = append(list, us.list[i])
+		} else {
+			list = append(list, &upstream{addr: addr})
+		}
+	}
+	if len(list) == 0 && !us.warned {
+		us.log.Warn("outside names will not resolve", "error", errNoUpstream)
+	}
+	us.list, us.warned = list, len(list) == 0
+}
+
+func systemResolvers(path string, port uint16) []netip.AddrPort {
+	conf, err := dns.ClientConfigFromFile(path)
+	if err != nil {
+		return nil
+	}
+	var addrs []netip.AddrPort
+	for _, server := range conf.Servers {
+		if addr, err := netip.ParseAddr(server); err == nil {
+			addrs = append(addrs, netip.AddrPortFrom(addr, port))
+		}
+	}
+	return addrs
+}
+
+// exchange asks the best upstream, and the next as well whenever one fails or keeps silent.
+// The first real answer wins. A SERVFAIL or REFUSED is returned if nothing better can be expected.
+func (us *upstreams) exchange(ctx context.Context, q *dns.Msg) (*dns.Msg, error) {
+	order, atOnce := us.plan()
+	if len(order) == 0 {
+		return nil, errNoUpstream
+	}
+	type result struct {
+		from *upstream
+		msg  *dns.Msg
+		err  error
+	}
+	results := make(chan result, len(order))
+	unheard := slices.Clone(order)
+
+	ctx, cancel := context.WithTimeoutCause(ctx, exchangeTimeout, errSilent)
+	defer func() {
+		if len(order) == len(unheard) {
+			cancel()
+		} else { // a loser that is merely slower needs time to show that it is alive
+			time.AfterFunc(us.resend, cancel)
+		}
+	}()
+	hedge := time.NewTimer(us.hedge)
+	defer hedge.Stop()
+	askNext := func() {
+		if len(order) == 0 {
+			return
+		}
+		u, q := order[0], q.Copy()
+		order = order[1:]
+		hedge.Reset(us.hedge)
+		us.asking(u)
+		go func() {
+			m, err := us.ask(ctx, u, q)
+			results <- result{u, m, err}
+		}()
+	}
+	for range atOnce {
+		askNext()
+	}
+
+	var refusal *dns.Msg
+	var err error
+	for len(unheard) > 0 && (refusal == nil || !us.down(unheard)) {
+		select {
+		case <-hedge.C:
+		case r := <-results: // there is always one to come, as ask ends with ctx
+			unheard = slices.DeleteFunc(unheard, func(u *upstream) bool { return u == r.from })
+			switch {
+			case r.err != nil:
+				err = r.err
+			case r.msg.Rcode == dns.RcodeSuccess, r.msg.Rcode == dns.RcodeNameError:
+				return r.msg, nil
+			default:
+				refusal = r.msg
+			}
+		}
+		askNext()
+	}
+	if refusal != nil {
+		return refusal, nil
+	}
+	return nil, err
+}
+
+// plan puts responsive upstreams before silent ones, and says how many to ask from the start:
+// the best, and any silent one that is due for a probe.
+func (us *upstreams) plan() (order []*upstream, atOnce int) {
+	us.mu.Lock()
+	defer us.mu.Unlock()
+	now := us.now()
+	var responsive, probes, silent []*upstream
+	for _, u := range us.list {
+		switch {
+		case !u.silentFor(us.hedge, now):
+			responsive = append(responsive, u)
+		case now.Sub(u.lastAsked) >= probeInterval:
+			u.lastAsked = now
+			probes = append(probes, u)
+		default:
+			silent = append(silent, u)
+		}
+	}
+	if len(responsive) == 0 {
+		return slices.Clone(us.list), len(us.list)
+	}
+	return slices.Concat(probes, responsive, silent), len(probes) + 1
+}
+
+func (u *upstream) silentFor(d time.Duration, now time.Time) bool {
+	return u.failed || !u.silentSince.IsZero() && now.Sub(u.silentSince) >= d
+}
+
+// down reports whether each of list has said nothing for as long as a client waits.
+func (us *upstreams) down(list []*upstream) bool {
+	us.mu.Lock()
+	defer us.mu.Unlock()
+	now := us.now()
+	return !slices.ContainsFunc(list, func(u *upstream) bool { return !u.silentFor(us.upstreamWait, now) })
+}
+
+func (us *upstreams) allDown() bool {
+	us.mu.Lock()
+	list := us.list
+	us.mu.Unlock()
+	return len(list) > 0 && us.down(list)
+}
+
+func (us *upstreams) asking(u *upstream) {
+	us.mu.Lock()
+	defer us.mu.Unlock()
+	u.lastAsked = us.now()
+	if u.silentSince.IsZero() {
+		u.silentSince = u.lastAsked
+	}
+}
+
+// heard records a reply from u, or the error that came instead.
+func (us *upstreams) heard(u *upstream, err error) {
+	us.mu.Lock()
+	wasFailed := u.failed
+	if u.failed = err != nil; err == nil {
+		u.silentSince = time.Time{}
+	}
+	us.mu.Unlock()
+	switch {
+	case err != nil && !wasFailed:
+		us.log.Warn("DNS upstream is unreachable", "upstream", u.addr, "error", err)
+	case err == nil && wasFailed:
+		us.log.Info("DNS upstream is back", "upstream", u.addr)
+	}
+}
