@@ -1,5 +1,5 @@
-// Package nat holds the state of a gateway: hosts, bindings, flows, public
-// ports and pinholes.
+// Package nat holds the state of a gateway: bindings, flows, public ports
+// and pinholes.
 //
 // It decides nothing and does no I/O. Callers pass the time in and do their
 // own locking. Every table has a limit, and a share of it for each owner.

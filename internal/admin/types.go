@@ -74,8 +74,8 @@ type Flow struct {
 	FastPackets   uint64 `json:"fast_packets"`
 }
 
-// A Tuple is the addresses of a packet. An ICMP echo has its identifier as
-// both ports.
+// A Tuple is the addresses of a packet. An echo request has its identifier as
+// the source port.
 type Tuple struct {
 	Src netip.AddrPort `json:"src"`
 	Dst netip.AddrPort `json:"dst"`

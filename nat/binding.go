@@ -1,0 +1,162 @@
+package nat
+
+import (
+	"iter"
+	"maps"
+	"net/netip"
+	"time"
+)
+
+// A Binding gives an endpoint its proxy address, for the whole site.
+//
+// It is active while pinned, and for a hold time after its last use. It then
+// lies idle, keeping its meaning, until the pool has no other address to give.
+type Binding struct {
+	Proxy    netip.Addr
+	Endpoint Endpoint
+
+	// The table does not read these.
+	Name   string    // of a peer's host
+	Saved  time.Time // when it was last given to the store
+	Serial uint64    // of the write that must finish before it is revealed
+
+	table *Bindings
+	owner *Owner // who made it active, if anyone did
+	pins  int
+	until time.Time
+	node  node[Binding]
+}
+
+// Bindings is the pool of proxy addresses.
+type Bindings struct {
+	pool       netip.Prefix
+	hold       time.Duration
+	now        time.Time
+	unused     netip.Addr // no address below it is free
+	byProxy    map[netip.Addr]*Binding
+	byEndpoint map[Endpoint]*Binding
+	held, idle list[Binding] // the unpinned, least recently used first
+}
+
+// NewBindings returns an empty pool. hold must cover the TTL of a DNS answer.
+func NewBindings(pool netip.Prefix, hold time.Duration) *Bindings {
+	return &Bindings{
+		pool:       pool,
+		hold:       hold,
+		unused:     pool.Addr().Next(),
+		byProxy:    make(map[netip.Addr]*Binding),
+		byEndpoint: make(map[Endpoint]*Binding),
+	}
+}
+
+// Len returns the number of bindings.
+func (t *Bindings) Len() int { return len(t.byProxy) }
+
+// All yields every binding, in no order.
+func (t *Bindings) All() iter.Seq[*Binding] { return maps.Values(t.byProxy) }
+
+// ByProxy returns the binding of a proxy address, or nil.
+func (t *Bindings) ByProxy(a netip.Addr) *Binding { return t.byProxy[a] }
+
+// ByEndpoint returns the binding of an endpoint, or nil.
+func (t *Bindings) ByEndpoint(e Endpoint) *Binding { return t.byEndpoint[e] }
+
+// Bind returns e's binding, made if need be, and counts it as used now.
+func (t *Bindings) Bind(now time.Time, e Endpoint, o *Owner) (*Binding, error) {
+	t.Tick(now)
+	b := t.byEndpoint[e]
+	if b == nil || b.owner == nil && b.pins == 0 {
+		if o.bindings >= o.Limit.Bindings {
+			return nil, ErrShare
+		}
+		if b == nil {
+			proxy, ok := t.allocate()
+			if !ok {
+				return nil, ErrFull
+			}
+			b = t.insert(proxy, e)
+		}
+		b.owner = o
+		o.bindings++
+	}
+	b.touch()
+	return b, nil
+}
+
+// Restore brings back a stored binding, as used now, since a host may still
+// have it cached. Call it oldest first: a later binding replaces one that it
+// contradicts. It returns nil for an address outside the pool.
+func (t *Bindings) Restore(now time.Time, proxy netip.Addr, e Endpoint) *Binding {
+	if !t.pool.Contains(proxy) {
+		return nil
+	}
+	t.now = now
+	t.forget(t.byProxy[proxy])
+	t.forget(t.byEndpoint[e])
+	b := t.insert(proxy, e)
+	b.touch()
+	return b
+}
+
+// Tick lets bindings whose hold has ended go idle.
+func (t *Bindings) Tick(now time.Time) {
+	t.now = now
+	for b := t.held.front(); b != nil && !now.Before(b.until); b = t.held.front() {
+		if b.owner != nil {
+			b.owner.bindings--
+			b.owner = nil
+		}
+		t.idle.push(&b.node, b)
+	}
+}
+
+func (t *Bindings) allocate() (netip.Addr, bool) {
+	for ; t.pool.Contains(t.unused); t.unused = t.unused.Next() {
+		// Some hosts take any address that ends in 0 or 255 for a broadcast.
+		if last := t.unused.As4()[3]; last != 0 && last != 255 && t.byProxy[t.unused] == nil {
+			return t.unused, true
+		}
+	}
+	oldest := t.idle.front()
+	if oldest == nil {
+		return netip.Addr{}, false
+	}
+	t.forget(oldest)
+	return oldest.Proxy, true
+}
+
+func (t *Bindings) insert(proxy netip.Addr, e Endpoint) *Binding {
+	b := &Binding{Proxy: proxy, Endpoint: e, table: t}
+	t.byProxy[proxy], t.byEndpoint[e] = b, b
+	return b
+}
+
+func (t *Bindings) forget(b *Binding) {
+	if b != nil {
+		b.node.leave()
+		delete(t.byProxy, b.Proxy)
+		delete(t.byEndpoint, b.Endpoint)
+	}
+}
+
+func (b *Binding) touch() {
+	if b.pins == 0 {
+		b.until = b.table.now.Add(b.table.hold)
+		b.table.held.push(&b.node, b)
+	}
+}
+
+// Pin keeps the binding active until the matching Unpin.
+func (b *Binding) Pin() {
+	b.pins++
+	b.node.leave()
+}
+
+// Unpin undoes one Pin.
+func (b *Binding) Unpin() {
+	b.pins--
+	b.touch()
+}
+
+// Pinned reports whether a flow or a lease is using the binding.
+func (b *Binding) Pinned() bool { return b.pins > 0 }

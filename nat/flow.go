@@ -1,0 +1,149 @@
+package nat
+
+import (
+	"net/netip"
+	"time"
+)
+
+// A Link is a network interface, by its index.
+type Link uint32
+
+// A Tuple is how the packets of one end of a flow arrive.
+type Tuple struct {
+	Link     Link
+	Proto    Proto
+	Src, Dst netip.AddrPort
+}
+
+// tupleKey is a Tuple in a quarter of the space.
+type tupleKey struct {
+	link             Link
+	src, dst         [4]byte
+	srcPort, dstPort uint16
+	proto            uint32 // wide, so that the key has no padding and hashes as plain memory
+}
+
+func (t Tuple) key() tupleKey {
+	return tupleKey{t.Link, t.Src.Addr().As4(), t.Dst.Addr().As4(), t.Src.Port(), t.Dst.Port(), uint32(t.Proto)}
+}
+
+// A Side is one end of a flow.
+type Side uint8
+
+// The caller sent the first packet.
+const (
+	Caller Side = iota
+	Callee
+)
+
+// Other returns the opposite end.
+func (s Side) Other() Side { return s ^ 1 }
+
+// Flags are the TCP flags that an end has sent. RST stays only until the end
+// sends something else, so that a forged one does not close a live flow.
+type Flags uint8
+
+// The values are those on the wire.
+const (
+	fin Flags = 0x01
+	rst Flags = 0x04
+	ack Flags = 0x10
+)
+
+// An End is one party to a flow, and what the flow holds on its behalf.
+// Packets for it leave as the mirror image of its Tuple.
+type End struct {
+	Binding *Binding // what the other end knows it by, if that is a proxy address
+	Mapping *Mapping // likewise, if that is a public port
+	Pinhole *Pinhole // for media or data, if the flow uses one at this end
+	Host    ID       // zero if it is not a host of this site
+
+	key    tupleKey
+	cached uint64 // packets that the cache has reported
+	flags  Flags
+	heard  bool
+}
+
+// SetTuple says how the end's packets arrive. Call it before adding the flow.
+func (e *End) SetTuple(t Tuple) { e.key = t.key() }
+
+// Tuple returns how the end's packets arrive.
+func (e *End) Tuple() Tuple {
+	k := &e.key
+	return Tuple{
+		Link:  k.link,
+		Proto: Proto(k.proto),
+		Src:   netip.AddrPortFrom(netip.AddrFrom4(k.src), k.srcPort),
+		Dst:   netip.AddrPortFrom(netip.AddrFrom4(k.dst), k.dstPort),
+	}
+}
+
+// Target returns who the end is, and its own port.
+func (e *End) Target() Target {
+	switch {
+	case e.Host != 0:
+		return Target{Endpoint{Kind: Local, ID: e.Host}, e.key.srcPort}
+	case e.Binding != nil:
+		return Target{e.Binding.Endpoint, e.key.srcPort}
+	}
+	return Target{Endpoint{Kind: Public, Addr: netip.AddrFrom4(e.key.src)}, e.key.srcPort}
+}
+
+// Heard reports whether the end is known to have sent a packet.
+func (e *End) Heard() bool { return e.heard }
+
+func (e *End) note(f Flags) {
+	e.heard = true
+	e.flags = e.flags&^rst | f&(fin|rst|ack)
+}
+
+// A Flow is one admitted conversation and its translation in both directions.
+type Flow struct {
+	Ends   [2]End
+	Cached bool // whether the cache holds it too
+
+	owner           *Owner
+	started, active int64 // nanoseconds since the table's epoch
+	packets         uint64
+	timer           node[Flow]
+	spare, ownSpare node[Flow]
+}
+
+// Proto returns the flow's protocol.
+func (f *Flow) Proto() Proto { return Proto(f.Ends[Caller].key.proto) }
+
+// Packets returns how many packets were noted, and how many the cache reported.
+func (f *Flow) Packets() (noted, cached uint64) {
+	return f.packets, f.Ends[Caller].cached + f.Ends[Callee].cached
+}
+
+// State is how far a flow has come.
+type State uint8
+
+// Only TCP flows close. The others are established once answered.
+const (
+	Opening State = iota
+	Established
+	Closed
+)
+
+func (s State) String() string { return [...]string{"opening", "established", "closed"}[s] }
+
+// State follows the TCP state machine of RFC 7857, section 2.
+func (f *Flow) State() State {
+	a, b := &f.Ends[Caller], &f.Ends[Callee]
+	switch {
+	case (a.flags|b.flags)&rst != 0, a.flags&b.flags&fin != 0:
+		return Closed
+	case a.flags&b.flags&ack != 0, f.Proto() != TCP && b.heard:
+		return Established
+	}
+	return Opening
+}
+
+// Usage is what a cache knows of one end of a flow.
+type Usage struct {
+	Packets uint64
+	Last    time.Time
+	Flags   Flags
+}

@@ -1,0 +1,288 @@
+package nat
+
+import (
+	"math/bits"
+	"math/rand/v2"
+	"net/netip"
+)
+
+// FirstUnprivileged is the lowest port that any program may bind.
+const FirstUnprivileged = 1024
+
+// A PortSet is a set of port numbers.
+type PortSet [1 << 16 / 64]uint64
+
+// Add puts a port in the set.
+func (s *PortSet) Add(port uint16) { s[port/64] |= 1 << (port % 64) }
+
+// Has reports whether a port is in the set.
+func (s *PortSet) Has(port uint16) bool { return s[port/64]&(1<<(port%64)) != 0 }
+
+func (s *PortSet) remove(port uint16) { s[port/64] &^= 1 << (port % 64) }
+
+// A Socket is a host's port as seen from one public address.
+type Socket struct {
+	Host   ID
+	Proto  Proto
+	Port   uint16
+	Public netip.Addr
+}
+
+// A Mapping gives a socket its public port, whoever it talks to: the
+// endpoint-independent mapping of RFC 4787. It lasts until its last Release.
+type Mapping struct {
+	table *Ports
+	owner *Owner // nil if the host has the address to itself
+	refs  int32
+	privateKey
+	public uint16
+}
+
+// The keys are packed, as there can be a mapping for every flow.
+type (
+	privateKey struct {
+		host  ID
+		addr  [4]byte
+		port  uint16
+		proto Proto
+	}
+	spaceKey struct {
+		addr  [4]byte
+		proto Proto
+	}
+	publicKey struct {
+		spaceKey
+		port uint16
+	}
+	contactKey struct {
+		publicKey
+		remote [4]byte
+	}
+)
+
+func (s Socket) key() privateKey { return privateKey{s.Host, s.Public.As4(), s.Port, s.Proto} }
+
+func (m *Mapping) publicKey() publicKey { return publicKey{spaceKey{m.addr, m.proto}, m.public} }
+
+// Public returns the address and port that the world sees.
+func (m *Mapping) Public() netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom4(m.addr), m.public)
+}
+
+// Target returns the host and port behind the mapping.
+func (m *Mapping) Target() Target { return Target{Endpoint{Kind: Local, ID: m.host}, m.port} }
+
+// Contacted reports whether the host has opened a flow from this mapping to
+// remote, which address-dependent filtering then lets in.
+func (m *Mapping) Contacted(remote netip.Addr) bool {
+	return m.table.contacts[contactKey{m.publicKey(), remote.As4()}] > 0
+}
+
+func (m *Mapping) contact(remote [4]byte, flows int32) {
+	k := contactKey{m.publicKey(), remote}
+	if m.table.contacts[k] += flows; m.table.contacts[k] == 0 {
+		delete(m.table.contacts, k)
+	}
+}
+
+// Release gives up one reference, as returned by a method of Ports.
+func (m *Mapping) Release() {
+	if m.refs--; m.refs > 0 {
+		return
+	}
+	t := m.table
+	if t.byPrivate[m.privateKey] == m {
+		delete(t.byPrivate, m.privateKey)
+	}
+	delete(t.byPublic, m.publicKey())
+	t.space(m.addr, m.proto).remove(m.public)
+	if m.owner != nil {
+		m.owner.ports[protoIndex(m.proto)]--
+	}
+}
+
+// Ports hands out the ports of the public addresses.
+type Ports struct {
+	rand      *rand.Rand
+	reserved  [3]PortSet // by protoIndex
+	used      map[spaceKey]*PortSet
+	byPrivate map[privateKey]*Mapping
+	byPublic  map[publicKey]*Mapping
+	contacts  map[contactKey]int32
+}
+
+// NewPorts returns a table that picks ports with r, which must be
+// unpredictable (RFC 6056).
+func NewPorts(r *rand.Rand) *Ports {
+	t := &Ports{
+		rand:      r,
+		used:      make(map[spaceKey]*PortSet),
+		byPrivate: make(map[privateKey]*Mapping),
+		byPublic:  make(map[publicKey]*Mapping),
+		contacts:  make(map[contactKey]int32),
+	}
+	for _, proto := range []Proto{TCP, UDP, ICMP} {
+		t.Reserve(proto, &PortSet{})
+	}
+	return t
+}
+
+// Len returns the number of mappings.
+func (t *Ports) Len() int { return len(t.byPublic) }
+
+// Reserve sets the ports that the gateway keeps for its own sockets. It
+// returns the mappings that are now in the way. Their sockets get new ports
+// from here on, and the caller should end their flows.
+func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
+	reserved := &t.reserved[protoIndex(proto)]
+	*reserved = *ports
+	reserved.Add(0)
+	var evicted []*Mapping
+	for k, used := range t.used {
+		for i := 0; k.proto == proto && i < len(used); i++ {
+			for w := used[i] & reserved[i]; w != 0; w &= w - 1 {
+				m := t.byPublic[publicKey{k, uint16(i*64 + bits.TrailingZeros64(w))}]
+				if m.owner != nil && t.byPrivate[m.privateKey] == m {
+					delete(t.byPrivate, m.privateKey)
+					evicted = append(evicted, m)
+				}
+			}
+		}
+	}
+	return evicted
+}
+
+// BySocket returns a socket's mapping, or nil. It takes no reference.
+func (t *Ports) BySocket(s Socket) *Mapping { return t.byPrivate[s.key()] }
+
+// ByPublic returns the mapping of a public port, or nil. It takes no reference.
+func (t *Ports) ByPublic(proto Proto, public netip.AddrPort) *Mapping {
+	return t.byPublic[publicKey{spaceKey{public.Addr().As4(), proto}, public.Port()}]
+}
+
+// Map returns s's mapping. A new one keeps the host's port if that is free,
+// and otherwise its parity and whether it is privileged (RFC 4787, REQ-3 and
+// REQ-4), as far as free ports allow.
+func (t *Ports) Map(s Socket, o *Owner) (*Mapping, error) {
+	if m := t.retain(s); m != nil {
+		return m, nil
+	}
+	if o.ports[protoIndex(s.Proto)] >= o.Limit.Ports {
+		return nil, ErrShare
+	}
+	port, ok := s.Port, t.free(s, s.Port)
+	parity := func(free uint64) uint64 { return free & (evenPorts << (s.Port & 1)) }
+	if !ok && s.Port < FirstUnprivileged && s.Proto != ICMP {
+		port, ok = t.pick(s, 0, FirstUnprivileged, parity)
+	}
+	if !ok {
+		port, ok = t.pick(s, FirstUnprivileged, 1<<16, parity)
+	}
+	if !ok {
+		port, ok = t.pick(s, FirstUnprivileged, 1<<16, func(free uint64) uint64 { return free })
+	}
+	if !ok {
+		return nil, ErrFull
+	}
+	return t.insert(s, port, o), nil
+}
+
+// MapPair maps s and the port after it to an even port and the next. A socket
+// that already has a mapping keeps it, since the host may have told others.
+func (t *Ports) MapPair(s Socket, o *Owner) (first, second *Mapping, err error) {
+	next := s
+	next.Port++
+	if t.BySocket(s) == nil && t.BySocket(next) == nil {
+		if o.ports[protoIndex(s.Proto)]+2 > o.Limit.Ports {
+			return nil, nil, ErrShare
+		}
+		port, ok := s.Port, s.Port%2 == 0 && t.free(s, s.Port) && t.free(s, next.Port)
+		if !ok {
+			port, ok = t.pick(s, FirstUnprivileged, 1<<16, func(free uint64) uint64 { return free & (free >> 1) & evenPorts })
+		}
+		if !ok {
+			return nil, nil, ErrFull
+		}
+		return t.insert(s, port, o), t.insert(next, port+1, o), nil
+	}
+	if first, err = t.Map(s, o); err != nil {
+		return nil, nil, err
+	}
+	if second = t.Claim(next, first.public+1, o); second == nil {
+		if second, err = t.Map(next, o); err != nil {
+			first.Release()
+			return nil, nil, err
+		}
+	}
+	return first, second, nil
+}
+
+// Claim maps s to one given port, or returns nil if it cannot have that port.
+func (t *Ports) Claim(s Socket, port uint16, o *Owner) *Mapping {
+	switch m := t.BySocket(s); {
+	case m != nil && m.public == port:
+		return t.retain(s)
+	case m == nil && t.free(s, port) && o.ports[protoIndex(s.Proto)] < o.Limit.Ports:
+		return t.insert(s, port, o)
+	}
+	return nil
+}
+
+// MapWhole maps s to the same port of an address that its host has to itself.
+func (t *Ports) MapWhole(s Socket) *Mapping {
+	if m := t.retain(s); m != nil {
+		return m
+	}
+	return t.insert(s, s.Port, nil)
+}
+
+func (t *Ports) retain(s Socket) *Mapping {
+	m := t.byPrivate[s.key()]
+	if m != nil {
+		m.refs++
+	}
+	return m
+}
+
+func (t *Ports) insert(s Socket, port uint16, o *Owner) *Mapping {
+	m := &Mapping{table: t, owner: o, refs: 1, privateKey: s.key(), public: port}
+	t.byPrivate[m.privateKey], t.byPublic[m.publicKey()] = m, m
+	t.space(m.addr, m.proto).Add(port)
+	if o != nil {
+		o.ports[protoIndex(s.Proto)]++
+	}
+	return m
+}
+
+func (t *Ports) space(addr [4]byte, proto Proto) *PortSet {
+	k := spaceKey{addr, proto}
+	if t.used[k] == nil {
+		t.used[k] = new(PortSet)
+	}
+	return t.used[k]
+}
+
+func (t *Ports) free(s Socket, port uint16) bool {
+	return !t.reserved[protoIndex(s.Proto)].Has(port) && !t.space(s.Public.As4(), s.Proto).Has(port)
+}
+
+const evenPorts uint64 = 0x5555555555555555
+
+// pick returns a random free port in [from, to). suit narrows each word of 64
+// free ports to those that will do.
+func (t *Ports) pick(s Socket, from, to int, suit func(free uint64) uint64) (uint16, bool) {
+	used, reserved := t.space(s.Public.As4(), s.Proto), &t.reserved[protoIndex(s.Proto)]
+	words := (to - from) / 64
+	start, turn := t.rand.IntN(words), t.rand.IntN(64)
+	// A stride that is coprime to the number of words visits them all, and does
+	// not favour the ports that follow a reserved range.
+	const stride = 331
+	for n := range words {
+		i := from/64 + (start+n*stride)%words
+		if w := suit(^(used[i] | reserved[i])); w != 0 {
+			bit := (bits.TrailingZeros64(bits.RotateLeft64(w, -turn)) + turn) % 64
+			return uint16(i*64 + bit), true
+		}
+	}
+	return 0, false
+}
