@@ -1,0 +1,97 @@
+package cetp
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/miekg/dns"
+)
+
+const (
+	naptrService = "CES+cesid"
+	naptrPrefix  = "!^.*$!"
+	naptrTTL     = 60
+	maxLocators  = 8
+)
+
+// Announcement returns the record by which peers find a zone's gateway.
+func Announcement(zone string, locator netip.AddrPort) *dns.NAPTR {
+	zone = dns.CanonicalName(zone)
+	ip, family := locator.Addr().Unmap().WithZone(""), "cetp_ipv4"
+	if ip.Is6() {
+		family = "cetp_ipv6"
+	}
+	return &dns.NAPTR{
+		Hdr:         dns.RR_Header{Name: zone, Rrtype: dns.TypeNAPTR, Class: dns.ClassINET, Ttl: naptrTTL},
+		Order:       100,
+		Preference:  10,
+		Flags:       "U",
+		Service:     naptrService,
+		Regexp:      fmt.Sprintf("%scesid=1:%s?%s=%s?proto=tls?port=%d!", naptrPrefix, zone, family, ip, locator.Port()),
+		Replacement: ".",
+	}
+}
+
+// parseAnnouncement returns the locator in rr, if it announces the zone's gateway.
+func parseAnnouncement(zone string, rr *dns.NAPTR) (netip.AddrPort, bool) {
+	text, opened := strings.CutPrefix(rr.Regexp, naptrPrefix)
+	text, closed := strings.CutSuffix(text, "!")
+	if !opened || !closed || !strings.EqualFold(rr.Flags, "U") || !strings.EqualFold(rr.Service, naptrService) {
+		return netip.AddrPort{}, false
+	}
+	fields := make(map[string]string)
+	for field := range strings.SplitSeq(strings.ToLower(text), "?") {
+		name, value, _ := strings.Cut(field, "=")
+		fields[name] = value
+	}
+	ip, err := netip.ParseAddr(fields["cetp_ipv4"])
+	if err != nil {
+		ip, _ = netip.ParseAddr(fields["cetp_ipv6"])
+	}
+	port, err := strconv.ParseUint(fields["port"], 10, 16)
+	if err != nil || port == 0 || fields["proto"] != "tls" || strings.TrimSuffix(fields["cesid"], ".") != "1:"+zone {
+		return netip.AddrPort{}, false
+	}
+	usable := ip.Zone() == "" && (ip.IsGlobalUnicast() || ip.IsLoopback()) && !IsTag(ip.Unmap())
+	return netip.AddrPortFrom(ip.Unmap(), uint16(port)), usable
+}
+
+// locate returns the addresses at which to try a peer, best first.
+func (n *Node) locate(ctx context.Context, peer Peer) ([]netip.AddrPort, error) {
+	if len(peer.Locators) > 0 {
+		return peer.Locators, nil
+	}
+	query := new(dns.Msg).SetQuestion(dns.Fqdn(peer.Zone), dns.TypeNAPTR).SetEdns0(1232, false)
+	answer, err := n.config.Exchange(ctx, query)
+	if err != nil {
+		return nil, fmt.Errorf("looking up NAPTR: %w", err)
+	}
+	if answer.Rcode != dns.RcodeSuccess {
+		return nil, fmt.Errorf("looking up NAPTR: %s", dns.RcodeToString[answer.Rcode])
+	}
+	var records []*dns.NAPTR
+	for _, rr := range answer.Answer {
+		if rr, ok := rr.(*dns.NAPTR); ok {
+			records = append(records, rr)
+		}
+	}
+	slices.SortStableFunc(records, func(a, b *dns.NAPTR) int {
+		return cmp.Or(cmp.Compare(a.Order, b.Order), cmp.Compare(a.Preference, b.Preference))
+	})
+	var locators []netip.AddrPort
+	for _, rr := range records {
+		if locator, ok := parseAnnouncement(peer.Zone, rr); ok && len(locators) < maxLocators {
+			locators = append(locators, locator)
+		}
+	}
+	if len(locators) == 0 {
+		return nil, errors.New("no NAPTR record announces a gateway for the zone")
+	}
+	return locators, nil
+}
