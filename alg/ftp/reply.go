@@ -1,0 +1,131 @@
+package ftp
+
+import (
+	"errors"
+	"regexp"
+	"strconv"
+
+	"customeredge/alg"
+)
+
+const refusal = "425 The gateway cannot open a data connection.\r\n"
+
+// reply edits one message from the server.
+func (s *session) reply(msg []byte) ([]alg.Edit, error) {
+	code, final := s.frame(msg)
+	switch {
+	case !final:
+		return nil, nil
+	case !s.greeted:
+		s.greeted, s.within = code/100 == 2, 0
+		return nil, nil
+	case code < 200:
+		s.used, s.within = true, 0
+		return nil, nil
+	}
+
+	var edits []alg.Edit
+	if s.granted(code) >= 0 {
+		if grants(code) == secure {
+			return nil, s.startTLS()
+		}
+		var err error
+		if edits, err = s.passive(code, msg); errors.Is(err, alg.ErrPending) {
+			return nil, err
+		} else if err != nil {
+			edits = []alg.Edit{{End: len(msg), Text: refusal}}
+			s.replace(nil) // The server has given up its earlier port all the same.
+		}
+	}
+	s.within = 0
+	if r := s.answer(code); r.kind == active && code < 300 {
+		s.replace(r.lease)
+	} else if r.lease != nil {
+		r.lease.End()
+	}
+	return edits, nil
+}
+
+// frame reports whether msg ends a reply, and with which code. It leaves the
+// caller to clear within, since a message that is pending comes again.
+func (s *session) frame(msg []byte) (code int, final bool) {
+	if s.within != 0 {
+		code, last := parseReply(msg)
+		return code, last && code == s.within
+	}
+	code, last := parseReply(skipNoise(msg))
+	s.begun[alg.Server] = s.begun[alg.Server] || code != 0
+	if last || grants(code) == passive { // Split keeps such a reply whole.
+		return code, true
+	}
+	s.within = code
+	return code, false
+}
+
+// RFC 1123 leaves the text around a 227's numbers free, parentheses included.
+var (
+	hostPortText = regexp.MustCompile(`(\d+(?: *, *\d+){5,})`)
+	extendedText = regexp.MustCompile(`\(([^\s\d()]{3}\d+[^\s\d()])\)`)
+)
+
+// passive translates a 227 or 229. Should it give the port more than once, all
+// become the last, since clients differ in which they read.
+func (s *session) passive(code int, msg []byte) ([]alg.Edit, error) {
+	pattern, translate := hostPortText, s.hostPort
+	if code == codeExtended {
+		pattern, translate = extendedText, s.extendedPort
+	}
+	skip := len(msg) - len(skipNoise(msg)) + len("227 ")
+	found := pattern.FindAllSubmatchIndex(msg[skip:], -1)
+	if found == nil {
+		return nil, alg.ErrRefused
+	}
+	edits := make([]alg.Edit, len(found))
+	for i, m := range found {
+		edits[i] = alg.Edit{Start: skip + m[2], End: skip + m[3]}
+	}
+	last := edits[len(edits)-1]
+	text, err := translate(string(msg[last.Start:last.End]))
+	for i := range edits {
+		edits[i].Text = text
+	}
+	return edits, err
+}
+
+// hostPort translates the numbers of a 227. Servers behind a NAT often write
+// 0.0.0.0, an inner address or a stale public one. They still mean themselves,
+// and no other host may be opened anyway.
+func (s *session) hostPort(text string) (string, error) {
+	written, ok := parseHostPort(text)
+	if !ok {
+		return "", alg.ErrRefused
+	}
+	own := s.flow.Party(alg.Server).Endpoint
+	t, ok := s.flow.Decode(alg.Server, written, dataUse(nil))
+	if !ok || t.Endpoint != own {
+		t = alg.Target{Endpoint: own, Port: written.Port}
+	}
+	a, lease, err := s.offer(alg.Server, t)
+	if err != nil {
+		return "", err
+	}
+	s.replace(lease)
+	if a == written {
+		return text, nil
+	}
+	return formatHostPort(a), nil
+}
+
+// extendedPort translates the |||port| of a 229.
+func (s *session) extendedPort(text string) (string, error) {
+	family, host, port, ok := splitExtended(text)
+	if !ok || family != "" || host != "" {
+		return "", alg.ErrRefused
+	}
+	a, lease, err := s.offer(alg.Server, alg.Target{Endpoint: s.flow.Party(alg.Server).Endpoint, Port: port})
+	if err != nil {
+		return "", err
+	}
+	s.replace(lease)
+	return text[:3] + strconv.Itoa(int(a.Port)) + text[:1], nil
+}
