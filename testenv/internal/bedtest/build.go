@@ -1,0 +1,58 @@
+package bedtest
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// Asking the go command again would cost each test a second.
+var buildCES = sync.OnceValues(func() (string, error) { return Build("customeredge/cmd/ces") })
+
+// CES returns the path of the gateway under test: $CES_BINARY if that is set,
+// and otherwise bin/ces, brought up to date.
+func CES(t testing.TB) string {
+	t.Helper()
+	if binary := os.Getenv("CES_BINARY"); binary != "" {
+		return binary
+	}
+	binary, err := buildCES()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return binary
+}
+
+// Build compiles a command of this module into bin/, as "make build" does, and
+// returns its path.
+func Build(pkg string) (string, error) {
+	gomod, err := exec.Command("go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", fmt.Errorf("go env: %w", err)
+	}
+	bin := filepath.Join(filepath.Dir(strings.TrimSpace(string(gomod))), "bin")
+	if err := os.MkdirAll(bin, 0o755); err != nil {
+		return "", err
+	}
+	// The tests of several packages run at once.
+	lock, err := os.Open(bin)
+	if err != nil {
+		return "", err
+	}
+	defer lock.Close()
+	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
+		return "", os.NewSyscallError("flock", err)
+	}
+	binary := filepath.Join(bin, path.Base(pkg))
+	if out, err := exec.Command("go", "build", "-o", binary, pkg).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("go build %s: %w\n%s", pkg, err, out)
+	}
+	return binary, nil
+}

@@ -1,0 +1,75 @@
+package namespace
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const killTimeout = 10 * time.Second
+
+// killResidents kills every process in the namespaces and waits for its end.
+// It goes round again for those that were forked meanwhile.
+func killResidents(names []Name) error {
+	var spaces []os.FileInfo
+	for _, n := range names {
+		if info, err := os.Stat(n.Path()); err == nil {
+			spaces = append(spaces, info)
+		}
+	}
+	deadline := time.Now().Add(killTimeout)
+	for {
+		procs, err := os.ReadDir("/proc")
+		if err != nil {
+			return err
+		}
+		found := false
+		for _, p := range procs {
+			pid, err := strconv.Atoi(p.Name())
+			if err != nil || !resides(pid, spaces) {
+				continue
+			}
+			found = true
+			if err := kill(pid, spaces, deadline); err != nil {
+				return fmt.Errorf("kill process %d: %w", pid, err)
+			}
+		}
+		if !found {
+			return nil
+		}
+	}
+}
+
+func resides(pid int, spaces []os.FileInfo) bool {
+	info, err := os.Stat(fmt.Sprintf("/proc/%d/ns/net", pid))
+	return err == nil && slices.ContainsFunc(spaces, func(s os.FileInfo) bool { return os.SameFile(s, info) })
+}
+
+func kill(pid int, spaces []os.FileInfo, deadline time.Time) error {
+	fd, err := unix.PidfdOpen(pid, 0)
+	if !resides(pid, spaces) { // it has ended, and the number may be another's by now
+		if err == nil {
+			unix.Close(fd)
+		}
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	if err := unix.PidfdSendSignal(fd, unix.SIGKILL, nil, 0); err != nil && !errors.Is(err, unix.ESRCH) {
+		return err
+	}
+	for time.Now().Before(deadline) {
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(time.Until(deadline).Milliseconds())+1)
+		if n > 0 || err != nil && !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+	return os.ErrDeadlineExceeded
+}

@@ -1,0 +1,107 @@
+package testbed
+
+import (
+	"time"
+
+	"github.com/goccy/go-yaml"
+)
+
+// A Config is a gateway's configuration file. It is declared apart from the
+// gateway's own types, so that tests hold the gateway to the documented keys.
+// Addresses are text, as in the file, which lets a test write wrong ones.
+// A zero field is left out of the file, except for FastPath.
+type Config struct {
+	Zone          string               `yaml:"zone"`
+	StateDir      string               `yaml:"state_dir"`      // set by Up
+	ControlSocket string               `yaml:"control_socket"` // set by Up
+	Uplinks       []*Uplink            `yaml:"uplinks"`
+	Realms        []*Realm             `yaml:"realms"`
+	ProxyPool     string               `yaml:"proxy_pool,omitempty"`
+	Hosts         []*HostConfig        `yaml:"hosts,omitempty"`
+	DNS           DNSConfig            `yaml:"dns,omitzero"`
+	Peers         []*Peer              `yaml:"peers,omitempty"`
+	CETP          CETPConfig           `yaml:"cetp,omitzero"`
+	ALG           map[string]ALGConfig `yaml:"alg,omitempty"`
+	FastPath      bool                 `yaml:"fast_path"`
+	Timeouts      Timeouts             `yaml:"timeouts,omitzero"`
+	Limits        Limits               `yaml:"limits,omitzero"`
+}
+
+// An Uplink is an entry of "uplinks".
+type Uplink struct {
+	Interface string   `yaml:"interface"`
+	Pool      []string `yaml:"pool,omitempty,flow"`
+}
+
+// A Realm is an entry of "realms".
+type Realm struct {
+	Name      string `yaml:"name"`
+	Interface string `yaml:"interface"`
+	Isolated  bool   `yaml:"isolated,omitempty"`
+}
+
+// A HostConfig is an entry of "hosts".
+type HostConfig struct {
+	Name          string   `yaml:"name"`
+	Realm         string   `yaml:"realm,omitempty"`
+	Address       string   `yaml:"address"`
+	PublicAddress string   `yaml:"public_address,omitempty"`
+	SIPServer     bool     `yaml:"sip_server,omitempty"`
+	Allow         []Rule   `yaml:"allow,omitempty"`
+	DisableALG    []string `yaml:"disable_alg,omitempty,flow"`
+	PassivePorts  string   `yaml:"passive_ports,omitempty"`
+}
+
+// A Rule is an entry of a host's "allow".
+type Rule struct {
+	From  []string `yaml:"from,flow"`
+	Ports []string `yaml:"ports,omitempty,flow"`
+}
+
+// DNSConfig is the "dns" section.
+type DNSConfig struct {
+	Upstreams []string `yaml:"upstreams,flow"`
+}
+
+// A Peer is an entry of "peers".
+type Peer struct {
+	Zone     string   `yaml:"zone"`
+	Key      string   `yaml:"key"` // if empty, the key of the bed's gateway for Zone
+	Locators []string `yaml:"locators,omitempty,flow"`
+}
+
+// CETPConfig is the "cetp" section.
+type CETPConfig struct {
+	Port uint16 `yaml:"port"`
+}
+
+// An ALGConfig is an entry of "alg".
+type ALGConfig struct {
+	Ports     []uint16 `yaml:"ports,flow"`
+	NamePorts []uint16 `yaml:"name_ports,omitzero,flow"`
+}
+
+// Timeouts is the "timeouts" section.
+type Timeouts struct {
+	UDP           time.Duration `yaml:"udp,omitempty"`
+	ICMP          time.Duration `yaml:"icmp,omitempty"`
+	TCP           time.Duration `yaml:"tcp,omitempty"`
+	TCPTransitory time.Duration `yaml:"tcp_transitory,omitempty"`
+}
+
+// Limits is the "limits" section.
+type Limits struct {
+	Flows           int `yaml:"flows,omitempty"`
+	FlowsPerHost    int `yaml:"flows_per_host,omitempty"`
+	BindingsPerHost int `yaml:"bindings_per_host,omitempty"`
+}
+
+// Host returns the entry of that name, or nil.
+func (c *Config) Host(name string) *HostConfig {
+	return find(c.Hosts, func(h *HostConfig) bool { return h.Name == name })
+}
+
+// YAML returns the text of the file.
+func (c *Config) YAML() ([]byte, error) {
+	return yaml.MarshalWithOptions(c, yaml.IndentSequence(true))
+}

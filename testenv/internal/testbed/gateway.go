@@ -1,0 +1,151 @@
+package testbed
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+
+	"customeredge/internal/admin"
+)
+
+// ConfigFile is the name of a gateway's configuration in its host's folder.
+const ConfigFile = "ces.yaml"
+
+// A Gateway is a host that runs ces. Start and stop it from one goroutine.
+type Gateway struct {
+	*Host
+	Config *Config  // a change takes effect at the next Start
+	Daemon *Process // the latest "ces run", or nil
+
+	keyMu sync.Mutex
+	key   string
+}
+
+func newGateway(h *Host) *Gateway {
+	c := h.Gateway
+	c.StateDir, c.ControlSocket = h.Path("state"), h.Path("ces.sock")
+	return &Gateway{Host: h, Config: c}
+}
+
+// Key returns what "ces key" prints for this gateway.
+func (g *Gateway) Key(ctx context.Context) (string, error) {
+	g.keyMu.Lock()
+	defer g.keyMu.Unlock()
+	if g.key != "" {
+		return g.key, nil
+	}
+	// The full configuration needs the peers' keys, and theirs need ours.
+	if err := g.WriteFile("key.yaml", fmt.Appendf(nil, "state_dir: %q\n", g.Config.StateDir)); err != nil {
+		return "", err
+	}
+	out, err := g.run(ctx, g.bed.ces, "key", "-c", g.Path("key.yaml"))
+	if err != nil {
+		return "", err
+	}
+	g.key = strings.TrimSpace(out)
+	return g.key, nil
+}
+
+// WriteConfig fills in the peers' keys and writes Config to ConfigFile.
+func (g *Gateway) WriteConfig(ctx context.Context) error {
+	for _, p := range g.Config.Peers {
+		if p.Key != "" {
+			continue
+		}
+		site := g.bed.topo.site(p.Zone)
+		if site == nil {
+			return fmt.Errorf("%s: peer %s has no key and is not in the bed", g.Name, p.Zone)
+		}
+		key, err := g.bed.Gateway(site.Name).Key(ctx)
+		if err != nil {
+			return err
+		}
+		p.Key = key
+	}
+	text, err := g.Config.YAML()
+	if err != nil {
+		return err
+	}
+	return g.WriteFile(ConfigFile, text)
+}
+
+// Start writes the configuration, starts "ces run", and waits until
+// "ces status" succeeds.
+func (g *Gateway) Start(ctx context.Context) error {
+	if err := g.WriteConfig(ctx); err != nil {
+		return err
+	}
+	p, err := g.Host.Start(g.bed.ces, "run", "-c", g.Path(ConfigFile))
+	if err != nil {
+		return err
+	}
+	g.Daemon = p
+	return p.Until(ctx, func() error {
+		_, err := g.Status(ctx)
+		return err
+	})
+}
+
+// Stop sends the daemon SIGTERM, and returns nil if it exits cleanly.
+func (g *Gateway) Stop(ctx context.Context) error {
+	if g.Daemon == nil {
+		return errors.New(g.Name + " was never started")
+	}
+	return g.Daemon.Stop(ctx)
+}
+
+// Kill sends the daemon SIGKILL, and waits for its end.
+func (g *Gateway) Kill() {
+	if g.Daemon != nil {
+		g.Daemon.Kill()
+	}
+}
+
+// Restart is Stop, then Start.
+func (g *Gateway) Restart(ctx context.Context) error {
+	if err := g.Stop(ctx); err != nil {
+		return err
+	}
+	return g.Start(ctx)
+}
+
+// CES runs a ces command with the gateway's configuration, like [Host.Run]. A
+// "-c" among args wins.
+func (g *Gateway) CES(ctx context.Context, command string, args ...string) (string, error) {
+	return g.Run(ctx, g.bed.ces, append([]string{command, "-c", g.Path(ConfigFile)}, args...)...)
+}
+
+// Status returns the document of "ces status --json".
+func (g *Gateway) Status(ctx context.Context) (admin.Status, error) {
+	return document[admin.Status](ctx, g, "status")
+}
+
+// Hosts returns the document of "ces hosts --json".
+func (g *Gateway) Hosts(ctx context.Context) ([]admin.Host, error) {
+	return document[[]admin.Host](ctx, g, "hosts")
+}
+
+// Bindings returns the document of "ces bindings --json".
+func (g *Gateway) Bindings(ctx context.Context) ([]admin.Binding, error) {
+	return document[[]admin.Binding](ctx, g, "bindings")
+}
+
+// Flows returns the document of "ces flows --json".
+func (g *Gateway) Flows(ctx context.Context) ([]admin.Flow, error) {
+	return document[[]admin.Flow](ctx, g, "flows")
+}
+
+// document stays out of commands.log, as it is often polled.
+func document[T any](ctx context.Context, g *Gateway, command string) (doc T, err error) {
+	out, err := g.run(ctx, g.bed.ces, command, "-c", g.Path(ConfigFile), "--json")
+	if err != nil {
+		return doc, err
+	}
+	if err := json.Unmarshal([]byte(out), &doc); err != nil {
+		return doc, fmt.Errorf("ces %s on %s: %w", command, g.Name, err)
+	}
+	return doc, nil
+}

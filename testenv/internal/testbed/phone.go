@@ -1,0 +1,140 @@
+package testbed
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"customeredge/testenv/internal/tone"
+)
+
+// A call ends when its tone does.
+const toneLength = 2 * time.Minute
+
+const baresipConfig = `module_path /usr/lib/baresip/modules
+sip_listen %[1]s:%[2]d
+net_interface %[1]s
+audio_source aufile,%[3]s/tone.wav
+audio_player aubridge,speaker
+audio_alert aubridge,bell
+audio_path %[3]s
+snd_path %[3]s
+cons_listen 127.0.0.1:%[4]d
+module g711.so
+module aufile.so
+module aubridge.so
+module sndfile.so
+module cons.so
+module_tmp account.so
+module_app menu.so
+`
+
+// PhoneOptions describe a phone. It registers as sip:User@Server.
+type PhoneOptions struct {
+	User      string
+	Server    string // a name or an address, with or without a port
+	Transport string // "udp", the default, or "tcp"
+	Tone      int    // what it plays in a call, in Hz, from 300 to 3400
+	Port      uint16 // its own SIP port, by default 5060; baresip also takes the next
+}
+
+// A Phone is a baresip that answers every call, plays a tone and records what
+// it hears. Its methods follow its first call.
+type Phone struct {
+	*Process
+	URI  string // where to call it
+	Tone int
+
+	dir     string
+	console net.Conn
+}
+
+// StartPhone starts a phone and waits until it has registered.
+func (h *Host) StartPhone(ctx context.Context, opt PhoneOptions) (*Phone, error) {
+	dir, err := os.MkdirTemp(h.Path(), "phone")
+	if err != nil {
+		return nil, err
+	}
+	p := &Phone{URI: "sip:" + opt.User + "@" + opt.Server, Tone: opt.Tone, dir: dir}
+	if opt.Transport != "" {
+		p.URI += ";transport=" + opt.Transport
+	}
+	// The console is on loopback, where the number of the SIP port is free.
+	port := cmp.Or(opt.Port, SIPPort)
+	err = errors.Join(
+		os.WriteFile(filepath.Join(dir, "config"), fmt.Appendf(nil, baresipConfig, h.Addr(), port, dir, port), 0o644),
+		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, "<%s>;regint=600;answermode=auto;audio_codecs=PCMU\n", p.URI), 0o644),
+		os.WriteFile(filepath.Join(dir, "tone.wav"), tone.WAV(opt.Tone, toneLength), 0o644),
+	)
+	if err != nil {
+		return nil, err
+	}
+	if p.Process, err = h.Start("baresip", "-4", "-f", dir); err != nil {
+		return nil, err
+	}
+	if _, err := p.WaitOutput(ctx, `200 OK.*\[\d+ bindings?\]`); err != nil {
+		return nil, fmt.Errorf("register %s: %w", p.URI, err)
+	}
+	p.console, err = h.Dial(ctx, "udp", fmt.Sprint("127.0.0.1:", port))
+	return p, err
+}
+
+// Command types a line, such as "/hold", at the phone's console.
+func (p *Phone) Command(line string) error {
+	_, err := fmt.Fprintln(p.console, line)
+	return err
+}
+
+// Call dials a URI and waits for the answer.
+func (p *Phone) Call(ctx context.Context, uri string) error {
+	if err := p.Command("/dial " + uri); err != nil {
+		return err
+	}
+	m, err := p.WaitOutput(ctx, `Call established|session closed: (.*)\n`)
+	if err == nil && m[0] != "Call established" {
+		err = fmt.Errorf("call to %s failed: %q", uri, m[1])
+	}
+	return err
+}
+
+// Hears waits until the phone has recorded a second of a tone.
+func (p *Phone) Hears(ctx context.Context, hz int) error {
+	return p.Until(ctx, func() error {
+		heard, err := p.Heard(hz)
+		if err == nil && heard < time.Second {
+			err = fmt.Errorf("%s has heard %d Hz for only %v", p.URI, hz, heard)
+		}
+		return err
+	})
+}
+
+// Heard returns how much of the phone's recordings so far is a tone.
+func (p *Phone) Heard(hz int) (time.Duration, error) {
+	recordings, err := filepath.Glob(filepath.Join(p.dir, "dump-*-dec.wav"))
+	if err != nil {
+		return 0, err
+	}
+	var heard time.Duration
+	for _, path := range recordings {
+		wav, err := os.ReadFile(path)
+		if err != nil {
+			return 0, err
+		}
+		heard += tone.Length(wav, hz)
+	}
+	return heard, nil
+}
+
+// HangUp ends the call. Use the other phone's Ended to see that it got through.
+func (p *Phone) HangUp() error { return p.Command("/hangup") }
+
+// Ended waits until the phone's call is over.
+func (p *Phone) Ended(ctx context.Context) error {
+	_, err := p.WaitOutput(ctx, `Call with \S+ terminated`)
+	return err
+}

@@ -1,0 +1,104 @@
+package testbed_test
+
+import (
+	"strings"
+	"testing"
+
+	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/testbed"
+)
+
+// internet returns the public part of the standard topology, with its resolver
+// running. It needs no gateway.
+func internet(t *testing.T) *testbed.Bed {
+	t.Helper()
+	return bedtest.Start(t, testbed.Standard().Keep("dns", "hostd", "sippub", "router", "far"))
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestHTTPByName(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "curl")
+	bed := internet(t)
+	check(t, bed.Host("far").StartHTTP(80))
+	page, err := bed.Host("hostd").Run(t.Context(), "curl", "-sS", "http://far.public.test/")
+	check(t, err)
+	if !strings.HasPrefix(page, "far sees 198.51.100.100:") {
+		t.Errorf("page = %q", page)
+	}
+	if _, err := bed.Host("hostd").Lookup(t.Context(), "example.com"); err == nil || !strings.Contains(err.Error(), "NXDOMAIN") {
+		t.Errorf("a name outside the bed gave %v, want NXDOMAIN", err)
+	}
+}
+
+func TestFTP(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "curl", "vsftpd")
+	bed := internet(t)
+	client, server := bed.Host("hostd"), bed.Host("far")
+	want, err := server.Publish("file", 1<<20)
+	check(t, err)
+	_, err = server.StartFTP(t.Context())
+	check(t, err)
+
+	for name, mode := range map[string]string{"active": "-P-", "passive": "--ftp-pasv"} {
+		_, err := client.Run(t.Context(), "curl", "-sS", mode, "-o", name, "ftp://far.public.test/file")
+		check(t, err)
+		_, err = client.Run(t.Context(), "curl", "-sS", mode, "-T", name, "ftp://far.public.test/incoming/")
+		check(t, err)
+		if got, err := server.Checksum("files/incoming/" + name); got != want {
+			t.Errorf("%s: checksum after the round trip = %s, %v; want %s", name, got, err, want)
+		}
+	}
+}
+
+func TestCallOverTrunk(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "kamailio", "baresip")
+	for name, c := range map[string]struct{ port, transport string }{
+		"udp":           {},
+		"tcp name port": {":50600", "tcp"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			ctx, bed := t.Context(), internet(t)
+			phone := func(host, user, server, domain string, hz int) *testbed.Phone {
+				_, err := bed.Host(server).StartSIPServer(ctx, domain)
+				check(t, err)
+				p, err := bed.Host(host).StartPhone(ctx, testbed.PhoneOptions{User: user, Server: domain + c.port, Transport: c.transport, Tone: hz})
+				check(t, err)
+				return p
+			}
+			alice := phone("hostd", "alice", "sippub", "sip.public.test", 440)
+			bob := phone("far", "bob", "dns", "dns.public.test", 1000)
+
+			check(t, alice.Call(ctx, bob.URI))
+			check(t, alice.Hears(ctx, bob.Tone))
+			check(t, bob.Hears(ctx, alice.Tone))
+			if own, err := alice.Heard(alice.Tone); own != 0 || err != nil {
+				t.Errorf("alice heard herself for %v, %v", own, err)
+			}
+			check(t, bob.HangUp())
+			check(t, alice.Ended(ctx))
+		})
+	}
+}
+
+func TestCallToNobodyFails(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "kamailio", "baresip")
+	ctx, bed := t.Context(), internet(t)
+	_, err := bed.Host("sippub").StartSIPServer(ctx, "sip.public.test")
+	check(t, err)
+	alice, err := bed.Host("hostd").StartPhone(ctx, testbed.PhoneOptions{User: "alice", Server: "sip.public.test", Tone: 440})
+	check(t, err)
+	if err := alice.Call(ctx, "sip:nobody@sip.public.test"); err == nil || !strings.Contains(err.Error(), "404") {
+		t.Errorf("Call = %v, want a 404", err)
+	}
+}

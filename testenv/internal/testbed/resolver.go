@@ -1,0 +1,78 @@
+package testbed
+
+import (
+	"context"
+	"fmt"
+)
+
+// The root is a local zone, so a name that the bed lacks gets NXDOMAIN at once.
+const unboundConfig = `server:
+	interface: %[1]s
+	access-control: 0.0.0.0/0 allow
+	do-ip6: no
+	username: ""
+	chroot: ""
+	directory: "."
+	pidfile: ""
+	use-syslog: no
+	log-replies: yes
+	log-servfail: yes
+	module-config: "iterator"
+	infra-host-ttl: 1
+	local-zone: "." static
+	local-zone: "%[2]s." static
+	local-data: "%[2]s. 60 SOA dns.%[2]s. hostmaster.%[2]s. 1 3600 600 86400 60"
+`
+
+const unboundSite = `server:
+	local-zone: "%[1]s." transparent
+stub-zone:
+	name: "%[1]s."
+	stub-addr: %[2]s
+`
+
+// StartResolvers starts the resolver on each node marked for one. [Bed.Start]
+// calls it.
+func (b *Bed) StartResolvers(ctx context.Context) error {
+	for _, n := range b.topo.Nodes {
+		if !n.Resolver {
+			continue
+		}
+		if _, err := b.hosts[n.Name].StartResolver(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// StartResolver starts unbound. It serves PublicZone and any further records,
+// given in zone file form, and asks each gateway's uplink for that site's zone.
+// It logs each reply to unbound.log.
+func (h *Host) StartResolver(ctx context.Context, records ...string) (*Process, error) {
+	conf := fmt.Appendf(nil, unboundConfig, h.Addr(), PublicZone)
+	for _, r := range append(h.bed.topo.publicRecords(), records...) {
+		conf = fmt.Appendf(conf, "\tlocal-data: '%s'\n", r)
+	}
+	for _, g := range h.bed.gateways {
+		conf = fmt.Appendf(conf, unboundSite, g.Config.Zone, g.Addr())
+	}
+	if err := h.WriteFile("unbound.conf", conf); err != nil {
+		return nil, err
+	}
+	p, err := h.Start("unbound", "-d", "-c", h.Path("unbound.conf"))
+	if err != nil {
+		return nil, err
+	}
+	_, err = p.WaitOutput(ctx, "start of service")
+	return p, err
+}
+
+func (t *Topology) publicRecords() []string {
+	var records []string
+	for _, n := range t.Nodes {
+		if n.Public != "" {
+			records = append(records, fmt.Sprintf("%s.%s. 60 A %s", n.Public, PublicZone, n.Addr()))
+		}
+	}
+	return records
+}
