@@ -1,4 +1,8 @@
 // Package config reads and checks a site's configuration file.
+//
+// The file's bytes become text (text.go), the text a tree of values that know
+// their lines (tree.go), and the tree a [Config] (site.go). Each stage notes a
+// mistake and carries on where it can, so that one run reports them all.
 package config
 
 import (
@@ -26,6 +30,14 @@ type Config struct {
 	FastPath      bool
 	Timeouts      Timeouts
 	Limits        Limits
+
+	origin origin
+}
+
+// Paths say where a gateway keeps its state and takes commands. Both are absolute.
+type Paths struct {
+	StateDir      string
+	ControlSocket string
 }
 
 // An Uplink is an interface toward the Internet.

@@ -1,0 +1,154 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"customeredge/ces/internal/policy"
+)
+
+func (d *decoder) hosts(n node) []Host {
+	var (
+		hosts []Host
+		allow []node
+	)
+	for _, item := range d.items(n, maxHosts) {
+		item = d.fields(item, "name", "realm", "address", "public_address", "sip_server", "allow", "disable_alg", "passive_ports")
+		hosts = append(hosts, d.host(item))
+		allow = append(allow, item.get("allow"))
+	}
+	// A rule may name a host further down, so rules come last.
+	d.c.Hosts = hosts
+	for i := range hosts {
+		for _, rule := range d.items(allow[i], maxRules) {
+			if d.full() {
+				return hosts
+			}
+			hosts[i].Allow = append(hosts[i].Allow, d.rule(rule))
+		}
+	}
+	return hosts
+}
+
+func (d *decoder) host(n node) Host {
+	var h Host
+	if name := d.need(n, "name", "printer"); set(d, &h.Name, name, parseHostName) {
+		d.claim(name, hostName, h.Name)
+	}
+	h.Realm = d.hostRealm(n)
+	if addr := d.need(n, "address", "10.1.0.20"); set(d, &h.Address, addr, parseHostAddr) && h.Realm != "" {
+		d.claim(addr, hostAddress, h.place())
+	}
+	if addr := n.get("public_address"); set(d, &h.PublicAddress, addr, parseHostAddr) {
+		d.claimPublic(addr, h.PublicAddress)
+	}
+	set(d, &h.SIPServer, n.get("sip_server"), parseBool)
+	h.DisableALG = each(d, n.get("disable_alg"), maxALGList, d.parseALGName)
+	set(d, &h.PassivePorts, n.get("passive_ports"), parsePassivePorts)
+	return h
+}
+
+func (d *decoder) hostRealm(host node) (realm string) {
+	names := d.realmNames()
+	n := host.get("realm")
+	switch {
+	case len(names) == 0 || slices.Contains(names, "") || host.kind == broken:
+		// The mistake is elsewhere, and has been reported.
+	case n.kind != absent:
+		set(d, &realm, n, func(s string) (string, error) {
+			if s = canonical(s); !slices.Contains(names, s) {
+				return "", fmt.Errorf(`is not under "realms"; %s`, d.choose(s, names))
+			}
+			return s, nil
+		})
+	case len(names) == 1:
+		realm = names[0]
+	default:
+		d.failf(n.line, `the host has no "realm", and the site has several; add one of %s`, enumerate(names))
+	}
+	return realm
+}
+
+func (d *decoder) realmNames() []string {
+	names := make([]string, len(d.c.Realms))
+	for i, r := range d.c.Realms {
+		names[i] = r.Name
+	}
+	return names
+}
+
+func (d *decoder) rule(n node) policy.Rule {
+	n = d.fields(n, "from", "ports")
+	var r policy.Rule
+	for _, item := range d.items(d.need(n, "from", "[local, peers]"), maxRuleList) {
+		var s policy.Source
+		if set(d, &s, item, d.parseSource) && s.Kind == policy.Prefix {
+			d.c.origin.callers = append(d.c.origin.callers, callerPrefix{s.Prefix, item.line})
+		}
+		r.From = append(r.From, s)
+	}
+	ports := n.get("ports")
+	if ports.kind != absent && ports.blank() {
+		d.failf(ports.line, `"ports" is empty; list some, or remove the key to allow every port`)
+	}
+	r.Ports = each(d, ports, maxRuleList, parseService)
+	return r
+}
+
+func (d *decoder) parseSource(s string) (policy.Source, error) {
+	s = canonical(s)
+	if kind := keyword(s); kind != 0 {
+		return policy.Source{Kind: kind}, nil
+	}
+	if zone, ok := strings.CutPrefix(s, "*."); ok {
+		zone, err := parseZone(zone)
+		return policy.Source{Kind: policy.Zone, Name: zone}, err
+	}
+	dotted := strings.Contains(s, ".")
+	if strings.ContainsAny(s, "/:") || dotted && numericEnd.MatchString(s) {
+		p, err := parsePrefix(s)
+		return policy.Source{Kind: policy.Prefix, Prefix: p}, err
+	}
+	if dotted {
+		return policy.Source{Kind: policy.Host, Name: s}, d.checkFullName(s)
+	}
+	return d.resolveLabel(s)
+}
+
+func (d *decoder) checkFullName(name string) error {
+	if err := checkDNSName(name, maxName); err != nil {
+		return err
+	}
+	isZone := func(z string) bool { return z == d.c.Zone || d.declared(peerZone, z) }
+	label, zone, _ := strings.Cut(name, ".")
+	switch {
+	case d.c.Zone == "" || zone == d.c.Zone && d.declared(hostName, label):
+		return nil
+	case isZone(name):
+		return fmt.Errorf("is a zone; write %q for all its hosts", "*."+name)
+	case !isZone(zone):
+		return fmt.Errorf(`is in neither this site's zone nor a peer's; correct it, or add %s under "peers"`, zone)
+	}
+	return nil
+}
+
+func (d *decoder) resolveLabel(label string) (policy.Source, error) {
+	full := label + "." + d.c.Zone
+	switch realm, host := d.declared(realmName, label), d.declared(hostName, label); {
+	case realm && host:
+		return policy.Source{}, fmt.Errorf("is both a realm and a host; write %s for the host, or rename one of them to mean the realm", full)
+	case realm:
+		return policy.Source{Kind: policy.Realm, Name: label}, nil
+	case host:
+		return policy.Source{Kind: policy.Host, Name: full}, nil
+	}
+	choices := append([]string{"local", "peers", "public"}, d.realmNames()...)
+	for _, h := range d.c.Hosts {
+		choices = append(choices, h.Name)
+	}
+	choices = slices.DeleteFunc(choices, func(s string) bool { return s == "" })
+	return policy.Source{}, fmt.Errorf("is not a realm or a host of this site; %s", d.choose(label, choices))
+}
+
+func (d *decoder) declared(what role, value string) bool { return d.c.origin.line(what, value) != 0 }

@@ -1,0 +1,63 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"customeredge/alg"
+)
+
+// Load reads and parses a file. If it cannot be read, the error wraps the
+// cause, such as [fs.ErrNotExist].
+func Load(path string, algs []alg.Spec) (*Config, error) {
+	data, err := readFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, data, algs)
+}
+
+// Parse checks all that can be checked without the machine. The name is the
+// file's path, for messages and for the paths that are relative to it. An
+// error has a line "FILE:LINE: what is wrong; what to do" for each mistake.
+func Parse(name string, data []byte, algs []alg.Spec) (*Config, error) {
+	d := decoder{report: report{file: name}, algs: algs}
+	if text, ok := d.decodeText(data); ok {
+		d.site(d.parseTree(text))
+	}
+	if err := d.err(); err != nil {
+		return nil, err
+	}
+	return d.c, nil
+}
+
+// readFile stops one byte past the limit, for decodeText to refuse.
+func readFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, unreadable(path, err)
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
+	if err != nil {
+		return nil, unreadable(path, err)
+	}
+	return data, nil
+}
+
+func unreadable(path string, err error) error {
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		err = e.Err
+	}
+	remedy := "name the config file with -c"
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		remedy = "create it, or name another config file with -c"
+	case errors.Is(err, fs.ErrPermission):
+		remedy = "run as a user who may read it"
+	}
+	return fmt.Errorf("%s: %w; %s", printable(path), err, remedy)
+}

@@ -1,0 +1,161 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+// CheckMachine checks c against the machine's interfaces, whose Addrs must
+// leave out those that the gateway added. An uplink need not have an address
+// yet. Errors have the same form as those of [Parse].
+func (c *Config) CheckMachine(ifaces map[string]Interface) error {
+	m := machine{report: report{file: c.origin.file}, c: c, ifaces: ifaces, owners: map[netip.Addr]string{}}
+	for _, name := range slices.Sorted(maps.Keys(ifaces)) {
+		m.names = append(m.names, name)
+		for _, p := range ifaces[name].Addrs {
+			m.owners[p.Addr()] = name
+		}
+	}
+
+	for _, u := range c.Uplinks {
+		m.checkLink(u.Interface, "uplink")
+		// One mistake is enough for a range.
+		failed := -1
+		for _, a := range u.Pool {
+			if line := c.origin.line(publicAddress, a.String()); line != failed && !m.checkPublic(line, "pool address", a) {
+				failed = line
+			}
+		}
+	}
+	for _, r := range c.Realms {
+		if m.checkLink(r.Interface, "realm "+r.Name+" on") && len(ifaces[r.Interface].Addrs) == 0 {
+			m.failf(c.origin.line(interfaceName, r.Interface),
+				`the interface %s has no IPv4 address, so realm %s has no subnet; give it the router's address there with "ip address add"`, quote(r.Interface), r.Name)
+		}
+	}
+	for _, h := range c.Hosts {
+		m.checkHost(h)
+		if h.PublicAddress.IsValid() {
+			m.checkPublic(c.origin.line(publicAddress, h.PublicAddress.String()), "public_address", h.PublicAddress)
+		}
+	}
+	for _, caller := range c.origin.callers {
+		m.checkCaller(caller)
+	}
+	return m.err()
+}
+
+type machine struct {
+	report
+	c      *Config
+	ifaces map[string]Interface
+	names  []string              // of the interfaces, sorted
+	owners map[netip.Addr]string // the interface that has each address
+}
+
+// checkLink reports whether the interface exists.
+func (m *machine) checkLink(name, use string) bool {
+	line := m.c.origin.line(interfaceName, name)
+	iface, ok := m.ifaces[name]
+	if !ok {
+		remedy := "name one of them, or create it first"
+		if near := m.nearest(name, m.names); near != "" {
+			remedy = fmt.Sprintf("did you mean %s?", quote(near))
+		}
+		m.failf(line, "there is no interface %s (this machine has %s); %s", quote(name), cmp.Or(enumerate(m.names), "none"), remedy)
+		return false
+	}
+	for _, p := range iface.Addrs {
+		if p.Overlaps(m.c.ProxyPool) {
+			m.failf(cmp.Or(m.c.origin.proxyPool, line), "proxy_pool %s overlaps %s, the subnet of %s %s; set proxy_pool to a range that is not in use",
+				m.c.ProxyPool, p.Masked(), use, quote(name))
+		}
+	}
+	return true
+}
+
+func (m *machine) checkPublic(line int, what string, a netip.Addr) bool {
+	if realm, subnet, ok := m.inRealm(single(a)); ok {
+		m.failf(line, "%s %s is inside %s, the subnet of realm %s; use an address that is routed to an uplink", what, a, subnet, realm)
+		return false
+	}
+	if name, ok := m.owners[a]; ok {
+		m.failf(line, "%s %s is the gateway's own address on %s; use a spare one, which the gateway will add by itself", what, a, quote(name))
+		return false
+	}
+	for _, u := range m.c.Uplinks {
+		for _, p := range m.ifaces[u.Interface].Addrs {
+			if edge := edgeOf(p, a); edge != "" {
+				m.failf(line, "%s %s is the %s address of %s on %s; leave it out", what, a, edge, p.Masked(), quote(u.Interface))
+				return false
+			}
+		}
+	}
+	return true
+}
+
+func (m *machine) checkHost(h Host) {
+	i := slices.IndexFunc(m.c.Realms, func(r Realm) bool { return r.Name == h.Realm })
+	subnets := m.ifaces[m.c.Realms[i].Interface].Addrs
+	if len(subnets) == 0 {
+		return // reported for the realm
+	}
+	line := m.c.origin.line(hostAddress, h.place())
+	if name, ok := m.owners[h.Address]; ok {
+		m.failf(line, "address %s is the gateway's own on %s; give host %s another", h.Address, quote(name), h.Name)
+		return
+	}
+	var outside []string
+	for _, p := range subnets {
+		if edge := edgeOf(p, h.Address); edge != "" {
+			m.failf(line, "address %s is the %s address of %s; give host %s another", h.Address, edge, p.Masked(), h.Name)
+			return
+		}
+		if !p.Contains(h.Address) {
+			outside = append(outside, p.Masked().String())
+		}
+	}
+	if len(outside) == len(subnets) {
+		m.failf(line, "address %s is outside realm %s (%s); correct the address or the realm of host %s",
+			h.Address, h.Realm, strings.Join(outside, ", "), h.Name)
+	}
+}
+
+// checkCaller refuses a prefix that was surely meant for local hosts, which it can never match.
+func (m *machine) checkCaller(c callerPrefix) {
+	realm, _, ok := m.inRealm(c.prefix)
+	if ok && !slices.ContainsFunc(m.c.Uplinks, func(u Uplink) bool {
+		return slices.ContainsFunc(m.ifaces[u.Interface].Addrs, c.prefix.Overlaps)
+	}) {
+		m.failf(c.line, "from %s lies in realm %s, but addresses match only public callers; name the realm or the host instead", c.prefix, realm)
+	}
+}
+
+// inRealm finds the first realm with a subnet that holds all of p.
+func (m *machine) inRealm(p netip.Prefix) (realm string, subnet netip.Prefix, ok bool) {
+	for _, r := range m.c.Realms {
+		for _, s := range m.ifaces[r.Interface].Addrs {
+			if s.Bits() <= p.Bits() && s.Contains(p.Addr()) {
+				return r.Name, s.Masked(), true
+			}
+		}
+	}
+	return "", netip.Prefix{}, false
+}
+
+// edgeOf returns "network" or "broadcast" if a is that address of the subnet.
+func edgeOf(subnet netip.Prefix, a netip.Addr) string {
+	switch {
+	case subnet.Bits() >= 31: // RFC 3021
+		return ""
+	case a == subnet.Masked().Addr():
+		return "network"
+	case a == lastAddr(subnet):
+		return "broadcast"
+	}
+	return ""
+}

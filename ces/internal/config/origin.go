@@ -1,0 +1,42 @@
+package config
+
+import "net/netip"
+
+// An origin says where in its file a Config's values were, for the checks
+// that come after parsing.
+type origin struct {
+	file      string
+	lines     map[unique]int
+	proxyPool int // zero if it is the default
+	callers   []callerPrefix
+}
+
+// A unique is a value that the file may have only once in its role.
+type unique struct {
+	role  role
+	value string
+}
+
+// A role is worded for use in a message.
+type role string
+
+const (
+	interfaceName role = "interface"
+	realmName     role = "realm name"
+	hostName      role = "host name"
+	hostAddress   role = "host address"
+	publicAddress role = "public or pool address"
+	peerZone      role = "peer zone"
+	peerKey       role = "peer key"
+)
+
+// A callerPrefix is a prefix in a "from" list.
+type callerPrefix struct {
+	prefix netip.Prefix
+	line   int
+}
+
+func (o origin) line(what role, value string) int { return o.lines[unique{what, value}] }
+
+// place is a host's value in the role hostAddress.
+func (h Host) place() string { return h.Address.String() + " in " + h.Realm }

@@ -1,0 +1,173 @@
+package config
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"net/netip"
+	"time"
+
+	"customeredge/cetp"
+)
+
+// Limits on the file's lists.
+const (
+	maxUplinks  = 8
+	maxPool     = 1024 // addresses of one uplink
+	maxRealms   = 64
+	maxHosts    = 10_000
+	maxRules    = 256  // of one host
+	maxRuleList = 1024 // sources or services of one rule
+	maxPeers    = 1000
+	maxServers  = 16 // upstreams, or locators of one peer
+	maxALGList  = 64 // ports of one ALG, or ALGs that one host disables
+)
+
+// The most that the keys under "limits" can ask for.
+const (
+	maxFlows    = 1 << 24
+	maxBindings = 1 << (32 - widestProxyPool)
+)
+
+const (
+	dnsPort  = 53
+	cetpPort = 7410
+)
+
+// site decodes the whole file, each part after those that it refers to.
+func (d *decoder) site(root node) {
+	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
+		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits")
+	paths := d.paths(root)
+	c := &Config{
+		StateDir:      paths.StateDir,
+		ControlSocket: paths.ControlSocket,
+		ProxyPool:     netip.MustParsePrefix("198.18.0.0/16"),
+		CETPPort:      cetpPort,
+		FastPath:      true,
+		origin:        origin{file: d.file, lines: map[unique]int{}},
+	}
+	d.c = c
+
+	set(d, &c.Zone, d.need(root, "zone", "office.example.com"), parseZone)
+	if n := root.get("proxy_pool"); set(d, &c.ProxyPool, n, parseProxyPool) {
+		c.origin.proxyPool = n.line
+	}
+	for _, n := range d.items(d.need(root, "uplinks", "[{interface: wan0}]"), maxUplinks) {
+		c.Uplinks = append(c.Uplinks, d.uplink(n))
+	}
+	for _, n := range d.items(d.need(root, "realms", "[{name: office, interface: lan0}]"), maxRealms) {
+		c.Realms = append(c.Realms, d.realm(n))
+	}
+	for _, n := range d.items(root.get("peers"), maxPeers) {
+		c.Peers = append(c.Peers, d.peer(n))
+	}
+	c.Hosts = d.hosts(root.get("hosts"))
+	c.Upstreams = each(d, d.fields(root.get("dns"), "upstreams").get("upstreams"), maxServers, withPort(dnsPort))
+	set(d, &c.CETPPort, d.fields(root.get("cetp"), "port").get("port"), parseCETPPort)
+	c.ALG = d.algPorts(root.get("alg"))
+	set(d, &c.FastPath, root.get("fast_path"), parseBool)
+	c.Timeouts = d.timeouts(root.get("timeouts"))
+	c.Limits = d.limits(root.get("limits"))
+}
+
+func (d *decoder) uplink(n node) Uplink {
+	n = d.fields(n, "interface", "pool")
+	u := Uplink{Interface: d.link(n, "wan0")}
+	for _, item := range d.items(n.get("pool"), maxPool) {
+		var addrs []netip.Addr
+		set(d, &addrs, item, parsePoolItem)
+		if len(u.Pool)+len(addrs) > maxPool {
+			d.failf(item.line, "the pool has too many addresses; keep it to %d", maxPool)
+			break
+		}
+		for _, a := range addrs {
+			if !d.claimPublic(item, a) {
+				break
+			}
+			u.Pool = append(u.Pool, a)
+		}
+	}
+	return u
+}
+
+func (d *decoder) realm(n node) Realm {
+	n = d.fields(n, "name", "interface", "isolated")
+	var r Realm
+	if name := d.need(n, "name", "office"); set(d, &r.Name, name, parseRealmName) {
+		d.claim(name, realmName, r.Name)
+	}
+	r.Interface = d.link(n, "lan0")
+	set(d, &r.Isolated, n.get("isolated"), parseBool)
+	return r
+}
+
+// link returns the interface of an uplink or a realm.
+func (d *decoder) link(parent node, example string) (name string) {
+	if n := d.need(parent, "interface", example); set(d, &name, n, parseInterface) {
+		d.claim(n, interfaceName, name)
+	}
+	return name
+}
+
+func (d *decoder) claimPublic(n node, a netip.Addr) bool {
+	if d.c.ProxyPool.Contains(a) {
+		d.failf(n.line, "the %s %s is inside proxy_pool %s; set proxy_pool to a range that is not in use", publicAddress, a, d.c.ProxyPool)
+		return false
+	}
+	return d.claim(n, publicAddress, a.String())
+}
+
+func (d *decoder) peer(n node) Peer {
+	n = d.fields(n, "zone", "key", "locators")
+	var p Peer
+	if zone := d.need(n, "zone", "branch.example.com"); set(d, &p.Zone, zone, parseZone) {
+		if p.Zone == d.c.Zone {
+			d.failf(zone.line, "the peer zone %s is this site's own; write the other site's zone", quote(p.Zone))
+		} else {
+			d.claim(zone, peerZone, p.Zone)
+		}
+	}
+	if key := d.need(n, "key", `"ed25519:..."`); set(d, &p.Key, key, parseKey) {
+		d.claim(key, peerKey, cetp.FormatKey(p.Key))
+	}
+	p.Locators = each(d, n.get("locators"), maxServers, withPort(cetpPort))
+	return p
+}
+
+func parseKey(s string) (ed25519.PublicKey, error) {
+	key, err := cetp.ParseKey(s)
+	if err != nil {
+		return nil, errors.New(`is not "ed25519:" and a public key in 44 characters of base64; paste the line that "ces key" prints at that site`)
+	}
+	return key, nil
+}
+
+func parseCETPPort(s string) (uint16, error) {
+	port, err := parsePort(s)
+	if port == dnsPort {
+		return 0, errors.New("is where the gateway answers DNS; choose another")
+	}
+	return port, err
+}
+
+func (d *decoder) timeouts(n node) Timeouts {
+	n = d.fields(n, "udp", "icmp", "tcp", "tcp_transitory")
+	t := Timeouts{UDP: 5 * time.Minute, ICMP: time.Minute, TCP: 2*time.Hour + 4*time.Minute, TCPTransitory: 4 * time.Minute}
+	set(d, &t.UDP, n.get("udp"), parseTimeout)
+	set(d, &t.ICMP, n.get("icmp"), parseTimeout)
+	set(d, &t.TCP, n.get("tcp"), parseTimeout)
+	set(d, &t.TCPTransitory, n.get("tcp_transitory"), parseTimeout)
+	return t
+}
+
+func (d *decoder) limits(n node) Limits {
+	n = d.fields(n, "flows", "flows_per_host", "bindings_per_host")
+	l := Limits{Flows: 524288, FlowsPerHost: 65536, BindingsPerHost: 4096}
+	set(d, &l.Flows, n.get("flows"), upTo(maxFlows))
+	l.FlowsPerHost = min(l.FlowsPerHost, l.Flows)
+	if share := n.get("flows_per_host"); set(d, &l.FlowsPerHost, share, upTo(maxFlows)) && l.FlowsPerHost > l.Flows {
+		d.failf(share.line, "flows_per_host %d is more than the %d flows of the whole site; lower it, or raise flows", l.FlowsPerHost, l.Flows)
+	}
+	set(d, &l.BindingsPerHost, n.get("bindings_per_host"), upTo(maxBindings))
+	return l
+}
