@@ -26,8 +26,11 @@ func (us *upstreams) ask(ctx context.Context, u *upstream, q *dns.Msg) (*dns.Msg
 		m, err = us.roundTrip(ctx, "udp", u, q) // it predates EDNS (RFC 6891, section 7)
 	}
 	var netErr *net.OpError
-	if ctx.Err() == nil && errors.As(err, &netErr) {
+	switch {
+	case ctx.Err() == nil && errors.As(err, &netErr):
 		us.heard(u, err)
+	case ctx.Err() != nil && us.down([]*upstream{u}):
+		us.heard(u, errSilent)
 	}
 	if err == nil && m.Truncated {
 		us.count("upstream_tcp")

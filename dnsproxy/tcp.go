@@ -77,8 +77,6 @@ func (s *Server) serveConn(ctx context.Context, conn *net.TCPConn, from origin) 
 			send(reply)
 		case later != nil:
 			pending.Go(func() { later(ctx, send) })
-		default:
-			return // whatever this is, it is not a DNS client
 		}
 	}
 }

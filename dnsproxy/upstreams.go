@@ -19,7 +19,7 @@ const (
 
 var (
 	errNoUpstream = errors.New("no upstream resolver: set dns.upstreams, or name one in /etc/resolv.conf")
-	errSilent     = errors.New("no upstream resolver answered in time")
+	errSilent     = errors.New("no answer in time from upstream")
 )
 
 // An upstream is a resolver and its health, which upstreams.mu guards.
@@ -27,7 +27,7 @@ type upstream struct {
 	addr        netip.AddrPort
 	silentSince time.Time // when it was first asked after its last reply
 	lastAsked   time.Time
-	failed      bool // the network has reported an error since its last reply
+	failed      bool // found unreachable since its last reply
 }
 
 // upstreams chooses which resolvers to ask, and when.
