@@ -1,0 +1,137 @@
+package sip
+
+import (
+	"strings"
+
+	"customeredge/alg"
+)
+
+// tokenParam is the URI or Via parameter that carries an alg.Addr's Token.
+const tokenParam = "ces"
+
+// A kind is the part that an address plays in a message.
+type kind uint8
+
+const (
+	kindVia      kind = iota // where a hop wants its responses
+	kindReceived             // where the next hop saw it: received and rport
+	kindRequestURI
+	kindRoute
+	kindContact
+	kindRecorded // Record-Route, Path and Service-Route, which come back as Route
+	kindReferTo
+	kindParty    // From and To
+	kindIdentity // any other header that names a user
+	kindBody     // SDP
+)
+
+// A form is the way that a URI is set off from the text around it.
+type form uint8
+
+const (
+	formOpen      form = iota // parameters can follow as it stands
+	formBare                  // parameters would belong to the header
+	formBracketed             // in angle brackets
+)
+
+// A field is one address in a message. Its host and port need not be
+// neighbours, and either may be another field's, to be read but not written.
+type field struct {
+	kind        kind
+	host, port  span
+	keepHost    bool
+	keepPort    bool
+	colon       int    // where ":port" starts, or would
+	defaultPort uint16 // what a missing port means
+	proto       alg.Proto
+	anyProto    bool // no transport was named
+	inert       bool // nobody will send to it
+	top         bool // part of the first Via
+
+	tokenAt    int // where a token can go, or 0
+	token      span
+	tokenParam span
+	uri        span
+	form       form
+	hasParams  bool // the URI has more than a token after its port
+
+	user    digest
+	hint    digest // tells apart fields that name the same target
+	tag     span   // From and To
+	expires expiry // Contact
+
+	target alg.Target // once decoded
+	known  bool
+}
+
+// hostOnly returns a field for an address that has no port and leads nowhere.
+func hostOnly(k kind, host span, hint digest) field {
+	return field{kind: k, host: host, keepPort: true, proto: alg.UDP, inert: true, hint: hint}
+}
+
+// A spelling is the text of a field's own parts.
+type spelling struct{ host, port, token string }
+
+func (f *field) spelling(text string) spelling {
+	return f.own(spelling{f.host.in(text), f.port.in(text), f.token.in(text)})
+}
+
+// own drops the parts of s that f has no place for.
+func (f *field) own(s spelling) spelling {
+	if f.keepHost {
+		s.host = ""
+	}
+	if f.keepPort {
+		s.port = ""
+	}
+	if f.tokenAt == 0 {
+		s.token = ""
+	}
+	return s
+}
+
+func (s spelling) clone() spelling {
+	return spelling{strings.Clone(s.host), strings.Clone(s.port), strings.Clone(s.token)}
+}
+
+// addr returns what f says, without its token. It reports false for what can
+// be neither an IPv4 address nor a name.
+func (f *field) addr(text string) (alg.Addr, bool) {
+	a := alg.Addr{Port: f.defaultPort}
+	if !f.port.empty() {
+		a.Port, _ = parsePort(f.port.in(text))
+	}
+	host := f.host.in(text)
+	if ip, ok := parseIPv4(host); ok {
+		a.IP = ip
+		return a, true
+	}
+	if s := scan(text, f.host); host == "" || len(host) > 254 || s.while(isHost) != f.host {
+		return a, false
+	}
+	a.Name = strings.ToLower(host)
+	return a, true
+}
+
+// setTransport fills in what follows from the name of a transport.
+func (f *field) setTransport(name string, secure bool) {
+	f.proto, f.defaultPort = alg.TCP, 5060
+	switch {
+	case secure || equalFold(name, "tls"):
+		f.defaultPort = 5061
+	case name == "" || equalFold(name, "udp"):
+		f.proto, f.anyProto = alg.UDP, name == ""
+	case equalFold(name, "tcp"):
+	default: // SCTP or WebSocket: nothing that we could follow
+		f.inert, f.defaultPort = true, 0
+	}
+}
+
+// setToken notes p if it is the first token. Each gateway puts its own first.
+func (f *field) setToken(p param) bool {
+	if !p.is(tokenParam) || p.value.empty() || !f.token.empty() {
+		return false
+	}
+	f.token, f.tokenParam = p.value, p.whole
+	return true
+}

@@ -1,0 +1,258 @@
+package sip
+
+import (
+	"slices"
+	"strconv"
+
+	"customeredge/alg"
+)
+
+// A media record holds the pinholes of one session description. It lasts
+// while a dialog or an open transaction refers to it, and packets flow.
+type media struct {
+	lease   alg.Lease
+	author  role
+	sockets digest // the same addresses offered again share the record
+
+	// The last descriptions that were sent the other way.
+	partners [4]digest
+}
+
+// negotiates reports whether the message's SDP is an offer or an answer, and
+// not a list of capabilities.
+func (p *pass) negotiates() bool {
+	switch m := &p.msg; m.method {
+	case methodAck:
+		return m.isRequest()
+	case methodInvite, methodPrack, methodUpdate:
+		return p.txn != nil && m.status < 300
+	}
+	return false
+}
+
+// sockets returns a digest of the places where the sender wants media.
+func (p *pass) sockets() (d digest) {
+	m := &p.msg
+	add := func(spans ...span) {
+		for _, s := range spans {
+			d = d*31 + p.digest(s.in(m.text))
+		}
+	}
+	for i := range m.streams {
+		st := &m.streams[i]
+		add(st.host, st.port, st.rtcpHost, st.rtcpPort)
+		d += digest(st.proto)
+	}
+	for i := range m.body {
+		if f := &m.body[i]; !f.inert {
+			add(f.host, f.port)
+		}
+	}
+	return d
+}
+
+// mediaUse decodes a field of the body, and returns the use to encode it for.
+func (p *pass) mediaUse(f *field) alg.Use {
+	mention := alg.Use{Proto: f.proto, Lease: p.leg.lease}
+	if f.inert || !p.negotiates() {
+		p.decode(f, alg.Mention)
+		return mention
+	}
+	if p.decode(f, alg.Media); !f.known || !p.openMedia() {
+		return mention
+	}
+	return alg.Use{Purpose: alg.Media, Proto: f.proto, Lease: p.media.lease}
+}
+
+// openMedia finds or makes the record for this message's streams.
+func (p *pass) openMedia() bool {
+	if p.media != nil || p.failed() {
+		return p.media != nil
+	}
+	l, sockets := p.leg, p.sockets()
+	for _, md := range l.media {
+		if md.author == p.role && md.sockets == sockets {
+			p.media = md
+			return true
+		}
+	}
+	md := &media{author: p.role, sockets: sockets}
+	lease, err := p.flow.Lease(p.payer(), transactionTime, func() { l.media = without(l.media, md) })
+	if err != nil {
+		p.fail(err)
+		return false
+	}
+	md.lease, p.media = lease, md
+	l.media = append(l.media, md)
+	return true
+}
+
+func (p *pass) translateBody() {
+	m := &p.msg
+	// Streams go first, so that ICE candidates find the port pairs made.
+	for _, session := range m.sessions {
+		shared := ""
+		for i := range m.streams {
+			if st := &m.streams[i]; st.host == session && !session.empty() {
+				shared = p.translateStream(st, shared)
+			}
+		}
+		if shared == "" {
+			f := hostOnly(kindBody, session, 0)
+			p.translateSocket(&f)
+		} else if shared != session.in(m.text) {
+			p.replace(session, shared)
+		}
+	}
+	for i := range m.streams {
+		if st := &m.streams[i]; st.ownHost || st.host.empty() {
+			p.translateStream(st, "")
+		}
+	}
+	for i := range m.body {
+		p.translateSocket(&m.body[i])
+	}
+}
+
+func (p *pass) translateSocket(f *field) {
+	out, _ := p.convert(f, p.mediaUse(f))
+	p.write(f, out, false)
+}
+
+// translateStream edits one m= section. shared is what the session's c= line
+// is to say, or "" if no stream has decided that yet; it returns the same.
+func (p *pass) translateStream(st *stream, shared string) string {
+	text := p.msg.text
+	f := p.msg.socket(st.host, st.port, st.proto)
+	if f.inert || st.host.empty() {
+		if st.ownHost {
+			p.translateSocket(&f)
+		}
+		if rtcp := hostOnly(kindBody, st.rtcpHost, 0); !rtcp.host.empty() {
+			p.translateSocket(&rtcp)
+		}
+		return shared
+	}
+
+	use := p.mediaUse(&f)
+	use.Pair = use.Purpose == alg.Media && f.target.Port < 0xffff && st.wantsNextPort(text)
+	out, _ := p.convert(&f, use)
+	switch {
+	case st.ownHost:
+	case shared == "" || shared == out.host:
+		shared, f.keepHost = out.host, true
+	default:
+		p.insert(st.connectionAt, st.newline+"c=IN IP4 "+out.host)
+		f.keepHost = true
+	}
+	p.write(&f, f.own(out), false)
+
+	if !st.rtcpPort.empty() {
+		p.translateRTCP(st, out)
+	} else if use.Pair {
+		p.followRTP(st, &f, use, out)
+	}
+	return shared
+}
+
+// wantsNextPort reports whether RTCP may come to the port after RTP's. It may
+// with rtcp-mux too, which the other side is free to decline.
+func (st *stream) wantsNextPort(text string) bool {
+	if !st.rtp || st.muxOnly {
+		return false
+	}
+	rtp, _ := number(st.port.in(text))
+	rtcp, stated := number(st.rtcpPort.in(text))
+	return !stated || rtcp == rtp+1
+}
+
+// translateRTCP edits an a=rtcp line, given how its stream now reads.
+func (p *pass) translateRTCP(st *stream, rtp spelling) {
+	if !st.rtcpHost.empty() {
+		f := p.msg.socket(st.rtcpHost, st.rtcpPort, st.proto)
+		p.translateSocket(&f)
+		return
+	}
+	f := p.msg.socket(st.host, st.rtcpPort, st.proto)
+	if f.inert {
+		return
+	}
+	out, _ := p.convert(&f, p.mediaUse(&f))
+	f.keepHost = true
+	p.write(&f, f.own(out), false)
+	if out.host != rtp.host {
+		p.insert(st.rtcpPort.end, " IN IP4 "+out.host)
+	}
+}
+
+// followRTP opens the port after RTP's, and adds an a=rtcp line if the
+// gateway could not keep the two together.
+func (p *pass) followRTP(st *stream, f *field, use alg.Use, rtp spelling) {
+	first, ok := p.encode(f.target, use)
+	use.Pair = false
+	next, nextOK := p.encode(alg.Target{Endpoint: f.target.Endpoint, Port: f.target.Port + 1}, use)
+	if port, _ := parsePort(rtp.port); !ok || !nextOK || port != first.Port {
+		return // waiting, or restored to the receiver's own idea of the pair
+	}
+	moved := next.IP != first.IP || next.Name != first.Name
+	if !moved && next.Port == first.Port+1 {
+		return
+	}
+	attr := st.newline + "a=rtcp:" + strconv.Itoa(int(next.Port))
+	if moved {
+		attr += " IN IP4 " + hostText(next)
+	}
+	p.insert(st.end, attr)
+}
+
+// introduce tells the pinholes of md about a description that goes the other
+// way. They admit their first sender unasked, and need telling of later ones.
+func (p *pass) introduce(md *media) {
+	if md == nil || slices.Contains(md.partners[:], p.media.sockets) {
+		return
+	}
+	if md.partners[0] != 0 {
+		md.lease.Expect(p.mediaSource())
+	}
+	md.meet(p.media)
+	if p.media.partners[0] == 0 {
+		p.media.meet(md)
+	}
+}
+
+func (md *media) meet(other *media) {
+	copy(md.partners[1:], md.partners[:])
+	md.partners[0] = other.sockets
+}
+
+// mediaSource returns the endpoint that this message's media should come from.
+func (p *pass) mediaSource() alg.Endpoint {
+	for i := range p.msg.streams {
+		st := &p.msg.streams[i]
+		if f := p.msg.socket(st.host, st.port, st.proto); !f.inert {
+			if p.decode(&f, alg.Media); f.known {
+				return f.target.Endpoint
+			}
+		}
+	}
+	return p.sender
+}
+
+// sweep ends the media that nothing refers to any more.
+func (l *leg) sweep() {
+	for i := len(l.media) - 1; i >= 0; i-- {
+		if md := l.media[i]; !l.needs(md) {
+			l.media = without(l.media, md)
+			md.lease.End()
+		}
+	}
+}
+
+func (l *leg) needs(md *media) bool {
+	return slices.ContainsFunc(l.dialogs, func(d *dialog) bool { return d.media[md.author] == md }) ||
+		slices.ContainsFunc(l.txns, func(x *transaction) bool { return x.status < 200 && x.media[md.author] == md })
+}
+
+func without[T comparable](s []T, v T) []T {
+	return slices.DeleteFunc(s, func(e T) bool { return e == v })
+}
