@@ -214,6 +214,10 @@ func TestUnquotedColonsInsideBraces(t *testing.T) {
 	same(t, c.Peers, []Peer{{"b.test", testKey(1), []netip.AddrPort{addrPort("192.0.2.2:55")}}})
 }
 
+func TestPairInsideBracketsIsStillAPair(t *testing.T) {
+	same(t, mustParse(t, edit("[{interface: wan0}]", "[interface: wan0]")), mustParse(t, minimal))
+}
+
 func TestNamesThatYAMLWouldTakeForNumbers(t *testing.T) {
 	for _, name := range []string{"007", "1e3", "0x10", "true", "no"} {
 		same(t, mustParse(t, minimal+"hosts: [{address: 10.1.0.2, name: "+name+"}]").Hosts[0].Name, name)

@@ -3,9 +3,12 @@ package config
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/goccy/go-yaml/token"
 )
 
 var errorLine = regexp.MustCompile(`^ces\.yaml:([1-9]\d*): .+; .+$`)
@@ -74,6 +77,9 @@ var mistakes = []struct{ text, want string }{
 	{minimal + "fast_path: !!bool true", `4: tag "!!bool"`},
 	{minimal + "hosts: *all", `4: "*all" has no anchor`},
 	{minimal + "hosts: &all [*all]", `4: "*all" has no anchor`},
+	{minimal + "hosts: &a &b []", "4: one anchor follows another"},
+	{"```yaml\n" + minimal + "```\n", "1: Markdown"},
+	{withFrom("\uff50\uff43"), "5: plain ASCII"},
 	{minimal + "<<: 3", "4: merges only mappings"},
 	{minimal + "# caf\xe9", "4: not valid UTF-8"},
 	{minimal + "# \x1b[2J", "4: control character U+001B"},
@@ -162,7 +168,7 @@ var mistakes = []struct{ text, want string }{
 	{withName("id-0123abcd"), "5: reserved"},
 	{withName("host-0123ABCD"), "5: reserved"},
 	{withName("ip-10-1-0-2"), "5: reserved"},
-	{withHost("name: pc, adress: 10.1.0.2"), `5: did you mean "address"?`},
+	{withHost("name: pc, addrses: 10.1.0.2"), `5: did you mean "address"?`},
 	{withHost("name: pc, address: 10.1.0.02"), "5: leading zeros"},
 	{withHost("name: pc, address: 10.1.0.2/24"), "5: the address alone"},
 	{withKeys("realm: ofice"), `5: did you mean "office"?`},
@@ -244,6 +250,13 @@ func TestAliasesAreBounded(t *testing.T) {
 	}
 	_, err := parse(text)
 	expect(t, err, "23: more than 2000000 values")
+}
+
+func TestTokensAreBounded(t *testing.T) {
+	word := token.String("a", "a", &token.Position{Line: 7})
+	r := report{file: "ces.yaml"}
+	r.checkTokens(slices.Repeat(token.Tokens{word}, maxTokens+1))
+	expect(t, r.err(), "7: more than 1000000 words")
 }
 
 func TestListLimits(t *testing.T) {

@@ -41,8 +41,12 @@ func keyword(word string) policy.SourceKind {
 	return 0
 }
 
+func isASCII(s string) bool {
+	return !strings.ContainsFunc(s, func(c rune) bool { return c > unicode.MaxASCII })
+}
+
 func checkDNSName(name string, limit int) error {
-	if strings.ContainsFunc(name, func(c rune) bool { return c > unicode.MaxASCII }) {
+	if !isASCII(name) {
 		return errors.New("is not ASCII; write an international name in its xn-- form")
 	}
 	for label := range strings.SplitSeq(name, ".") {
@@ -83,7 +87,7 @@ func parseHostName(s string) (string, error) {
 func parseRealmName(s string) (string, error) {
 	switch s = canonical(s); {
 	case !realmLabel.MatchString(s):
-		return "", errors.New("is not a valid realm name; use up to 63 letters, digits, hyphens and underscores")
+		return "", errors.New("is not a valid realm name; use up to 63 ASCII letters, digits, hyphens and underscores")
 	case keyword(s) != 0:
 		return "", errKeyword
 	}

@@ -76,6 +76,9 @@ func (r *report) nearest(word string, choices []string) string {
 
 // choose is the remedy for a word that is not among the choices.
 func (r *report) choose(word string, choices []string) string {
+	if !isASCII(word) {
+		return "type it again in plain ASCII"
+	}
 	if near := r.nearest(word, choices); near != "" {
 		return fmt.Sprintf("did you mean %s?", quote(near))
 	}

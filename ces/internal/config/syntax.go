@@ -12,8 +12,9 @@ import (
 	"github.com/goccy/go-yaml/token"
 )
 
-// The parser's time or memory grows with the square of each of these.
+// These bound the parser's time and memory.
 const (
+	maxTokens = 1_000_000
 	maxDepth  = 16   // lists and mappings inside each other
 	maxKeys   = 256  // in one mapping
 	maxScalar = 1024 // bytes in one key or value
@@ -24,7 +25,7 @@ func (r *report) parseYAML(text string) (doc ast.Node, ok bool) {
 	defer func() {
 		// A daemon that reads its config again must outlive a bug in the parser.
 		if recover() != nil {
-			r.failf(1, "the YAML parser failed on this file; look for a stray tag, anchor or bracket")
+			r.failf(1, "the YAML parser failed on this file; look for a stray anchor or bracket")
 			doc, ok = nil, false
 		}
 	}()
@@ -32,10 +33,10 @@ func (r *report) parseYAML(text string) (doc ast.Node, ok bool) {
 		return nil, false
 	}
 	tokens := lexer.Tokenize(text)
-	if !r.checkScalars(tokens) || !r.checkShape(tokens) {
+	if !r.checkTokens(tokens) || !r.checkShape(tokens) {
 		return nil, false
 	}
-	file, err := parser.Parse(tokens, 0, parser.AllowDuplicateMapKey())
+	file, err := parser.Parse(rejoinColons(tokens), 0, parser.AllowDuplicateMapKey())
 	if err != nil {
 		r.syntaxError(text, err)
 		return nil, false
@@ -53,12 +54,54 @@ func (r *report) parseYAML(text string) (doc ast.Node, ok bool) {
 	return doc, true
 }
 
-func (r *report) checkScalars(tokens token.Tokens) bool {
-	for _, t := range tokens {
-		if t.Type == token.CommentType || t.Type == token.InvalidType {
-			continue
+// rejoinColons undoes a fault of the lexer, which in {a: [192.0.2.1:53]} takes
+// the second colon for the end of a key although no space follows it.
+func rejoinColons(tokens token.Tokens) token.Tokens {
+	var (
+		joined token.Tokens
+		open   []token.Type
+	)
+	plain := func(t *token.Token) bool { return t.Indicator == token.NotIndicator && t.Type != token.InvalidType }
+	for i := 0; i < len(tokens); i++ {
+		t := tokens[i]
+		switch t.Type {
+		case token.SequenceStartType, token.MappingStartType:
+			open = append(open, t.Type)
+		case token.SequenceEndType, token.MappingEndType:
+			open = open[:max(len(open)-1, 0)]
+		case token.MappingValueType:
+			inList := len(open) > 0 && open[len(open)-1] == token.SequenceStartType
+			if !inList || t.Next == nil || !plain(t.Next) || !strings.HasPrefix(t.Next.Origin, t.Next.Value) {
+				break
+			}
+			text, at := ":"+t.Next.Value, t.Position
+			if before := joined[len(joined)-1]; plain(before) {
+				text, at = before.Value+text, before.Position
+				joined = joined[:len(joined)-1]
+			}
+			t = token.String(text, text, at)
+			i++
 		}
-		if len(t.Value) > maxScalar {
+		joined.Add(t)
+	}
+	return joined
+}
+
+func (r *report) checkTokens(tokens token.Tokens) bool {
+	for i, t := range tokens {
+		switch {
+		case i == maxTokens:
+			r.failf(t.Position.Line, "the file has more than %d words and signs; share repeated rules through anchors", maxTokens)
+			return false
+		case t.Type == token.CommentType, t.Type == token.InvalidType:
+			continue
+		case t.Type == token.TagType:
+			r.failf(t.Position.Line, "the YAML tag %s has no meaning here; remove it", quote(t.Value))
+			return false
+		case t.Type == token.AnchorType && i >= 2 && tokens[i-2].Type == token.AnchorType:
+			r.failf(t.Position.Line, "one anchor follows another; keep one of them")
+			return false
+		case len(t.Value) > maxScalar:
 			r.failf(t.Position.Line, "%s is longer than %d bytes; look for a missing quote, comma or colon", quote(t.Value), maxScalar)
 			return false
 		}
@@ -129,6 +172,8 @@ func (r *report) syntaxError(text string, err error) {
 	switch {
 	case strings.HasPrefix(strings.TrimLeft(source, " "), "\t"):
 		remedy = "indent with spaces, not tabs"
+	case strings.HasPrefix(source, "```"):
+		remedy = "remove the lines of backquotes, which came from a Markdown page"
 	case bareIPv6.MatchString(source):
 		remedy = `put an IPv6 address with a port in quotes, as in "[2001:db8::1]:53"`
 	}

@@ -74,8 +74,6 @@ func (b *builder) build(from ast.Node, key string) node {
 		b.anchors[from.Name.GetToken().Value] = n
 	case *ast.AliasNode:
 		n = b.alias(from, n)
-	case *ast.TagNode:
-		b.failf(n.line, "the YAML tag %s has no meaning here; remove it", quote(from.Start.Value))
 	case *ast.SequenceNode:
 		n.kind = list
 		for _, item := range from.Values {
