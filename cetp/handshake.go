@@ -14,6 +14,7 @@ package cetp
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -60,6 +61,10 @@ func (l *link) dial(life, ctx context.Context) (*conn, error) {
 	}
 	if err != nil {
 		c.fail(err)
+		// In TLS 1.3 a client learns only at its first read that it was turned away.
+		if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" {
+			err = fmt.Errorf("the peer does not accept our key: %w", err)
+		}
 		return nil, fmt.Errorf("%s: %w", c.dialed, err)
 	}
 	return c, nil

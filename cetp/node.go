@@ -33,7 +33,7 @@ type Config struct {
 	Zone  string
 	Key   ed25519.PrivateKey
 	Port  uint16 // TCP for control and UDP for payload
-	Peers []Peer // at most 64
+	Peers []Peer // at most 1024
 
 	// TUN carries the packets of all sessions. The Node closes it, even if Listen fails.
 	TUN tun.Device
