@@ -27,9 +27,9 @@ type answer struct {
 	ede     *dns.EDNS0_EDE
 }
 
-// failure is an answer with no records and an extended error.
-func failure(rcode int, code uint16, text string) answer {
-	return answer{rcode: rcode, ede: extendedError(code, text)}
+// serverFailure is a SERVFAIL with an extended error.
+func serverFailure(code uint16, text string) answer {
+	return answer{rcode: dns.RcodeServerFailure, ede: extendedError(code, text)}
 }
 
 func extendedError(code uint16, text string) *dns.EDNS0_EDE {
@@ -45,7 +45,7 @@ func pack(name string, m *dns.Msg) answer {
 		err = dns.ErrBuf
 	}
 	if err != nil {
-		return failure(dns.RcodeServerFailure, dns.ExtendedErrorCodeInvalidData, err.Error())
+		return serverFailure(dns.ExtendedErrorCodeInvalidData, err.Error())
 	}
 	a := answer{
 		rcode:   m.Rcode,

@@ -41,7 +41,7 @@ func (s *Server) awaitUpstreams(ctx context.Context, key cacheKey, c Client) ans
 		return f.answer
 	case <-timeout.C:
 		s.count("upstream_timeout")
-		return failure(dns.RcodeServerFailure, dns.ExtendedErrorCodeNoReachableAuthority, errSilent.Error())
+		return serverFailure(dns.ExtendedErrorCodeNoReachableAuthority, errSilent.Error())
 	}
 }
 
@@ -85,7 +85,7 @@ func (s *Server) fetch(ctx context.Context, key cacheKey) answer {
 	m, err := s.upstreams.exchange(ctx, q.SetEdns0(maxUDPSize, key.dnssecOK))
 	if err != nil {
 		s.count("upstream_failed")
-		return failure(dns.RcodeServerFailure, dns.ExtendedErrorCodeNetworkError, err.Error())
+		return serverFailure(dns.ExtendedErrorCodeNetworkError, err.Error())
 	}
 	a, ttl := s.relay(key, m)
 	if ttl > 0 {

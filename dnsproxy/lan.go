@@ -79,7 +79,7 @@ func (s *Server) awaitDirectory(buf []byte, q query, z *zones, name, zone string
 				a, wait = s.answerLAN(z, &q, name, zone)
 			case <-timeout.C:
 				s.count("directory_timeout")
-				a, wait = failure(dns.RcodeServerFailure, dns.ExtendedErrorCodeNoReachableAuthority, "no answer in time from "+zone), nil
+				a, wait = serverFailure(dns.ExtendedErrorCodeNoReachableAuthority, "no answer in time from "+zone), nil
 			case <-ctx.Done():
 				return
 			}
@@ -90,5 +90,5 @@ func (s *Server) awaitDirectory(buf []byte, q query, z *zones, name, zone string
 
 func (s *Server) overLimit(event string) answer {
 	s.count(event)
-	return failure(dns.RcodeServerFailure, dns.ExtendedErrorCodeOther, "too many queries in progress: "+event)
+	return serverFailure(dns.ExtendedErrorCodeOther, "too many queries in progress: "+event)
 }
