@@ -26,7 +26,7 @@ func (c *Conn) handleSYN(now time.Time, h *half, s Segment, o options) error {
 		return errHandshake
 	case h.opened && s.Seq == h.isn:
 		h.stamp.update(o)
-	case h.confirmed || h.next > 0 || h.fin:
+	case h.confirmed && back.confirmed || h.next > 0 || h.fin:
 		c.sendAck(h) // A sender that has restarted resets the old connection.
 		return errHandshake
 	case h.opened && answer:
@@ -90,7 +90,7 @@ func (c *Conn) handleUnopened(h *half, s Segment) error {
 // one nearby draws an ACK, which its true sender answers with an exact one.
 func (c *Conn) handleRST(h *half, s Segment) error {
 	pos := position(s.Seq, h.isn, h.acked)
-	if pos == h.acked || pos == h.next || pos == h.next+max(0, h.sent-h.end) {
+	if pos == h.acked || pos == h.next+max(0, h.sent-h.end) || h.fin && (pos == h.next || pos == h.next+1) {
 		c.sendRST(h)
 		c.Close()
 		return nil

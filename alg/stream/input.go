@@ -1,8 +1,10 @@
 package stream
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"math/bits"
 	"time"
 
 	"customeredge/alg"
@@ -159,10 +161,14 @@ func (c *Conn) stop(why error) {
 	}
 }
 
-// drop removes the first n bytes, and lets go of an empty buffer's memory.
+// drop removes the first n bytes. It moves the rest each time that halves, so
+// that a few bytes on the budget cannot pin a large array.
 func drop(b []byte, n int) []byte {
 	if n >= len(b) {
 		return nil
+	}
+	if bits.Len(uint(len(b)-n)) < bits.Len(uint(len(b))) {
+		return bytes.Clone(b[n:])
 	}
 	return b[n:]
 }

@@ -1,0 +1,157 @@
+package ftp
+
+import (
+	"errors"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"customeredge/alg"
+)
+
+// The client is 10.1.0.5 to itself, and 198.51.100.1 to the server. The server
+// is 10.2.0.9 to itself, and 172.16.100.200 to the client. Ports go up by one.
+var (
+	ownAddr  = [2]netip.Addr{netip.MustParseAddr("10.1.0.5"), netip.MustParseAddr("10.2.0.9")}
+	seenAddr = [2]netip.Addr{netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr("172.16.100.200")}
+)
+
+type fakeLease struct {
+	life    time.Duration
+	ended   bool
+	passive bool
+	opened  []alg.Target
+}
+
+func (l *fakeLease) Renew(d time.Duration) { l.life = d }
+func (l *fakeLease) End()                  { l.ended = true }
+func (*fakeLease) Expect(alg.Endpoint)     { panic("FTP has no third party") }
+
+type fakeFlow struct {
+	leases   []*fakeLease
+	leaseErr error
+	openErr  error
+	same     bool // addresses need no translation
+}
+
+func (*fakeFlow) Proto() alg.Proto { return alg.TCP }
+
+func (*fakeFlow) Party(s alg.Side) alg.Target {
+	return alg.Target{Endpoint: alg.Endpoint{Addr: ownAddr[s]}, Port: []uint16{40000, 21}[s]}
+}
+
+func (*fakeFlow) Decode(from alg.Side, a alg.Addr, _ alg.Use) (alg.Target, bool) {
+	if a.IP == seenAddr[from] {
+		a.IP = ownAddr[from]
+	}
+	return alg.Target{Endpoint: alg.Endpoint{Addr: a.IP}, Port: a.Port}, a.IP.Is4() && !a.IP.IsUnspecified()
+}
+
+func (f *fakeFlow) Encode(to alg.Side, t alg.Target, u alg.Use) (alg.Addr, error) {
+	if u.Purpose != alg.Data || u.Proto != alg.TCP || t.Endpoint != f.Party(to.Other()).Endpoint || t.Port < 1024 {
+		return alg.Addr{}, alg.ErrRefused
+	}
+	if f.openErr != nil {
+		return alg.Addr{}, f.openErr
+	}
+	l := u.Lease.(*fakeLease)
+	l.opened = append(l.opened, t)
+	if f.same {
+		return alg.Addr{IP: t.Endpoint.Addr, Port: t.Port}, nil
+	}
+	return alg.Addr{IP: seenAddr[to.Other()], Port: t.Port + 1}, nil
+}
+
+func (f *fakeFlow) Lease(_ alg.Side, d time.Duration, _ func()) (alg.Lease, error) {
+	if f.leaseErr != nil {
+		return nil, f.leaseErr
+	}
+	f.leases = append(f.leases, &fakeLease{life: d})
+	return f.leases[len(f.leases)-1], nil
+}
+
+func (f *fakeFlow) OpenPassive(l alg.Lease) error {
+	l.(*fakeLease).passive = f.openErr == nil
+	return f.openErr
+}
+
+// states spells the leases in order: open, lapsing, ended, passive, or empty.
+func (f *fakeFlow) states() string {
+	var s []string
+	for _, l := range f.leases {
+		switch {
+		case l.ended:
+			s = append(s, "ended")
+		case l.passive && l.life > 30*24*time.Hour:
+			s = append(s, "passive")
+		case len(l.opened) != 1:
+			s = append(s, "empty")
+		case l.life == 0:
+			s = append(s, "lapsing")
+		default:
+			s = append(s, "open")
+		}
+	}
+	return strings.Join(s, " ")
+}
+
+// A conn drives a Handler as the stream editor does.
+type conn struct {
+	fakeFlow
+	t       testing.TB
+	handler alg.Handler
+	held    [2][]byte
+	stopped error
+}
+
+func newConn(t testing.TB) *conn {
+	c := &conn{t: t}
+	c.handler = New().Follow(&c.fakeFlow)
+	return c
+}
+
+// write takes bytes from one side, and returns what the other now gets.
+func (c *conn) write(from alg.Side, text string) string {
+	var out []byte
+	held := append(c.held[from], text...)
+	for len(held) > 0 && c.stopped == nil {
+		n, err := c.handler.Split(from, held)
+		var edits []alg.Edit
+		if n > 0 {
+			edits, err = c.handler.Edit(from, held[:n])
+		}
+		if errors.Is(err, alg.ErrPending) || n == 0 && err == nil {
+			c.held[from] = held
+			return string(out)
+		}
+		if c.stopped = err; err == nil {
+			if out, err = alg.Apply(out, held[:n], edits); err != nil {
+				c.t.Fatal(err)
+			}
+			held = held[n:]
+		}
+	}
+	c.held[from] = nil
+	return string(out) + string(held)
+}
+
+// play runs steps such as "C: sent => received", cut into pieces of some size.
+// Text without an arrow must pass unchanged.
+func (c *conn) play(size int, steps ...string) {
+	c.t.Helper()
+	for _, step := range steps {
+		from := map[byte]alg.Side{'C': alg.Client, 'S': alg.Server}[step[0]]
+		text, want, edited := strings.Cut(step[len("C: "):], " => ")
+		if !edited {
+			want = text
+		}
+		got := c.write(from, "")
+		for ; text != ""; text = text[min(size, len(text)):] {
+			got += c.write(from, text[:min(size, len(text))])
+		}
+		if got != want {
+			c.t.Fatalf("%q arrived as %q", step, got)
+		}
+	}
+}
