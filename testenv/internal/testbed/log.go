@@ -34,15 +34,18 @@ func tail(text string, n int) string {
 	lines := strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
 	var out strings.Builder
 	for _, line := range lines[max(0, len(lines)-n):] {
-		out.WriteString(strings.Map(printable, line[:min(len(line), maxLine)]))
+		out.WriteString(Printable(line[:min(len(line), maxLine)]))
 		out.WriteByte('\n')
 	}
 	return out.String()
 }
 
-func printable(r rune) rune {
-	if r == '\t' || unicode.IsPrint(r) {
-		return r
-	}
-	return unicode.ReplacementChar
+// Printable replaces whatever in text could command a terminal.
+func Printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if r == '\t' || r == '\n' || unicode.IsPrint(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, text)
 }

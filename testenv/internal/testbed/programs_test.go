@@ -102,3 +102,33 @@ func TestCallToNobodyFails(t *testing.T) {
 		t.Errorf("Call = %v, want a 404", err)
 	}
 }
+
+// This is the example in docs/testbed.md, and then a restart.
+func TestAnAddedSite(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "curl")
+	topo := testbed.Standard().Keep("dns", "gwa", "hosta")
+	topo.AddSite("gwc", "cesc.test", "198.51.100.3").
+		AddRealm("office", "10.1.0.1/24").
+		AddHost("hoste", "10.1.0.120").
+		Allow = []testbed.Rule{{From: []string{"peers"}, Ports: []string{"tcp/80"}}}
+	topo.Node("gwa").Gateway.FastPath = false
+
+	ctx, bed := t.Context(), bedtest.Start(t, topo)
+	check(t, bed.Host("hoste").StartHTTP(80))
+	page, err := bed.Host("hosta").Run(ctx, "curl", "-sS", "http://hoste.cesc.test/")
+	if !strings.HasPrefix(page, "hoste sees 198.18.") {
+		t.Errorf("page = %q, %v", page, err)
+	}
+
+	gwa := bed.Gateway("gwa")
+	gwa.Config.FastPath = true
+	check(t, gwa.Restart(ctx))
+	if status, err := gwa.Status(ctx); !status.FastPath {
+		t.Errorf("after a restart with the fast path on: %+v, %v", status, err)
+	}
+	gwa.Kill()
+	if _, err := gwa.Status(ctx); err == nil {
+		t.Error("a killed gateway still reports its status")
+	}
+}

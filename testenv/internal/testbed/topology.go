@@ -14,7 +14,7 @@ type Topology struct {
 	Nodes    []*Node
 }
 
-// A Network is one Ethernet switch.
+// A Network is one Ethernet segment.
 type Network struct {
 	Name string
 	MTU  int // 0 means 1500
@@ -22,6 +22,10 @@ type Network struct {
 	// Isolated keeps the hosts from hearing each other, as on a guest WLAN.
 	// They still hear gateways and routers.
 	Isolated bool
+
+	// Cable joins exactly two interfaces with no switch, whose cost would
+	// blur a benchmark.
+	Cable bool
 }
 
 // A Node is one machine.
@@ -95,7 +99,27 @@ func (t *Topology) site(zone string) *Node {
 	return find(t.Nodes, func(n *Node) bool { return n.Gateway != nil && n.Gateway.Zone == zone })
 }
 
+// An end is one interface of one node.
+type end struct{ node, iface string }
+
+func (t *Topology) ends(network string) []end {
+	var ends []end
+	for _, n := range t.Nodes {
+		for _, ifc := range n.Interfaces {
+			if ifc.Network == network {
+				ends = append(ends, end{n.Name, ifc.Name})
+			}
+		}
+	}
+	return ends
+}
+
 func (t *Topology) check() error {
+	for _, n := range t.Networks {
+		if ends := t.ends(n.Name); n.Cable && len(ends) != 2 {
+			return fmt.Errorf("cable %s has %d ends", n.Name, len(ends))
+		}
+	}
 	for _, n := range t.Nodes {
 		if err := checkName("host", n.Name); err != nil {
 			return err

@@ -12,45 +12,71 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-
-	"customeredge/testenv/internal/namespace"
 )
 
-// firstPortIndex keeps the two ends of a veth pair from having one index, for
-// which the kernel takes up to a second to notice the carrier.
-const firstPortIndex = 1000
+// switchHost is the namespace that holds a bridge for each network. No node can
+// have its name.
+const switchHost = "_switch"
 
-// A fabric is the namespace that holds a bridge for each network. Every
-// interface of a host is a veth pair with its other end there.
-type fabric struct {
-	*netlink.Handle
-	ns      namespace.Name
-	topo    *Topology
-	bridges map[string]int
-	ports   []netlink.Link
+// firstIndex keeps the two ends of a veth pair from having one index, for which
+// the kernel takes up to a second to notice the carrier.
+const firstIndex = 1000
+
+// wiring is the state of a bed's construction.
+type wiring struct {
+	bed     *Bed
+	handles map[string]*netlink.Handle // by host
+	veths   []end
 }
 
+// wire makes the namespaces, then the links between them, then their addresses
+// and routes.
 func (b *Bed) wire() error {
-	ns := Place{b.Name, "_switch"}.namespace()
-	handle, err := createNamespace(ns, "bridge/bridge-nf-call-iptables=0", "bridge/bridge-nf-call-ip6tables=0", "bridge/bridge-nf-call-arptables=0")
-	if err != nil {
+	w := &wiring{bed: b, handles: map[string]*netlink.Handle{}}
+	defer func() {
+		for _, h := range w.handles {
+			h.Close()
+		}
+	}()
+	if err := w.addNamespace(switchHost, "bridge/bridge-nf-call-iptables=0", "bridge/bridge-nf-call-ip6tables=0", "bridge/bridge-nf-call-arptables=0"); err != nil {
 		return err
 	}
-	defer handle.Close()
-	f := &fabric{Handle: handle, ns: ns, topo: b.topo, bridges: map[string]int{}}
 	for _, n := range b.topo.Nodes {
-		if err := f.addHost(b.hosts[n.Name]); err != nil {
+		if err := w.addNamespace(n.Name, n.sysctls()...); err != nil {
+			return err
+		}
+	}
+	for i, n := range b.topo.Networks {
+		if err := w.addNetwork(fmt.Sprint("br", i), n); err != nil {
+			return fmt.Errorf("network %s: %w", n.Name, err)
+		}
+	}
+	for _, n := range b.topo.Nodes {
+		if err := configure(w.handles[n.Name], n); err != nil {
 			return fmt.Errorf("wire %s: %w", n.Name, err)
 		}
 	}
-	return Until(context.Background(), f.forwarding)
+	return Until(context.Background(), w.carrying)
 }
 
-// createNamespace makes a namespace and sets sysctls there, given as path=value
+func (n *Node) sysctls() []string {
+	if n.Gateway != nil {
+		return nil // it must set its own
+	}
+	// A test that provokes an ICMP error must get it every time.
+	s := []string{"ipv4/icmp_ratemask=0"}
+	if n.Router {
+		s = append(s, "ipv4/ip_forward=1", "ipv4/conf/all/send_redirects=0", "ipv4/conf/default/send_redirects=0")
+	}
+	return s
+}
+
+// addNamespace makes a namespace and sets sysctls there, given as path=value
 // under /proc/sys/net. Those of a feature that the kernel lacks are skipped.
-func createNamespace(ns namespace.Name, sysctls ...string) (*netlink.Handle, error) {
+func (w *wiring) addNamespace(host string, sysctls ...string) error {
+	ns := Place{w.bed.Name, host}.namespace()
 	if err := ns.Create(); err != nil {
-		return nil, err
+		return err
 	}
 	sysctls = append([]string{
 		// A new namespace inherits these from the machine.
@@ -58,123 +84,109 @@ func createNamespace(ns namespace.Name, sysctls ...string) (*netlink.Handle, err
 		// IPv6 stays silent until a node is given an address.
 		"ipv6/conf/default/addr_gen_mode=1", "ipv6/conf/default/accept_dad=0",
 	}, sysctls...)
-	var handle *netlink.Handle
-	err := ns.Do(func() (err error) {
+	return ns.Do(func() error {
 		for _, s := range sysctls {
 			path, value, _ := strings.Cut(s, "=")
 			if err := os.WriteFile("/proc/sys/net/"+path, []byte(value), 0); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return err
 			}
 		}
-		handle, err = netlink.NewHandle(unix.NETLINK_ROUTE)
+		handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+		if err == nil {
+			w.handles[host] = handle
+		}
 		return err
 	})
-	return handle, err
 }
 
-func (f *fabric) addHost(h *Host) error {
-	var sysctls []string
-	if h.Gateway == nil {
-		// A test that provokes an ICMP error must get it every time.
-		sysctls = append(sysctls, "ipv4/icmp_ratemask=0")
+func (w *wiring) addNetwork(name string, n *Network) error {
+	ends := w.bed.topo.ends(n.Name)
+	if len(ends) == 0 {
+		return nil
 	}
-	if h.Router {
-		sysctls = append(sysctls, "ipv4/ip_forward=1", "ipv4/conf/all/send_redirects=0", "ipv4/conf/default/send_redirects=0")
+	if n.Cable {
+		_, err := w.addVeth(ends[0], ends[1], n.MTU, 0)
+		return err
 	}
-	host, err := createNamespace(h.namespace(), sysctls...)
+	sw := w.handles[switchHost]
+	bridge := &netlink.Bridge{LinkAttrs: linkAttrs(name, n.MTU), MulticastSnooping: new(false)}
+	if err := sw.LinkAdd(bridge); err != nil {
+		return err
+	}
+	for i, e := range ends {
+		port, err := w.addVeth(end{switchHost, fmt.Sprint(name, "p", i)}, e, n.MTU, bridge.Index)
+		if err != nil {
+			return err
+		}
+		if node := w.bed.hosts[e.node]; n.Isolated && node.Gateway == nil && !node.Router {
+			if err := sw.LinkSetIsolated(port, true); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// addVeth joins two ends and returns the first, made a port of bridge unless
+// that is 0.
+func (w *wiring) addVeth(a, b end, mtu, bridge int) (netlink.Link, error) {
+	ns, err := os.Open(Place{w.bed.Name, b.node}.namespace().Path())
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer host.Close()
-	if err := configure(host, Interface{Name: "lo"}); err != nil {
-		return err
+	defer ns.Close()
+	veth := netlink.NewVeth(linkAttrs(a.iface, mtu))
+	veth.Index, veth.MasterIndex = firstIndex+len(w.veths), bridge
+	veth.PeerName, veth.PeerNamespace = b.iface, netlink.NsFd(ns.Fd())
+	if err := w.handles[a.node].LinkAdd(veth); err != nil {
+		return nil, fmt.Errorf("%s of %s: %w", b.iface, b.node, err)
 	}
-	for _, ifc := range h.Interfaces {
-		if err := f.plug(h, ifc); err != nil {
-			return fmt.Errorf("%s: %w", ifc.Name, err)
+	w.veths = append(w.veths, a, b)
+	return veth, nil
+}
+
+// carrying returns nil once every link has noticed its carrier. Until then it
+// drops what is sent.
+func (w *wiring) carrying() error {
+	for _, e := range w.veths {
+		link, err := w.handles[e.node].LinkByName(e.iface)
+		if err != nil {
+			return err
 		}
-		if err := configure(host, ifc); err != nil {
-			return fmt.Errorf("%s: %w", ifc.Name, err)
+		if state := link.Attrs().OperState; state != netlink.OperUp {
+			return fmt.Errorf("%s of %s is %s", e.iface, e.node, state)
 		}
 	}
-	for _, r := range h.Routes {
-		if err := host.RouteAdd(&netlink.Route{Dst: ipNet(r.To), Gw: r.Via.AsSlice(), AdvMSS: r.MSS}); err != nil {
+	return nil
+}
+
+func linkAttrs(name string, mtu int) netlink.LinkAttrs {
+	a := netlink.NewLinkAttrs()
+	a.Name, a.MTU, a.Flags = name, mtu, net.FlagUp
+	return a
+}
+
+func configure(h *netlink.Handle, n *Node) error {
+	for _, ifc := range append([]Interface{{Name: "lo"}}, n.Interfaces...) {
+		link, err := h.LinkByName(ifc.Name)
+		if err != nil {
+			return err
+		}
+		for _, p := range ifc.Addrs {
+			if err := h.AddrAdd(link, &netlink.Addr{IPNet: ipNet(p)}); err != nil {
+				return fmt.Errorf("address %s: %w", p, err)
+			}
+		}
+		if err := h.LinkSetUp(link); err != nil {
+			return err
+		}
+	}
+	for _, r := range n.Routes {
+		if err := h.RouteAdd(&netlink.Route{Dst: ipNet(r.To), Gw: r.Via.AsSlice(), AdvMSS: r.MSS}); err != nil {
 			return fmt.Errorf("route to %s: %w", r.To, err)
 		}
 	}
 	return nil
-}
-
-// plug gives h an interface on a network.
-func (f *fabric) plug(h *Host, ifc Interface) error {
-	network := f.topo.Network(ifc.Network)
-	bridge, err := f.bridge(network)
-	if err != nil {
-		return err
-	}
-	ns, err := os.Open(h.namespace().Path())
-	if err != nil {
-		return err
-	}
-	defer ns.Close()
-	port := netlink.NewVeth(linkAttrs(fmt.Sprint("port", len(f.ports)), network))
-	port.Index, port.MasterIndex = firstPortIndex+len(f.ports), bridge
-	port.PeerName, port.PeerNamespace = ifc.Name, netlink.NsFd(ns.Fd())
-	if err := f.LinkAdd(port); err != nil {
-		return err
-	}
-	f.ports = append(f.ports, port)
-	if network.Isolated && h.Gateway == nil && !h.Router {
-		return f.LinkSetIsolated(port, true)
-	}
-	return nil
-}
-
-// bridge returns the index of a network's bridge, which it makes on first use.
-func (f *fabric) bridge(n *Network) (int, error) {
-	if index, ok := f.bridges[n.Name]; ok {
-		return index, nil
-	}
-	bridge := &netlink.Bridge{LinkAttrs: linkAttrs(fmt.Sprint("br", len(f.bridges)), n), MulticastSnooping: new(false)}
-	if err := f.LinkAdd(bridge); err != nil {
-		return 0, fmt.Errorf("bridge for %s: %w", n.Name, err)
-	}
-	f.bridges[n.Name] = bridge.Index
-	return bridge.Index, nil
-}
-
-// forwarding returns nil once every port has noticed its carrier. A bridge
-// drops what comes earlier.
-func (f *fabric) forwarding() error {
-	for _, port := range f.ports {
-		link, err := f.LinkByIndex(port.Attrs().Index)
-		if err != nil {
-			return err
-		}
-		if a := link.Attrs(); a.OperState != netlink.OperUp {
-			return fmt.Errorf("%s in %s is %s", a.Name, f.ns, a.OperState)
-		}
-	}
-	return nil
-}
-
-func linkAttrs(name string, n *Network) netlink.LinkAttrs {
-	a := netlink.NewLinkAttrs()
-	a.Name, a.MTU, a.Flags = name, n.MTU, net.FlagUp
-	return a
-}
-
-func configure(host *netlink.Handle, ifc Interface) error {
-	link, err := host.LinkByName(ifc.Name)
-	if err != nil {
-		return err
-	}
-	for _, p := range ifc.Addrs {
-		if err := host.AddrAdd(link, &netlink.Addr{IPNet: ipNet(p)}); err != nil {
-			return fmt.Errorf("address %s: %w", p, err)
-		}
-	}
-	return host.LinkSetUp(link)
 }
 
 func ipNet(p netip.Prefix) *net.IPNet {

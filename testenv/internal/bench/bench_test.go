@@ -1,0 +1,37 @@
+package bench
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"customeredge/testenv/internal/bedtest"
+)
+
+func TestRatiosAreFormedWithinARound(t *testing.T) {
+	r := row{contenders: []contender{{name: "a"}, {name: "b"}, {name: "c"}}, target: 1.05}
+	var out strings.Builder
+	r.report(&out, [][]float64{{10, 40, 20, 30}, {10, 20, 40, 30}, {5, 20, 10, 15}})
+	const want = `  a                        25.00 (10.00 to 40.00)
+  b                        25.00 (10.00 to 40.00)
+  c                        12.50 (5.00 to 20.00)
+  a / b                     1.00 (0.50 to 2.00)  target 1.05: MISSED
+  a / c                     2.00 (2.00 to 2.00)
+`
+	if out.String() != want {
+		t.Errorf("got\n%s\nwant\n%s", &out, want)
+	}
+}
+
+func TestAnImpostorIsFoundOut(t *testing.T) {
+	bedtest.Need(t, "curl", "nft", "tc")
+	nat, routing := forwarders()[1], forwarders()[2]
+	nat.start = routing.start
+	r := row{contenders: []contender{routing, nat}, measure: smallUDP}
+	_, err := r.run(t.Context(), Options{Rounds: 1, Length: 200 * time.Millisecond})
+	for _, want := range []string{"nftables NAT: ", "sees 10.1.0.120", "nat:false"} {
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("NAT with no rule gave %v, want %q", err, want)
+		}
+	}
+}

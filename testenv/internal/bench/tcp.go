@@ -1,0 +1,36 @@
+package bench
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"customeredge/testenv/internal/testbed"
+)
+
+// bulkTCP returns the gigabits a second that iperf3 receives on one connection.
+// It sends with sendfile, which spares a copy.
+func bulkTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (float64, error) {
+	sink, err := bed.Host(server).StartServer(ctx, "tcp", 5201, "iperf3", "--server", "--one-off")
+	if err != nil {
+		return 0, err
+	}
+	defer sink.Kill()
+	out, err := bed.Host(client).Run(ctx, "iperf3", "--client", bed.Host(server).Addr().String(), "--connect-timeout", "10000",
+		"--zerocopy", "--json", "--time", fmt.Sprintf("%.0f", length.Seconds()))
+	var result struct {
+		Error string `json:"error"`
+		End   struct {
+			Received struct {
+				Rate float64 `json:"bits_per_second"`
+			} `json:"sum_received"`
+		} `json:"end"`
+	}
+	if jsonErr := json.Unmarshal([]byte(out), &result); result.Error != "" {
+		err = fmt.Errorf("iperf3: %q", result.Error)
+	} else if err == nil {
+		err = jsonErr
+	}
+	return result.End.Received.Rate / 1e9, err
+}
