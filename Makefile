@@ -1,0 +1,40 @@
+# The testbed's servers are in sbin, which "su" leaves out of PATH.
+export PATH := $(PATH):/usr/sbin:/sbin
+
+.PHONY: build demo test bench lint generate deps clean
+
+build:
+	CGO_ENABLED=0 go build -o bin/ ./cmd/ces ./testenv/cmd/testenv
+
+demo:
+	@scripts/install-packages demo
+	@$(MAKE) --no-print-directory build
+	bin/testenv demo
+
+# The tests under testenv run binaries that the test cache knows nothing about,
+# and that the race detector cannot see into.
+test:
+	@scripts/install-packages test
+	go test -race $$(go list ./... | grep -v '^customeredge/testenv/')
+	go test -count=1 -timeout=15m ./testenv/...
+
+# For example: make bench BENCH='udp --rounds 21'
+bench:
+	@scripts/install-packages bench
+	@$(MAKE) --no-print-directory build
+	bin/testenv bench $(BENCH)
+
+lint:
+	golangci-lint run --allow-parallel-runners ./...
+
+# The committed objects are those of clang 14; another version makes other bytes.
+generate:
+	@scripts/install-packages generate
+	BPF2GO_CC=$$(command -v clang-14 || echo clang) BPF2GO_STRIP=$$(command -v llvm-strip-14 || echo llvm-strip) \
+		go generate ./internal/fastpath
+
+deps:
+	scripts/install-packages demo test bench generate
+
+clean:
+	rm -rf bin
