@@ -134,15 +134,14 @@ func receive[T any](t *testing.T, c <-chan T) (v T) {
 }
 
 // until skips to the next event of a kind.
-func (n *testNode) until(kind EventKind) Event {
+func (n *testNode) until(kind EventKind) {
 	n.t.Helper()
 	for range 8 {
-		if e := n.next(); e.Kind == kind {
-			return e
+		if n.next().Kind == kind {
+			return
 		}
 	}
 	n.t.Fatalf("%s: no event of kind %d", n.config.Zone, kind)
-	return Event{}
 }
 
 // packetTo returns a packet of a session between the two nodes.

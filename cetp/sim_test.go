@@ -137,14 +137,14 @@ func (s *simSite) wantErr(local int, remote Host, want error) {
 	}
 }
 
-func (s *simSite) wantRefusal(local int, remote Host, want Reason) *Refusal {
+func (s *simSite) wantRefusal(local int, remote Host, want Reason) Refusal {
 	s.tb.Helper()
 	_, err := s.open(local, remote)
 	r, ok := errors.AsType[*Refusal](err)
 	if !ok || r.Reason != want {
 		s.tb.Fatalf("%s: open %d to %v: got %v, want %v", s.zone, local, remote, err, want)
 	}
-	return r
+	return *r
 }
 
 func (s *simSite) mustOpen(local int, remote Host) *Session {
