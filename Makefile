@@ -1,10 +1,11 @@
 # The testbed's servers are in sbin, which "su" leaves out of PATH.
 export PATH := $(PATH):/usr/sbin:/sbin
+export CGO_ENABLED := 0
 
 .PHONY: build demo test bench lint generate deps clean
 
 build:
-	CGO_ENABLED=0 go build -o bin/ ./cmd/ces ./testenv/cmd/testenv
+	go build -o bin/ ./cmd/ces ./testenv/cmd/testenv
 
 demo:
 	@scripts/install-packages demo
@@ -15,7 +16,7 @@ demo:
 # and that the race detector cannot see into.
 test:
 	@scripts/install-packages test
-	go test -race $$(go list ./... | grep -v '^customeredge/testenv/')
+	CGO_ENABLED=1 go test -race $$(go list ./... | grep -v '^customeredge/testenv/')
 	go test -count=1 -timeout=15m ./testenv/...
 
 # For example: make bench BENCH='udp --rounds 21'
