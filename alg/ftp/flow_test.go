@@ -3,6 +3,7 @@ package ftp
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -114,7 +115,7 @@ func newConn(t testing.TB) *conn {
 // write takes bytes from one side, and returns what the other now gets.
 func (c *conn) write(from alg.Side, text string) string {
 	var out []byte
-	held := append(c.held[from], text...)
+	held := slices.Concat(c.held[from], []byte(text))
 	for len(held) > 0 && c.stopped == nil {
 		n, err := c.handler.Split(from, held)
 		var edits []alg.Edit

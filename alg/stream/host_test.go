@@ -112,7 +112,8 @@ func (h *host) step() {
 	if !h.opened {
 		return
 	}
-	for h.una > 0 && (!h.nagle || h.una == h.top) && h.cut(h.top) {
+	for more := h.una > 0; more; {
+		more = (!h.nagle || h.una == h.top) && h.cut(h.top)
 	}
 	switch {
 	case h.una == h.top && (h.una > h.written && h.written < len(h.data) || h.una == len(h.data)+2):
