@@ -153,7 +153,7 @@ func (p *pass) onInviteResponse(open bool) {
 		if d.state != early {
 			break
 		}
-		if p.media != nil {
+		if p.media != nil && p.media != d.media[p.role] {
 			p.introduce(d.media[p.role.other()])
 			d.media[p.role] = p.media
 		}

@@ -53,6 +53,7 @@ type field struct {
 	tokenParam span
 	uri        span
 	form       form
+	spaced     bool // white space follows a bare URI
 	hasParams  bool // the URI has more than a token after its port
 
 	user    digest
@@ -65,8 +66,8 @@ type field struct {
 }
 
 // hostOnly returns a field for an address that has no port and leads nowhere.
-func hostOnly(k kind, host span, hint digest) field {
-	return field{kind: k, host: host, keepPort: true, proto: alg.UDP, inert: true, hint: hint}
+func hostOnly(k kind, host span) field {
+	return field{kind: k, host: host, keepPort: true, proto: alg.UDP, inert: true}
 }
 
 // A spelling is the text of a field's own parts.

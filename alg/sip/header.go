@@ -193,6 +193,7 @@ func (m *message) parseAddress(k kind, s *scanner) (field, error) {
 	} else {
 		s.pos = start
 		f.form, f.uri = formBare, s.atom()
+		f.spaced = isSpace(s.peek())
 	}
 	for p, ok := s.param(); ok; p, ok = s.param() {
 		switch {
@@ -233,6 +234,7 @@ func (m *message) parseURI(f field) error {
 		switch {
 		case f.setToken(p):
 			continue
+		case p.is(tokenParam): // an earlier gateway's
 		case p.is("maddr"):
 			maddr = p.value
 		case p.is("transport"):
@@ -303,8 +305,9 @@ func (f *field) parseHostPort(s *scanner) bool {
 // add appends f. If there is a maddr, packets go there and the host is only a name.
 func (m *message) add(f field, maddr span) {
 	if !maddr.empty() {
-		m.fields = append(m.fields, hostOnly(f.kind, f.host, f.hint+1))
-		f.host = maddr
+		name := hostOnly(f.kind, f.host)
+		name.hint, f.host = f.hint+1, maddr
+		m.fields = append(m.fields, name)
 	}
 	m.fields = append(m.fields, f)
 }

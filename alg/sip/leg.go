@@ -50,9 +50,8 @@ func (e *end) has(who alg.Endpoint) bool { return e.party == who || slices.Conta
 // receiver are on opposite ends of, as when a BYE goes round the proxy that
 // carried the INVITE.
 type relation struct {
-	leg  *leg
-	role role   // the sender's
-	tag  digest // the callee's
+	leg *leg
+	tag digest // the callee's
 }
 
 // A transaction is a request and what has become of it.
@@ -115,9 +114,12 @@ func (p *pass) search(key callKey, r role, calleeTag digest) {
 		case p.leg == nil && near.party == p.sender && far.party == p.receiver:
 			p.leg, p.role, p.tag = l, r, calleeTag
 		case near.has(p.sender) && far.has(p.receiver):
-			p.related = append(p.related, relation{l, r, calleeTag})
-		case far.party == p.sender && near.party == p.receiver: // a spiral
-			p.related = append(p.related, relation{leg: l, role: r.other()})
+			p.related = append(p.related, relation{l, calleeTag})
+		}
+		for i := range l.ends {
+			if l != p.leg && len(p.earlier) < maxEarlier && l.ends[i].party == p.receiver && l.ends[i^1].has(p.sender) {
+				p.earlier = append(p.earlier, &l.ends[i].memory)
+			}
 		}
 	}
 }
@@ -202,13 +204,11 @@ func (p *pass) abandon() {
 func (p *pass) admit() {
 	l := p.leg
 	near, far := &l.ends[p.role], &l.ends[p.role.other()]
-	offered := false
 	for i := range p.msg.fields {
 		f := &p.msg.fields[i]
 		if f.kind != kindContact && f.kind != kindRecorded || !f.known || p.purpose(f) != alg.Signalling {
 			continue
 		}
-		offered = true
 		who := f.target.Endpoint
 		if near.has(who) || f.kind == kindRecorded && far.has(who) {
 			continue
@@ -217,15 +217,7 @@ func (p *pass) admit() {
 			near.members = slices.Delete(near.members, 0, 1)
 		}
 		near.members = append(near.members, who)
-	}
-	if !offered {
-		return
-	}
-	// All of them each time, for the sake of the pinholes just opened.
-	for i := range l.ends {
-		for _, who := range l.ends[i].members {
-			l.lease.Expect(who)
-		}
+		l.lease.Expect(who)
 	}
 }
 

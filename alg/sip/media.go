@@ -13,9 +13,7 @@ type media struct {
 	lease   alg.Lease
 	author  role
 	sockets digest // the same addresses offered again share the record
-
-	// The last descriptions that were sent the other way.
-	partners [4]digest
+	partner digest // the sockets of the last description sent the other way
 }
 
 // negotiates reports whether the message's SDP is an offer or an answer, and
@@ -53,6 +51,8 @@ func (p *pass) sockets() (d digest) {
 
 // mediaUse decodes a field of the body, and returns the use to encode it for.
 func (p *pass) mediaUse(f *field) alg.Use {
+	p.sdpFields++
+	f.hint = p.sdpFields // only their order tells them apart
 	mention := alg.Use{Proto: f.proto, Lease: p.leg.lease}
 	if f.inert || !p.negotiates() {
 		p.decode(f, alg.Mention)
@@ -98,7 +98,7 @@ func (p *pass) translateBody() {
 			}
 		}
 		if shared == "" {
-			f := hostOnly(kindBody, session, 0)
+			f := hostOnly(kindBody, session)
 			p.translateSocket(&f)
 		} else if shared != session.in(m.text) {
 			p.replace(session, shared)
@@ -124,11 +124,11 @@ func (p *pass) translateSocket(f *field) {
 func (p *pass) translateStream(st *stream, shared string) string {
 	text := p.msg.text
 	f := p.msg.socket(st.host, st.port, st.proto)
-	if f.inert || st.host.empty() {
-		if st.ownHost {
+	if f.inert || st.host.empty() || !p.negotiates() {
+		if f = hostOnly(kindBody, st.host); st.ownHost {
 			p.translateSocket(&f)
 		}
-		if rtcp := hostOnly(kindBody, st.rtcpHost, 0); !rtcp.host.empty() {
+		if rtcp := hostOnly(kindBody, st.rtcpHost); !rtcp.host.empty() {
 			p.translateSocket(&rtcp)
 		}
 		return shared
@@ -208,21 +208,16 @@ func (p *pass) followRTP(st *stream, f *field, use alg.Use, rtp spelling) {
 // introduce tells the pinholes of md about a description that goes the other
 // way. They admit their first sender unasked, and need telling of later ones.
 func (p *pass) introduce(md *media) {
-	if md == nil || slices.Contains(md.partners[:], p.media.sockets) {
+	if md == nil || md.partner == p.media.sockets {
 		return
 	}
-	if md.partners[0] != 0 {
+	if md.partner != 0 {
 		md.lease.Expect(p.mediaSource())
 	}
-	md.meet(p.media)
-	if p.media.partners[0] == 0 {
-		p.media.meet(md)
+	md.partner = p.media.sockets
+	if p.media.partner == 0 {
+		p.media.partner = md.sockets
 	}
-}
-
-func (md *media) meet(other *media) {
-	copy(md.partners[1:], md.partners[:])
-	md.partners[0] = other.sockets
 }
 
 // mediaSource returns the endpoint that this message's media should come from.

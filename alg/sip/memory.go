@@ -29,7 +29,7 @@ func (k kind) shelf() (group kind, room int) {
 	case kindContact, kindRecorded, kindParty:
 		return kindContact, 32
 	}
-	return kindBody, 16
+	return kindBody, 24
 }
 
 // note adds m as the newest memo. Its spelling may point into a message.

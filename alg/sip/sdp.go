@@ -61,7 +61,7 @@ func (m *message) parseSDP(rest span) error {
 				session = host
 				m.sessions = append(m.sessions, host)
 			case st.ownHost: // a further layer
-				m.body = append(m.body, hostOnly(kindBody, host, 0))
+				m.body = append(m.body, hostOnly(kindBody, host))
 			default:
 				st.host, st.ownHost = host, true
 			}
@@ -85,12 +85,9 @@ func (m *message) parseOrigin(s scanner) {
 		family, host = host, s.word()
 	}
 	if equalFold(family.in(m.text), "IP4") {
-		m.body = append(m.body, hostOnly(kindBody, host, originHint))
+		m.body = append(m.body, hostOnly(kindBody, host))
 	}
 }
-
-// originHint keeps the spelling of o= apart from that of an unused c=.
-const originHint = 1
 
 // parseConnection reads "IN IP4 host". The span is empty for other families.
 func parseConnection(s *scanner) (host span, ok bool) {
@@ -184,7 +181,7 @@ func (m *message) addSocket(host, port span, proto alg.Proto, inert bool) {
 // "nowhere" stays as it is.
 func (m *message) socket(host, port span, proto alg.Proto) field {
 	if n, ok := parsePort(port.in(m.text)); !ok || n == 0 || n == discardPort {
-		return hostOnly(kindBody, host, 0)
+		return hostOnly(kindBody, host)
 	}
 	return field{kind: kindBody, host: host, port: port, proto: proto}
 }

@@ -3,9 +3,9 @@
 // A message goes through four stages, and nothing is opened before the first
 // has succeeded:
 //
-//	parse      find every address field (message.go, header.go, body.go, sdp.go)
+//	parse      find every address field (message.go, header.go, via.go, body.go, sdp.go)
 //	look up    find the leg and transaction that it belongs to (leg.go)
-//	translate  restore or encode each address (translate.go, media.go, memory.go)
+//	translate  restore or encode each address (translate.go, media.go, memory.go, splice.go)
 //	advance    move dialogs and registrations on (dialog.go, register.go)
 //
 // The first three may run many times on one message. The last runs only when
@@ -53,6 +53,7 @@ const (
 	maxDialogs       = 16
 	maxSubscriptions = 8
 	maxMembers       = 16
+	maxEarlier       = 8 // other legs searched for a spelling
 )
 
 // New returns the SIP ALG. Each gateway needs its own.

@@ -1,10 +1,8 @@
 package sip
 
 import (
-	"cmp"
 	"errors"
 	"hash/maphash"
-	"slices"
 	"strconv"
 
 	"customeredge/alg"
@@ -23,7 +21,10 @@ type pass struct {
 	tag     digest       // the callee's, on leg
 	txn     *transaction // nil for an ACK or a stray response
 	related []relation
-	media   *media // holds this message's streams
+	earlier []*memory // the receiver's, on other legs of this call that the sender is part of
+
+	media     *media // holds this message's streams
+	sdpFields digest // how many have been translated
 
 	edits []alg.Edit
 	err   error
@@ -32,8 +33,8 @@ type pass struct {
 func (p *pass) reset(t *tracker, flow alg.Flow, from alg.Side) {
 	p.tracker, p.flow, p.from = t, flow, from
 	p.sender, p.receiver = flow.Party(from).Endpoint, flow.Party(from.Other()).Endpoint
-	p.leg, p.txn, p.media, p.err = nil, nil, nil, nil
-	p.related, p.edits = p.related[:0], p.edits[:0]
+	p.leg, p.txn, p.media, p.sdpFields, p.err = nil, nil, nil, 0, nil
+	p.related, p.earlier, p.edits = p.related[:0], p.earlier[:0], p.edits[:0]
 }
 
 // fail notes an error. Waiting is the mildest, and does not stop the pass, so
@@ -75,7 +76,8 @@ func (p *pass) translate() {
 				f.hint += 2 // From and To may differ in nothing else
 			}
 		}
-		if f.kind == kindReceived && f.top && !m.isRequest() && f.host.in(m.text) == sentBy {
+		if f.kind == kindReceived && f.top && !m.isRequest() && f.host.in(m.text) == sentBy &&
+			p.recall(f, f.spelling(m.text)) == nil {
 			continue // the party knows how it looks from outside, and is right
 		}
 		use := alg.Use{Purpose: p.purpose(f), Proto: f.proto, Lease: p.leg.lease}
@@ -121,13 +123,16 @@ func (p *pass) decode(f *field, purpose alg.Purpose) {
 	if !ok {
 		return
 	}
-	use := alg.Use{Purpose: purpose, Proto: f.proto}
-	if f.kind == kindReferTo {
-		use.Purpose = alg.Mention // a name there is a domain, which has to stay
+	if f.kind == kindReferTo && a.Name != "" {
+		if _, reserved := p.flow.Decode(p.from, a, alg.Use{Proto: f.proto}); !reserved {
+			return // a domain, which has to stay
+		}
 	}
+	use := alg.Use{Purpose: purpose, Proto: f.proto}
 	f.target, f.known = p.flow.Decode(p.from, a, use)
 
-	if f.kind == kindRequestURI && f.anyProto && p.flow.Proto() == alg.TCP && f.target.Endpoint != p.receiver {
+	mapped := f.target.Endpoint == p.receiver && f.target.Port != a.Port
+	if f.kind == kindRequestURI && f.anyProto && p.flow.Proto() == alg.TCP && !mapped {
 		// Requests often go over TCP to a URI that does not say so.
 		tcp := alg.Use{Proto: alg.TCP}
 		if t, ok := p.flow.Decode(p.from, a, tcp); ok && t.Endpoint == p.receiver {
@@ -180,11 +185,9 @@ func (p *pass) recall(f *field, in spelling) *memo {
 	if m := p.leg.ends[p.role.other()].memory.recall(f, spelled); m != nil {
 		return m
 	}
-	for _, r := range p.related {
-		if end := &r.leg.ends[r.role.other()]; end.party == p.receiver {
-			if m := end.memory.recall(f, spelled); m != nil {
-				return m
-			}
+	for _, mem := range p.earlier {
+		if m := mem.recall(f, spelled); m != nil {
+			return m
 		}
 	}
 	return p.recallRegistered(f)
@@ -208,8 +211,12 @@ func (p *pass) spell(f *field, a alg.Addr) spelling {
 	if !f.keepHost && (a.IP != was.IP || a.Name != was.Name) {
 		out.host = hostText(a)
 	}
-	if !f.keepPort && a.Port != was.Port && a.Port != 0 {
+	switch {
+	case f.keepPort, a.Port == was.Port:
+	case a.Port != 0:
 		out.port = strconv.Itoa(int(a.Port))
+	case f.colon != 0: // the port came with a token, and goes with it
+		out.port = ""
 	}
 	return f.own(out)
 }
@@ -219,85 +226,4 @@ func hostText(a alg.Addr) string {
 		return a.Name
 	}
 	return a.IP.String()
-}
-
-// write edits f to read as out.
-func (p *pass) write(f *field, out spelling, bare bool) {
-	in := f.spelling(p.msg.text)
-	bracket := f.form == formBare && out.token != ""
-	if bracket {
-		p.insert(f.uri.start, "<")
-	}
-	if out.host != in.host {
-		p.replace(f.host, out.host)
-	}
-	switch {
-	case out.port == in.port:
-	case in.port == "":
-		p.insert(f.colon, ":"+out.port)
-	case out.port != "":
-		p.replace(f.port, out.port)
-	case f.colon != 0:
-		p.replace(span{f.colon, f.port.end}, "")
-	}
-	switch {
-	case out.token == in.token:
-	case in.token == "":
-		p.insert(f.tokenAt, ";"+tokenParam+"="+out.token)
-	case out.token != "":
-		p.replace(f.token, out.token)
-	default:
-		p.replace(f.tokenParam, "")
-		if bare && p.bracketsAreOurs(f) {
-			p.replace(span{f.uri.start - 1, f.uri.start}, "")
-			p.replace(span{f.uri.end, f.uri.end + 1}, "")
-		}
-	}
-	if bracket {
-		p.insert(f.uri.end, ">")
-	}
-}
-
-// bracketsAreOurs reports whether f's URI needs its angle brackets for nothing
-// but the token: it has no other parameters, and no display name.
-func (p *pass) bracketsAreOurs(f *field) bool {
-	if f.form != formBracketed || f.hasParams {
-		return false
-	}
-	if s := scan(p.msg.text, span{f.uri.start, f.tokenAt}); s.atom().end != f.tokenAt {
-		return false
-	}
-	before := f.uri.start - 2
-	for isSpace(p.msg.text[before]) {
-		before--
-	}
-	return p.msg.text[before] == ':' || p.msg.text[before] == ','
-}
-
-func (p *pass) insert(at int, text string) { p.replace(span{at, at}, text) }
-
-func (p *pass) replace(s span, text string) {
-	p.edits = append(p.edits, alg.Edit{Start: s.start, End: s.end, Text: text})
-}
-
-// finish corrects the lengths and returns the edits in order.
-func (p *pass) finish() []alg.Edit {
-	if len(p.edits) == 0 {
-		return nil
-	}
-	for _, l := range p.msg.lengths {
-		var growth int64
-		for _, e := range p.edits {
-			if e.Start >= l.body.start && e.End <= l.body.end {
-				growth += int64(len(e.Text) - (e.End - e.Start))
-			}
-		}
-		if n, _ := number(l.digits.in(p.msg.text)); growth != 0 && n+growth >= 0 {
-			p.replace(l.digits, strconv.FormatInt(n+growth, 10))
-		}
-	}
-	slices.SortStableFunc(p.edits, func(a, b alg.Edit) int {
-		return cmp.Or(a.Start-b.Start, a.End-b.End)
-	})
-	return slices.Clone(p.edits)
 }
