@@ -188,6 +188,15 @@ func (n *Node) Run(ctx context.Context) (err error) {
 	return err
 }
 
+// Close releases a Node that will not be run. After Run it does nothing.
+func (n *Node) Close() error {
+	n.tunnel.device.Close()
+	if err := n.listener.Close(); !errors.Is(err, net.ErrClosed) {
+		return err
+	}
+	return nil
+}
+
 // Send queues a message without blocking. It drops the message if the peer is
 // not connected, and the connection if the queue is full.
 func (n *Node) Send(peer string, m Message) {

@@ -17,13 +17,19 @@ type PinholeKey struct {
 type Pinhole struct {
 	PinholeKey
 
-	// Mapping is the target's public port, if it was given one. The pinhole
-	// releases it on closing.
-	Mapping *Mapping
+	mapping *Mapping
+	owner   *Owner
+	refs    int
+	flows   []FlowEnd
+}
 
-	owner *Owner
-	refs  int
-	flows []FlowEnd
+// SetMapping takes over a reference to the target's public port, and keeps it
+// until the pinhole closes or gets another.
+func (p *Pinhole) SetMapping(m *Mapping) {
+	if p.mapping != nil {
+		p.mapping.Release()
+	}
+	p.mapping = m
 }
 
 // A FlowEnd is a flow and its end at a pinhole.
@@ -116,9 +122,7 @@ func (t *Pinholes) Release(p *Pinhole) (flows []FlowEnd, closed bool) {
 	}
 	delete(t.byKey, p.PinholeKey)
 	t.count(p, -1)
-	if p.Mapping != nil {
-		p.Mapping.Release()
-	}
+	p.SetMapping(nil)
 	for _, fe := range p.flows {
 		fe.Flow.Ends[fe.Side].Pinhole = nil
 	}

@@ -26,6 +26,7 @@ type Segment struct {
 	Seq, Ack uint32
 	Flags    uint8
 	Window   uint16
+	Urgent   uint16
 	Options  []byte
 	Payload  []byte
 }
@@ -51,6 +52,7 @@ func (v *View) Segment() Segment {
 		Ack:     be.Uint32(l4[8:]),
 		Flags:   l4[13],
 		Window:  be.Uint16(l4[14:]),
+		Urgent:  be.Uint16(l4[18:]),
 		Options: l4[tcpLen:v.tcpHeaderLen()],
 		Payload: v.Payload(),
 	}
@@ -98,7 +100,8 @@ func TCP(buf []byte, src, dst netip.AddrPort, s Segment) View {
 	b = be.AppendUint32(b, s.Ack)
 	b = append(b, byte((tcpLen+len(s.Options)+padding)/4)<<4, s.Flags)
 	b = be.AppendUint16(b, s.Window)
-	b = append(b, 0, 0, 0, 0) // checksum and urgent pointer
+	b = append(b, 0, 0) // checksum
+	b = be.AppendUint16(b, s.Urgent)
 	b = append(b, s.Options...)
 	b = append(b, make([]byte, padding)...)
 	v := View{Proto: nat.TCP, Src: src, Dst: dst, l4: ipLen}

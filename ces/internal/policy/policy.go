@@ -62,7 +62,7 @@ type Rules []Rule
 
 // Admit reports whether a rule lets c open a flow to the port.
 func (rs Rules) Admit(c Caller, proto nat.Proto, port uint16) bool {
-	return slices.ContainsFunc(rs, func(r Rule) bool { return r.offers(proto, port) && r.names(c) })
+	return slices.ContainsFunc(rs, func(r Rule) bool { return r.Offers(proto, port) && r.names(c) })
 }
 
 // Know reports whether a rule admits c to any service at all.
@@ -70,7 +70,8 @@ func (rs Rules) Know(c Caller) bool {
 	return slices.ContainsFunc(rs, func(r Rule) bool { return r.names(c) })
 }
 
-func (r Rule) offers(proto nat.Proto, port uint16) bool {
+// Offers reports whether the rule opens a port to anyone.
+func (r Rule) Offers(proto nat.Proto, port uint16) bool {
 	return len(r.Ports) == 0 || slices.ContainsFunc(r.Ports, func(s Service) bool {
 		return s.Proto == proto && (proto == nat.ICMP || s.Ports.Contains(port))
 	})

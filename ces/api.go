@@ -1,0 +1,85 @@
+package ces
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"customeredge/ces/internal/engine"
+	"customeredge/dnsproxy"
+	"customeredge/internal/admin"
+	"customeredge/nat"
+)
+
+// api is the gateway as the control socket sees it.
+type api struct{ g *gateway }
+
+func (a api) Stop() { a.g.stop() }
+
+func (a api) Status() (s admin.Status, err error) {
+	a.g.turn(func(e *engine.Engine, _ time.Time) { s = e.Status() })
+	s.Started = a.g.started
+	a.g.counters.addTo(s.Counters)
+	for _, q := range a.g.packets.queues {
+		// A kernel without the proc file leaves this one counter out.
+		if n, _ := q.Dropped(); n > 0 {
+			s.Counters["drop.queue_full"] += n
+		}
+	}
+	if a.g.cache != nil {
+		s.FastPackets, err = a.g.cache.Packets()
+	}
+	return s, err
+}
+
+func (a api) Hosts() (list []admin.Host) {
+	a.g.turn(func(e *engine.Engine, _ time.Time) { list = e.Hosts() })
+	slices.SortFunc(list, func(x, y admin.Host) int {
+		return cmp.Or(cmp.Compare(x.Realm, y.Realm), x.Address.Compare(y.Address))
+	})
+	return list
+}
+
+func (a api) Bindings() (list []admin.Binding) {
+	a.g.turn(func(e *engine.Engine, _ time.Time) { list = e.Bindings() })
+	slices.SortFunc(list, func(x, y admin.Binding) int { return x.Proxy.Compare(y.Proxy) })
+	return list
+}
+
+func (a api) Flows() []admin.Flow {
+	const perTurn = 256
+	var keys []nat.Tuple
+	a.g.turn(func(e *engine.Engine, _ time.Time) { keys = e.FlowKeys() })
+	list := make([]admin.Flow, 0, len(keys))
+	for some := range slices.Chunk(keys, perTurn) {
+		a.g.turn(func(e *engine.Engine, now time.Time) { list = append(list, e.Flows(now, some)...) })
+	}
+	slices.SortFunc(list, func(x, y admin.Flow) int {
+		return cmp.Or(cmp.Compare(x.From, y.From), cmp.Compare(x.To, y.To), x.Sent.Dst.Compare(y.Sent.Dst), x.Sent.Src.Compare(y.Sent.Src))
+	})
+	return list
+}
+
+// directory is the gateway as the DNS server sees it.
+type directory struct{ g *gateway }
+
+func (d directory) Lookup(c dnsproxy.Client, name, zone string) (a netip.Addr, retry <-chan struct{}, err error) {
+	d.g.turn(func(e *engine.Engine, now time.Time) { a, retry, err = e.Lookup(now, c, name, zone) })
+	return a, retry, err
+}
+
+func (d directory) Services(zone string) (s []dnsproxy.Service, retry <-chan struct{}, err error) {
+	d.g.turn(func(e *engine.Engine, now time.Time) { s, retry, err = e.Services(now, zone) })
+	return s, retry, err
+}
+
+func (d directory) Reverse(proxy netip.Addr) (name string, ok bool) {
+	d.g.turn(func(e *engine.Engine, _ time.Time) { name, ok = e.Reverse(proxy) })
+	return name, ok
+}
+
+func (d directory) Public(name string) (a netip.Addr, ok bool) {
+	d.g.turn(func(e *engine.Engine, _ time.Time) { a, ok = e.Public(name) })
+	return a, ok
+}

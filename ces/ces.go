@@ -1,0 +1,127 @@
+// Package ces runs a Customer Edge Switch: a Linux router whose hosts reach each
+// other, other sites and the Internet by name.
+//
+// The command in cmd/ces is a thin layer over this package. A program that wants
+// other ALGs calls [Run] with its own list.
+package ces
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"log/slog"
+	"os"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/config"
+	"customeredge/cetp"
+	"customeredge/internal/admin"
+	"customeredge/internal/fastpath"
+	"customeredge/internal/kernel"
+	"customeredge/internal/state"
+	"customeredge/nat"
+)
+
+// Options say which gateway to run.
+type Options struct {
+	ConfigFile string
+	ALGs       []alg.ALG    // each serves one gateway only
+	Log        *slog.Logger // nil for slog's default
+}
+
+// Check reports the mistakes in the config, each with its file, line and
+// remedy. It changes nothing.
+func Check(o Options) error {
+	_, _, err := load(o)
+	return err
+}
+
+func load(o Options) (*config.Config, map[string]config.Interface, error) {
+	var specs []alg.Spec
+	for _, a := range o.ALGs {
+		specs = append(specs, a.Spec())
+	}
+	cfg, err := config.Load(o.ConfigFile, specs)
+	if err != nil {
+		return nil, nil, err
+	}
+	ifaces, err := interfaces()
+	if err != nil {
+		return nil, nil, err
+	}
+	return cfg, ifaces, cfg.CheckMachine(ifaces)
+}
+
+// Run runs the gateway until ctx ends or [Down] stops it. It leaves the kernel
+// as it is, so that established flows on the fast path go on and new ones are
+// dropped.
+func Run(ctx context.Context, o Options) error {
+	cfg, ifaces, err := load(o)
+	if err != nil {
+		return err
+	}
+	g := &gateway{cfg: cfg, log: o.Log}
+	if g.log == nil {
+		g.log = slog.Default()
+	}
+	defer g.close()
+	if err := g.open(o.ALGs, ifaces); err != nil {
+		return err
+	}
+	return g.run(ctx)
+}
+
+// Key returns the site's public key, for its peers' configs. It makes the key
+// pair on first use.
+func Key(configFile string) (string, error) {
+	paths, err := config.LoadPaths(configFile)
+	if err != nil {
+		return "", err
+	}
+	key, err := state.Key(paths.StateDir)
+	if err != nil {
+		return "", err
+	}
+	return cetp.FormatKey(key.Public().(ed25519.PublicKey)), nil
+}
+
+// ControlSocket returns where the gateway with this config answers queries.
+func ControlSocket(configFile string) (string, error) {
+	paths, err := config.LoadPaths(configFile)
+	return paths.ControlSocket, err
+}
+
+// Down stops the gateway if it is running, removes its rules, routes, addresses
+// and eBPF programs, and restores the sysctls. The state directory stays.
+func Down(ctx context.Context, configFile string) error {
+	paths, err := config.LoadPaths(configFile)
+	if err != nil {
+		return err
+	}
+	if os.Geteuid() != 0 {
+		return errors.New("taking a gateway down needs root")
+	}
+	err = admin.Client(paths.ControlSocket).Stop(ctx)
+	if err != nil && !errors.Is(err, admin.ErrNotRunning) {
+		return err
+	}
+	// Holding a queue proves that no gateway runs here, and keeps one from starting.
+	q, err := awaitQueue(ctx, err == nil)
+	if err != nil {
+		return err
+	}
+	defer q.Close()
+	machine, err := kernel.Open(paths.StateDir)
+	if err != nil {
+		return err
+	}
+	return takeDown(machine)
+}
+
+func takeDown(machine *kernel.Machine) error {
+	ifaces, err := kernel.Interfaces()
+	for _, iface := range ifaces {
+		err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))
+	}
+	return errors.Join(err, machine.Down())
+}

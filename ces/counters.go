@@ -1,0 +1,35 @@
+package ces
+
+import "sync"
+
+// counters counts what happens outside the engine, which has its own.
+type counters struct {
+	mu sync.Mutex
+	n  map[counter]uint64
+}
+
+type counter struct{ group, name string }
+
+// add counts one event, and returns how many there have been.
+func (c *counters) add(group, name string) uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.n == nil {
+		c.n = make(map[counter]uint64)
+	}
+	k := counter{group, name}
+	c.n[k]++
+	return c.n[k]
+}
+
+func (c *counters) group(group string) func(name string) {
+	return func(name string) { c.add(group, name) }
+}
+
+func (c *counters) addTo(totals map[string]uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for k, n := range c.n {
+		totals[k.group+"."+k.name] += n
+	}
+}

@@ -1,0 +1,252 @@
+package ces
+
+import (
+	"context"
+	crand "crypto/rand"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/engine"
+	"customeredge/cetp"
+	"customeredge/dnsproxy"
+	"customeredge/internal/admin"
+	"customeredge/internal/fastpath"
+	"customeredge/internal/kernel"
+	"customeredge/internal/mark"
+	"customeredge/internal/state"
+	"customeredge/nat"
+)
+
+// A gateway connects an engine to the world. Each source of input has a
+// goroutine, and they take turns at the engine:
+//
+//	NFQUEUE        ─┐           ┌─▶ verdicts, injected packets  (packets.go)
+//	DNS queries    ─┤           ├─▶ the eBPF cache
+//	CETP events    ─┼─▶ engine ─┼─▶ CETP messages
+//	disk, clock    ─┤           └─▶ the state store
+//	interfaces     ─┘  (machine.go)
+type gateway struct {
+	cfg      *config.Config
+	log      *slog.Logger
+	started  time.Time
+	counters counters
+	stop     context.CancelFunc
+	closers  []func() error
+
+	store   *state.Store
+	control net.Listener
+	dns     *dnsproxy.Server
+	node    *cetp.Node
+	cache   *fastpath.Cache // nil without the fast path
+	machine machine
+
+	mu      sync.Mutex // guards what follows, and the cache
+	engine  *engine.Engine
+	packets packets
+	tags    uint32 // the tag cursor that is stored
+}
+
+// turn gives f the engine, and then sends the verdicts that it gave.
+func (g *gateway) turn(f func(e *engine.Engine, now time.Time)) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	f(g.engine, time.Now())
+	g.packets.flush()
+}
+
+func (g *gateway) onClose(f func() error) { g.closers = append(g.closers, f) }
+
+func (g *gateway) close() {
+	for _, f := range slices.Backward(g.closers) {
+		_ = f() // most were closed when the gateway stopped
+	}
+}
+
+// open takes all that the gateway needs, and only then changes the machine, so
+// that a gateway that cannot start leaves no trace.
+func (g *gateway) open(algs []alg.ALG, ifaces map[string]config.Interface) error {
+	store, stored, err := state.Open(g.cfg.StateDir)
+	if err != nil {
+		return err
+	}
+	g.store = store
+	g.onClose(store.Close)
+
+	g.packets.counters = &g.counters
+	g.onClose(g.packets.close)
+	if err := g.packets.open(); err != nil {
+		return err
+	}
+	if g.control, err = admin.Listen(g.cfg.ControlSocket); err != nil {
+		return err
+	}
+	g.onClose(g.control.Close)
+	if err := g.openDNS(ifaces); err != nil {
+		return err
+	}
+	if err := g.openNode(ifaces); err != nil {
+		return err
+	}
+	g.openCache(ifaces)
+
+	options := engine.Options{Config: g.cfg, ALGs: algs, Stored: stored, Output: output{&g.packets, g}, Rand: newRand()}
+	if g.cache != nil {
+		options.Cache = g.cache
+	}
+	g.engine = engine.New(time.Now(), options)
+	g.tags = stored.TagCursor
+	g.reserveTags(g.engine)
+	serial, err := g.store.Flush()
+	g.noteStored(serial, err) // a full disk must not keep the site off the Internet
+	return g.openMachine()
+}
+
+func newRand() *rand.Rand {
+	var seed [32]byte
+	_, _ = crand.Read(seed[:]) // it cannot fail
+	return rand.New(rand.NewChaCha8(seed))
+}
+
+func (g *gateway) openDNS(ifaces map[string]config.Interface) (err error) {
+	g.dns, err = dnsproxy.New(dnsproxy.Config{
+		Directory: directory{g},
+		Upstreams: g.cfg.Upstreams,
+		Mark:      mark.Service.On(0),
+		Count:     g.counters.group("dns"),
+		Log:       g.log,
+	})
+	if err != nil {
+		return err
+	}
+	g.onClose(func() error { return g.dns.Listen(nil) })
+	return g.dns.Listen(listeners(plan(g.cfg, ifaces)))
+}
+
+func (g *gateway) openNode(ifaces map[string]config.Interface) error {
+	key, err := state.Key(g.cfg.StateDir)
+	if err != nil {
+		return err
+	}
+	mtu := 1500 // the path is seldom wider, whatever the uplinks are
+	for _, u := range g.cfg.Uplinks {
+		mtu = min(mtu, ifaces[u.Interface].MTU)
+	}
+	tun, err := kernel.OpenTunnel(tunnelName, mtu-cetp.Overhead)
+	if err != nil {
+		return err
+	}
+	var peers []cetp.Peer
+	for _, p := range g.cfg.Peers {
+		peers = append(peers, cetp.Peer{Zone: p.Zone, Key: p.Key, Locators: p.Locators})
+	}
+	g.node, err = cetp.Listen(cetp.Config{
+		Zone:     g.cfg.Zone,
+		Key:      key,
+		Port:     g.cfg.CETPPort,
+		Peers:    peers,
+		TUN:      tun,
+		Mark:     mark.Service.On(0),
+		Exchange: g.dns.Exchange,
+		Handle:   func(ev cetp.Event) { g.turn(func(e *engine.Engine, now time.Time) { e.HandlePeer(now, ev) }) },
+		Count:    g.counters.group("cetp"),
+		Log:      g.log,
+	})
+	if err == nil {
+		g.onClose(g.node.Close)
+	}
+	return err
+}
+
+func (g *gateway) openCache(ifaces map[string]config.Interface) {
+	if !g.cfg.FastPath {
+		g.log.Info("the fast path is off; every packet goes through NFQUEUE")
+		return
+	}
+	var links []nat.Link
+	for _, l := range plan(g.cfg, ifaces).Links {
+		links = append(links, l.Index)
+	}
+	cache, err := fastpath.Load(g.cfg.Limits.Flows, links)
+	if err != nil {
+		g.log.Warn("no fast path; every packet goes through NFQUEUE", "cause", err)
+		return
+	}
+	g.cache = cache
+	g.onClose(cache.Close)
+}
+
+func (g *gateway) run(ctx context.Context) error {
+	ctx, g.stop = context.WithCancel(ctx)
+	defer g.stop()
+	g.started = time.Now()
+
+	group, ctx := errgroup.WithContext(ctx)
+	for i := range g.packets.queues {
+		group.Go(func() error { return g.readQueue(ctx, i) })
+	}
+	group.Go(func() error { return g.dns.Run(ctx) })
+	group.Go(func() error { return g.node.Run(ctx) })
+	group.Go(func() error { return g.followMachine(ctx) })
+	group.Go(func() error { return g.tick(ctx) })
+	group.Go(func() error { g.store.Run(ctx, g.noteStored); return nil })
+	group.Go(func() error { return admin.Serve(ctx, g.control, api{g}) })
+	g.log.Info("running", "zone", g.cfg.Zone, "fast_path", g.cache != nil)
+
+	if err := group.Wait(); !errors.Is(err, context.Canceled) && err != nil {
+		return err
+	}
+	g.log.Info("stopped")
+	return nil
+}
+
+func (g *gateway) tick(ctx context.Context) error {
+	ticker := time.NewTicker(engine.TickInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-ticker.C:
+			g.turn(func(e *engine.Engine, now time.Time) {
+				e.Tick(now)
+				g.reserveTags(e)
+			})
+		}
+	}
+}
+
+// reserveTags keeps the stored cursor well ahead of the tags in use, so that the
+// next run starts past them, and no session has to wait for the disk.
+func (g *gateway) reserveTags(e *engine.Engine) {
+	const lead = 16384
+	if cursor := e.TagCursor(); int32(g.tags-cursor) < lead/2 {
+		g.tags = cursor + lead
+		g.store.Put(state.TagCursor(g.tags))
+	}
+}
+
+func (g *gateway) noteStored(serial uint64, err error) {
+	if err != nil && g.counters.add("state", "write_failed")%60 == 1 {
+		g.log.Error("cannot store state; no new names will be answered until this is mended", "cause", err)
+	}
+	g.turn(func(e *engine.Engine, now time.Time) { e.Stored(now, serial, err) })
+}
+
+// output is the engine's view of the gateway.
+type output struct {
+	*packets
+	g *gateway
+}
+
+func (o output) Send(peer string, m cetp.Message) { o.g.node.Send(peer, m) }
+func (o output) Dial(peer string)                 { o.g.node.Dial(peer) }
+func (o output) Store(c state.Change) uint64      { return o.g.store.Put(c) }

@@ -1,0 +1,185 @@
+package engine
+
+import (
+	"errors"
+	"time"
+
+	"customeredge/alg"
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// A packet passes through these stages:
+//
+//  1. parse, and reassemble fragments
+//  2. find its flow, or open one: route it, admit it, translate it (open.go)
+//  3. check TTL and MTU, while an error can still quote what the sender sent
+//  4. let an ALG edit it, if one follows the flow (follow.go)
+//  5. rewrite it and forward it
+//
+// A stage that returns nil has given the verdict or passed the packet on. One
+// that returns alg.ErrPending has left the packet as it was, to be parked and
+// tried again (park.go). Any other error is the Reason for a drop.
+//
+// The engine rewrites the caller's bytes in place, and copies what it keeps.
+
+// A Packet is an IPv4 packet that awaits a verdict.
+type Packet struct {
+	Ticket Ticket
+	Link   nat.Link
+	Data   []byte
+
+	Aggregate   bool // several TCP segments as one, which the kernel will cut up again
+	NoChecksum  bool // the transport checksum was left for hardware to fill in
+	FromGateway bool // the kernel's answer to a packet that we forwarded to Link
+}
+
+// arrival is a packet on its way through the stages.
+type arrival struct {
+	Packet
+	packet.View
+	link        *link
+	reassembled bool
+	deadline    time.Time // if it has been parked
+}
+
+func (a *arrival) tuple() nat.Tuple {
+	return nat.Tuple{Link: a.Link, Proto: a.Proto, Src: a.Src, Dst: a.Dst}
+}
+
+// Handle decides what becomes of a packet.
+func (e *Engine) Handle(now time.Time, p Packet) {
+	e.now = now
+	a := &e.current
+	*a = arrival{Packet: p, link: e.links[p.Link]}
+	whole, err := e.parse(a)
+	switch {
+	case err != nil:
+		e.drop(a, err)
+	case whole:
+		e.decide(a)
+	default:
+		e.out.Drop(p.Ticket) // the last fragment to come will carry it
+	}
+}
+
+func (e *Engine) parse(a *arrival) (whole bool, err error) {
+	if a.link == nil {
+		return false, unknownLink
+	}
+	err = a.Parse(a.Data)
+	if err == nil && a.IsFragment() {
+		datagram, ferr := a.link.fragments.Add(e.now, &a.View)
+		if ferr != nil {
+			return false, badFragment
+		}
+		if datagram == nil {
+			return false, nil
+		}
+		a.reassembled = true
+		err = a.Parse(datagram)
+	}
+	switch {
+	case errors.Is(err, packet.ErrSourceRoute):
+		return false, sourceRouted
+	case err != nil:
+		return false, malformed
+	case a.NoChecksum:
+		a.FillChecksum()
+	}
+	return true, nil
+}
+
+func (e *Engine) decide(a *arrival) {
+	err := e.translate(a)
+	if errors.Is(err, alg.ErrPending) {
+		err = e.park(a)
+	}
+	switch {
+	case err == nil:
+	case e.isGatewaysOwn(a, err):
+		e.out.Keep(a.Ticket, a.Bytes)
+	default:
+		e.drop(a, err)
+		e.refuse(a, err)
+	}
+}
+
+// isGatewaysOwn reports whether a packet that NAT has no use for may be meant
+// for the gateway. The kernel keeps whatever belongs to a socket, but it cannot
+// tell that of ICMP or of a fragment.
+func (e *Engine) isGatewaysOwn(a *arrival, err error) bool {
+	if a.Proto != nat.ICMP && !a.reassembled || a.FromGateway || !e.isUplinkAddr(a.Dst.Addr()) ||
+		!errors.Is(err, noFlow) && !errors.Is(err, noMapping) && !errors.Is(err, unsupported) {
+		return false
+	}
+	switch src := a.Src.Addr(); a.link.kind {
+	case nat.Local:
+		return e.isHostAddr(a.link, src)
+	case nat.Public:
+		return e.isOutside(src) || a.IsError() && !e.isOurs(src) // a provider's routers may use our subnets
+	}
+	return false
+}
+
+func (e *Engine) drop(a *arrival, err error) {
+	e.counts[reasonOf(err)]++
+	e.out.Drop(a.Ticket)
+}
+
+func (e *Engine) translate(a *arrival) error {
+	if a.IsError() {
+		return e.translateError(a)
+	}
+	if a.Proto != nat.TCP && a.Proto != nat.UDP && !a.IsEchoRequest() && !a.IsEchoReply() {
+		return unsupported
+	}
+	f, from := e.flows.Lookup(a.tuple())
+	if f != nil && a.IsSYN() && e.refresh(f) == nat.Closed {
+		e.endFlow(f) // the same ports, but a new connection to admit
+		f, from = nil, nat.Caller
+	}
+	if f == nil {
+		if a.FromGateway || a.IsEchoReply() || a.Proto == nat.TCP && !a.IsSYN() {
+			return noFlow
+		}
+		var err error
+		if f, err = e.open(a.tuple(), a.link); err != nil {
+			return err
+		}
+		e.offload(f)
+	}
+	return e.forward(a, f, from)
+}
+
+func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {
+	to := f.Ends[from.Other()].Tuple()
+	out := e.links[to.Link]
+	follower := e.followers[f]
+	switch {
+	case a.TTL() <= 1:
+		return ttlExceeded
+	case len(a.Bytes) > out.MTU && a.DontFragment() && !a.Aggregate && follower == nil:
+		return errTooBig(out.MTU)
+	}
+	a.ClampMSS(min(a.link.MTU, out.MTU))
+	if follower != nil {
+		return follower.handle(a, from)
+	}
+	e.flows.Note(e.now, f, from, nat.Flags(a.Flags()))
+	if a.reassembled {
+		// Two hosts behind one address may have picked the same identifier.
+		a.AllowFragments(e.fragmentID())
+	}
+	e.deliver(a, to)
+	return nil
+}
+
+// deliver forwards a packet to the end whose own packets arrive as to.
+func (e *Engine) deliver(a *arrival, to nat.Tuple) {
+	a.Rewrite(to.Dst, to.Src)
+	e.forwarded++
+	e.out.Forward(a.Ticket, to.Link, a.Bytes)
+}
+
+func (e *Engine) fragmentID() uint16 { return uint16(e.rand.Uint32()) }

@@ -1,0 +1,120 @@
+package engine
+
+import (
+	"errors"
+	"net/netip"
+
+	"golang.org/x/time/rate"
+
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// translateError carries an ICMP error back to the sender of the packet that it
+// quotes. It neither refreshes nor ends that packet's flow (RFC 5508, REQ-6).
+func (e *Engine) translateError(a *arrival) error {
+	quoted, err := a.Quoted()
+	if err != nil {
+		return malformed
+	}
+	f, from := e.flows.Lookup(nat.Tuple{Link: a.Link, Proto: quoted.Proto, Src: quoted.Dst, Dst: quoted.Src})
+	if f == nil || a.Dst.Addr() != quoted.Src.Addr() || quoted.Proto == nat.ICMP && !quoted.IsEchoRequest() && !quoted.IsEchoReply() {
+		return noFlow
+	}
+	// Only on the Internet are there routers between us and the party.
+	if a.link.kind != nat.Public && !a.FromGateway && a.Src.Addr() != quoted.Dst.Addr() {
+		return spoofedSource
+	}
+	if a.TTL() <= 1 {
+		return ttlExceeded
+	}
+
+	to := f.Ends[from.Other()].Tuple()
+	src := to.Dst.Addr() // as if from the party itself
+	switch {
+	case a.link.kind == nat.Public && e.isOutside(a.Src.Addr()):
+		src = a.Src.Addr()
+	case a.link.kind == nat.Public || a.FromGateway:
+		src = e.errorSource(e.links[to.Link], to.Src.Addr(), src)
+	}
+	quoted.Rewrite(to.Src, to.Dst)
+	a.FillChecksum()
+	to.Src, to.Dst = netip.AddrPortFrom(to.Src.Addr(), 0), netip.AddrPortFrom(src, 0)
+	e.deliver(a, to)
+	return nil
+}
+
+// errorSource returns the address from which the gateway reports a problem to
+// someone on l who sent to dst. Outside our realms it has none but that.
+func (e *Engine) errorSource(l *link, sender, dst netip.Addr) netip.Addr {
+	if p, ok := l.subnet(sender); ok && l.kind == nat.Local {
+		return p.Addr()
+	}
+	return dst
+}
+
+// refuse tells the sender of a dropped packet why, so that it need not wait for
+// a timeout. The public learns only about packets that were admitted.
+func (e *Engine) refuse(a *arrival, err error) {
+	if a.FromGateway || a.IsError() || a.Flags()&packet.RST != 0 {
+		return
+	}
+	reason := reasonOf(err)
+	problem, ok := problemFor(reason)
+	if mtu, big := errors.AsType[errTooBig](err); big {
+		problem, ok = packet.TooBig(int(mtu)), true
+	}
+	reset := a.Proto == nat.TCP && (problem == packet.Prohibited || reason == noFlow)
+	if !ok && !reset || a.link.kind == nat.Public && reason != ttlExceeded && reason != tooBig || !e.mayAnswer(a) {
+		return
+	}
+	var reply packet.View
+	if reset {
+		reply = packet.TCP(e.scratch, a.Dst, a.Src, a.Segment().Reset())
+	} else {
+		reply = packet.Error(e.scratch, e.errorSource(a.link, a.Src.Addr(), a.Dst.Addr()), problem, &a.View)
+	}
+	e.out.Inject(a.Link, reply.Bytes)
+}
+
+func problemFor(r Reason) (packet.Problem, bool) {
+	switch r {
+	case ttlExceeded:
+		return packet.TimeExceeded, true
+	case unsupported:
+		return packet.ProtoUnreachable, true
+	case noUplink, privateDestination:
+		return packet.NetUnreachable, true
+	case unboundProxy, standIn, noSuchHost, linkDown, peerDown, notStored, waitedTooLong:
+		return packet.HostUnreachable, true
+	case noRule, peerRefused, hostLimit, flowShare, flowLimit, bindingShare, bindingLimit, portsShare, portLimit, sessionLimit:
+		return packet.Prohibited, true // for the limits: RFC 5508, REQ-8
+	}
+	return packet.Problem{}, false
+}
+
+func newErrorLimiter() *rate.Limiter { return rate.NewLimiter(errorsPerSecond, errorsPerSecond) }
+
+// mayAnswer reports whether a packet's sender can be real, and has not been
+// sent too many errors.
+func (e *Engine) mayAnswer(a *arrival) bool {
+	limiter := a.link.errors
+	switch a.link.kind {
+	case nat.Local:
+		if !e.isHostAddr(a.link, a.Src.Addr()) {
+			return false
+		}
+		if h := e.hosts.byAddr[hostKey{a.link.realm.Name, a.Src.Addr()}]; h != nil {
+			limiter = h.errors
+		}
+	case nat.Peer:
+		if _, err := e.sessionOf(a.tuple()); err != nil {
+			return false
+		}
+	}
+	if !limiter.AllowN(e.now, 1) {
+		e.events[event{"icmp", "rate_limited"}]++
+		return false
+	}
+	return true
+}

@@ -1,0 +1,160 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"customeredge/ces/internal/config"
+	"customeredge/cetp"
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// A link is an interface, and the realm behind it.
+type link struct {
+	config.Interface
+	kind      nat.Kind      // of the endpoints there: Local, Peer or Public
+	realm     *config.Realm // if Local
+	fragments packet.Reassembler
+	errors    *rate.Limiter // for senders that are not hosts of ours
+}
+
+func (l *link) id() nat.Link { return nat.Link(l.Index) }
+
+// has reports whether a is the gateway's own address on the link.
+func (l *link) has(a netip.Addr) bool {
+	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == a })
+}
+
+// subnet returns the gateway's address and prefix in the subnet that holds a.
+func (l *link) subnet(a netip.Addr) (netip.Prefix, bool) {
+	for _, p := range l.Addrs {
+		if p.Contains(a) {
+			return p, true
+		}
+	}
+	return netip.Prefix{}, false
+}
+
+// network is the gateway's interfaces as they are now.
+type network struct {
+	links   map[nat.Link]*link
+	realms  map[string]*link // by realm name
+	uplinks []*link          // in order of preference
+	tunnel  *link
+	subnets []netip.Prefix // of every realm, each with the gateway's address
+}
+
+// SetInterfaces tells the engine the machine's interfaces by name, and which
+// is the tunnel. Flows end if a link or public address that they use has gone.
+func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface, tunnel string) {
+	e.now = now
+	n := network{links: make(map[nat.Link]*link), realms: make(map[string]*link)}
+	add := func(name string, kind nat.Kind) *link {
+		iface, ok := ifaces[name]
+		if !ok {
+			return nil
+		}
+		l := &link{Interface: iface, kind: kind, errors: newErrorLimiter()}
+		if old := e.links[l.id()]; old != nil {
+			l.fragments = old.fragments
+		}
+		n.links[l.id()] = l
+		return l
+	}
+	for i, r := range e.cfg.Realms {
+		if l := add(r.Interface, nat.Local); l != nil {
+			l.realm = &e.cfg.Realms[i]
+			n.realms[r.Name] = l
+			n.subnets = append(n.subnets, l.Addrs...)
+		}
+	}
+	for _, u := range e.cfg.Uplinks {
+		if l := add(u.Interface, nat.Public); l != nil {
+			n.uplinks = append(n.uplinks, l)
+		}
+	}
+	n.tunnel = add(tunnel, nat.Peer)
+	e.network = n
+
+	e.endFlows(func(end *nat.End) bool {
+		return e.links[end.Tuple().Link] == nil || end.Mapping != nil && !e.isOurs(end.Mapping.Public().Addr())
+	})
+}
+
+// ReservePorts keeps NAT off the ports that the gateway's own sockets have or
+// may be given, and ends the flows that are on them.
+func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet) {
+	e.now = now
+	if evicted := e.ports.Reserve(proto, ports); len(evicted) > 0 {
+		e.endFlows(func(end *nat.End) bool { return slices.Contains(evicted, end.Mapping) })
+	}
+}
+
+// uplink returns the link for a host's new public flows, or nil.
+func (e *Engine) uplink(h *host) *link {
+	var best *link
+	for _, l := range e.uplinks {
+		if !l.Up || len(l.Addrs) == 0 {
+			continue
+		}
+		if _, ok := l.subnet(h.PublicAddress); ok {
+			return l
+		}
+		if best == nil {
+			best = l
+		}
+	}
+	return best
+}
+
+// publicAddr returns the address that a host has on an uplink. It is the same
+// for all the host's flows: the paired pooling of RFC 4787, REQ-2.
+func (e *Engine) publicAddr(h *host, uplink *link) (netip.Addr, error) {
+	switch {
+	case h.PublicAddress.IsValid():
+		return h.PublicAddress, nil
+	case uplink == nil || len(uplink.Addrs) == 0:
+		return netip.Addr{}, noUplink
+	case !uplink.has(h.paired):
+		h.paired = uplink.Addrs[uint32(h.id)%uint32(len(uplink.Addrs))].Addr()
+	}
+	return h.paired, nil
+}
+
+// isUplinkAddr reports whether a is an address that the gateway shares with NAT.
+func (e *Engine) isUplinkAddr(a netip.Addr) bool {
+	return slices.ContainsFunc(e.uplinks, func(l *link) bool { return l.has(a) })
+}
+
+// isOurs reports whether a is one of the site's public addresses.
+func (e *Engine) isOurs(a netip.Addr) bool {
+	return e.isUplinkAddr(a) || e.hosts.byPublic[a] != nil ||
+		slices.ContainsFunc(e.cfg.Uplinks, func(u config.Uplink) bool { return slices.Contains(u.Pool, a) })
+}
+
+// isInner reports whether a has a meaning inside the site, and so can have none
+// when an outsider uses it.
+func (e *Engine) isInner(a netip.Addr) bool {
+	return e.cfg.ProxyPool.Contains(a) || cetp.IsTag(a) ||
+		slices.ContainsFunc(e.subnets, func(p netip.Prefix) bool { return p.Contains(a) })
+}
+
+// isOutside reports whether a can be someone on the Internet.
+func (e *Engine) isOutside(a netip.Addr) bool {
+	return a.Is4() && a.IsGlobalUnicast() && a.As4()[0] != 0 && a != nowhere && !e.isInner(a) && !e.isOurs(a)
+}
+
+// isHostAddr reports whether a host in l's realm can have the address a. It
+// cannot share one with the gateway, even with the gateway's address in another
+// realm, as the kernel would take its packets.
+func (e *Engine) isHostAddr(l *link, a netip.Addr) bool {
+	p, ok := l.subnet(a)
+	if !ok || p.Bits() < 31 && (a == p.Masked().Addr() || !p.Contains(a.Next())) {
+		return false
+	}
+	return !e.isOurs(a) && !slices.ContainsFunc(e.subnets, func(p netip.Prefix) bool { return p.Addr() == a })
+}

@@ -1,0 +1,246 @@
+package ces
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"reflect"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/engine"
+	"customeredge/cetp"
+	"customeredge/dnsproxy"
+	"customeredge/internal/fastpath"
+	"customeredge/internal/kernel"
+	"customeredge/internal/mark"
+	"customeredge/nat"
+)
+
+const (
+	tunnelName = "ces0"
+
+	// surveyInterval is how often we look for what sends no event: a new
+	// listening socket, or our rules flushed.
+	surveyInterval = 2 * time.Second
+	// settleTime lets a burst of events, as from a DHCP client, pass as one.
+	settleTime = 50 * time.Millisecond
+)
+
+// machine is what the gateway last knew of the kernel. One goroutine owns it.
+type machine struct {
+	*kernel.Machine
+	watcher  *kernel.Watcher
+	ifaces   map[string]config.Interface // the managed ones
+	attached map[nat.Link]bool
+	ports    map[nat.Proto]nat.PortSet
+}
+
+func interfaces() (map[string]config.Interface, error) {
+	found, err := kernel.Interfaces()
+	ifaces := make(map[string]config.Interface)
+	for name, iface := range found {
+		ifaces[name] = config.Interface(iface)
+	}
+	return ifaces, err
+}
+
+// plan says what the kernel must do for a config, given the interfaces it has.
+func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
+	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort}
+	add := func(name string, kind nat.Kind, lent []netip.Addr) {
+		if i, ok := ifaces[name]; ok {
+			p.Links = append(p.Links, kernel.Link{Name: name, Index: nat.Link(i.Index), Kind: kind, Up: i.Up, Addrs: i.Addrs, Lent: lent})
+		}
+	}
+	for _, u := range cfg.Uplinks {
+		add(u.Interface, nat.Public, slices.Clone(u.Pool))
+	}
+	// A host's public address goes on the uplink whose subnet has it, or the first.
+	for _, h := range cfg.Hosts {
+		if h.PublicAddress.IsValid() && len(p.Links) > 0 {
+			l := &p.Links[max(0, slices.IndexFunc(p.Links, func(l kernel.Link) bool {
+				return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(h.PublicAddress) })
+			}))]
+			l.Lent = append(l.Lent, h.PublicAddress)
+		}
+	}
+	for _, r := range cfg.Realms {
+		add(r.Interface, nat.Local, nil)
+	}
+	add(tunnelName, nat.Peer, nil)
+	return p
+}
+
+func listeners(p kernel.Plan) []dnsproxy.Listener {
+	var ls []dnsproxy.Listener
+	for _, l := range p.Links {
+		for _, a := range l.Addrs {
+			ls = append(ls, dnsproxy.Listener{
+				Link: int(l.Index), Interface: l.Name, Addr: a.Addr(), Public: l.Kind == nat.Public, Mark: mark.Service.On(l.Index),
+			})
+		}
+	}
+	return ls
+}
+
+// openMachine sets the kernel up, and takes over the flows of the last run.
+func (g *gateway) openMachine() (err error) {
+	m := &g.machine
+	m.attached, m.ports = make(map[nat.Link]bool), make(map[nat.Proto]nat.PortSet)
+	if m.Machine, err = kernel.Open(g.cfg.StateDir); err != nil {
+		return err
+	}
+	if m.watcher, err = kernel.Watch(); err != nil {
+		return err
+	}
+	g.onClose(m.watcher.Close)
+	if err := g.surveyPorts(); err != nil {
+		return err
+	}
+	p, err := g.surveyInterfaces()
+	if err = errors.Join(err, m.Check(p)); err != nil {
+		return err
+	}
+	if err := g.detachStale(); err != nil {
+		return err
+	}
+	if g.cache != nil {
+		flows, err := g.cache.Flows()
+		if err != nil {
+			return err
+		}
+		g.turn(func(e *engine.Engine, now time.Time) { e.Adopt(now, flows) })
+	}
+	first := !kernel.HasRules()
+	if err = g.apply(p); err != nil && first {
+		return errors.Join(err, takeDown(m.Machine))
+	}
+	return err
+}
+
+// surveyInterfaces tells the engine and the DNS server of any change.
+func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
+	all, err := interfaces()
+	if err != nil {
+		return kernel.Plan{}, err
+	}
+	p := plan(g.cfg, all)
+	managed := make(map[string]config.Interface)
+	for _, l := range p.Links {
+		managed[l.Name] = all[l.Name]
+	}
+	if !reflect.DeepEqual(managed, g.machine.ifaces) {
+		g.machine.ifaces = managed
+		g.turn(func(e *engine.Engine, now time.Time) { e.SetInterfaces(now, managed, tunnelName) })
+		g.dns.SetZone(g.zone(p))
+	}
+	return p, nil
+}
+
+// detachStale removes the programs of an earlier run that we will not replace,
+// as they would go on forwarding with no engine behind them.
+func (g *gateway) detachStale() error {
+	all, err := interfaces()
+	for name, iface := range all {
+		if _, managed := g.machine.ifaces[name]; !managed || g.cache == nil {
+			err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))
+		}
+	}
+	return err
+}
+
+func (g *gateway) zone(p kernel.Plan) dnsproxy.Zone {
+	z := dnsproxy.Zone{Name: g.cfg.Zone, ProxyPool: g.cfg.ProxyPool}
+	for _, peer := range g.cfg.Peers {
+		z.Peers = append(z.Peers, peer.Zone)
+	}
+	for _, l := range p.Links {
+		if l.Kind == nat.Public && l.Up && len(l.Addrs) > 0 {
+			addr := l.Addrs[0].Addr()
+			z.Addrs = append(z.Addrs, addr)
+			z.Apex = append(z.Apex, cetp.Announcement(g.cfg.Zone, netip.AddrPortFrom(addr, g.cfg.CETPPort)))
+		}
+	}
+	z.Services, _, _ = directory{g}.Services(g.cfg.Zone) // our own are always at hand
+	return z
+}
+
+func (g *gateway) apply(p kernel.Plan) error {
+	m := &g.machine
+	if err := m.Apply(p); err != nil {
+		return err
+	}
+	attached := make(map[nat.Link]bool)
+	for _, l := range p.Links {
+		if attached[l.Index] = true; g.cache == nil || m.attached[l.Index] {
+			continue
+		}
+		err := m.NeedClsact(l)
+		if err == nil {
+			err = g.cache.Attach(l.Index)
+		}
+		if err != nil {
+			g.log.Warn("no fast path on an interface; its packets go through NFQUEUE", "interface", l.Name, "cause", err)
+		}
+	}
+	m.attached = attached
+	return g.dns.Listen(listeners(p))
+}
+
+func (g *gateway) surveyPorts() error {
+	for _, proto := range []nat.Proto{nat.TCP, nat.UDP} {
+		ports, err := kernel.OwnPorts(proto)
+		if err != nil {
+			return err
+		}
+		if *ports != g.machine.ports[proto] {
+			g.machine.ports[proto] = *ports
+			g.turn(func(e *engine.Engine, now time.Time) { e.ReservePorts(now, proto, ports) })
+		}
+	}
+	return nil
+}
+
+// followMachine keeps up with the kernel, and repairs what others undo.
+func (g *gateway) followMachine(ctx context.Context) error {
+	changed := make(chan struct{}, 1)
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return g.machine.watcher.Run(ctx, changed) })
+
+	ticker := time.NewTicker(surveyInterval)
+	defer ticker.Stop()
+	var failed error
+	for {
+		var err error
+		select {
+		case <-ctx.Done():
+			return group.Wait()
+		case <-changed:
+			time.Sleep(settleTime)
+			err = g.resurvey()
+		case <-ticker.C:
+			if err = g.surveyPorts(); failed != nil || !kernel.HasRules() {
+				err = errors.Join(err, g.resurvey())
+			}
+		}
+		if err != nil {
+			g.counters.add("kernel", "setup_failed")
+			if failed == nil {
+				g.log.Error("cannot keep the kernel set up; trying again", "cause", err)
+			}
+		}
+		failed = err
+	}
+}
+
+func (g *gateway) resurvey() error {
+	p, err := g.surveyInterfaces()
+	if err != nil {
+		return err
+	}
+	return g.apply(p)
+}

@@ -1,0 +1,136 @@
+package ces
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"customeredge/ces/internal/engine"
+	"customeredge/internal/kernel"
+	"customeredge/internal/mark"
+	"customeredge/internal/queue"
+	"customeredge/nat"
+)
+
+// packets moves packets between the kernel and the engine.
+type packets struct {
+	queues   [2]*queue.Queue
+	injector *queue.Injector
+	counters *counters
+}
+
+// A ticket is a packet's ID in its low 32 bits, with these above.
+const (
+	ticketQueueShift               = 32
+	ticketOwn        engine.Ticket = 1 << 63 // the packet is from the gateway's kernel
+)
+
+func (p *packets) open() (err error) {
+	for i, number := range []uint16{kernel.TCPQueue, kernel.OtherQueue} {
+		if p.queues[i], err = queue.Open(number, number == kernel.TCPQueue); err != nil {
+			return err
+		}
+	}
+	p.injector, err = queue.NewInjector()
+	return err
+}
+
+func (p *packets) close() (err error) {
+	for _, q := range p.queues {
+		if q != nil {
+			err = errors.Join(err, q.Close())
+		}
+	}
+	if p.injector != nil {
+		err = errors.Join(err, p.injector.Close())
+	}
+	return err
+}
+
+// awaitQueue binds the gateway's first queue. If stopping is set, it waits for
+// the gateway that has it to exit.
+func awaitQueue(ctx context.Context, stopping bool) (*queue.Queue, error) {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	for {
+		q, err := queue.Open(kernel.TCPQueue, false)
+		if err == nil || !stopping {
+			return q, err
+		}
+		select {
+		case <-ctx.Done():
+			return nil, fmt.Errorf("the gateway did not stop: %w", err)
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+}
+
+func (g *gateway) readQueue(ctx context.Context, i int) error {
+	q := g.packets.queues[i]
+	defer context.AfterFunc(ctx, q.Interrupt)()
+	for {
+		batch, err := q.Read()
+		if ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil {
+			return fmt.Errorf("reading NFQUEUE: %w", err)
+		}
+		g.turn(func(e *engine.Engine, now time.Time) {
+			for _, p := range batch {
+				in := engine.Packet{
+					Ticket:     engine.Ticket(i)<<ticketQueueShift | engine.Ticket(p.ID),
+					Link:       nat.Link(p.InDev),
+					Data:       p.Data,
+					Aggregate:  p.Aggregate,
+					NoChecksum: p.NoChecksum,
+				}
+				if p.InDev == 0 {
+					in.Ticket, in.Link, in.FromGateway = in.Ticket|ticketOwn, mark.Link(p.Mark), true
+				}
+				e.Handle(now, in)
+			}
+		})
+	}
+}
+
+func (p *packets) queueOf(t engine.Ticket) *queue.Queue {
+	return p.queues[uint8(t>>ticketQueueShift)]
+}
+
+func (p *packets) Forward(t engine.Ticket, to nat.Link, packet []byte) {
+	kind := mark.Translated
+	if t&ticketOwn != 0 {
+		kind = mark.Injected // it has not passed the forward chain, so it must not arm the cache
+	}
+	p.check(p.queueOf(t).Accept(uint32(t), kind.On(to), packet))
+}
+
+func (p *packets) Keep(t engine.Ticket, packet []byte) {
+	p.check(p.queueOf(t).Accept(uint32(t), 0, packet))
+}
+
+func (p *packets) Drop(t engine.Ticket) { p.queueOf(t).Drop(uint32(t)) }
+
+func (p *packets) Inject(to nat.Link, packet []byte) {
+	p.flush() // or it would overtake them
+	if p.injector.Send(mark.Injected.On(to), packet) != nil {
+		p.counters.add("drop", "inject_failed")
+	}
+}
+
+func (p *packets) flush() {
+	for _, q := range p.queues {
+		p.check(q.Flush())
+	}
+}
+
+func (p *packets) check(err error) {
+	switch {
+	case err == nil:
+	case errors.Is(err, queue.ErrTooLong):
+		p.counters.add("drop", "too_long")
+	default:
+		p.counters.add("drop", "verdict_failed")
+	}
+}

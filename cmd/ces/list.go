@@ -1,0 +1,127 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"customeredge/ces"
+	"customeredge/internal/admin"
+)
+
+func listCommands(o *ces.Options) []*cobra.Command {
+	return []*cobra.Command{
+		listCommand(o, "status", "Show a summary; exit 0 if the gateway is forwarding and answering DNS", admin.Client.Status, statusRows),
+		listCommand(o, "hosts", "List the site's hosts", admin.Client.Hosts, hostRows),
+		listCommand(o, "bindings", "List the proxy addresses and whom they mean", admin.Client.Bindings, bindingRows),
+		listCommand(o, "flows", "List the flows and their translations", admin.Client.Flows, flowRows),
+	}
+}
+
+// listCommand prints a document from the running gateway, as a table or as JSON.
+func listCommand[T any](o *ces.Options, name, summary string, fetch func(admin.Client, context.Context) (T, error), rows func(T) [][]string) *cobra.Command {
+	var asJSON bool
+	cmd := command(name, summary, func(cmd *cobra.Command) error {
+		socket, err := ces.ControlSocket(o.ConfigFile)
+		if err != nil {
+			return err
+		}
+		document, err := fetch(admin.Client(socket), cmd.Context())
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			enc := json.NewEncoder(cmd.OutOrStdout())
+			enc.SetIndent("", "  ")
+			return enc.Encode(document)
+		}
+		w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+		for _, row := range rows(document) {
+			for i, text := range row {
+				row[i] = cell(text)
+			}
+			fmt.Fprintln(w, strings.Join(row, "\t"))
+		}
+		return w.Flush()
+	})
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+// cell quotes text that a terminal would act on.
+func cell(text string) string {
+	switch {
+	case text == "":
+		return "-"
+	case strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
+		return strconv.Quote(text)
+	}
+	return text
+}
+
+func choose(b bool, yes, no string) string {
+	if b {
+		return yes
+	}
+	return no
+}
+
+func statusRows(s admin.Status) [][]string {
+	rows := [][]string{
+		{"zone", s.Zone},
+		{"running for", time.Since(s.Started).Round(time.Second).String()},
+		{"fast path", choose(s.FastPath, "on", "off")},
+		{"packets", fmt.Sprintf("%d by the fast path, %d by the engine", s.FastPackets, s.EnginePackets)},
+		{"hosts", strconv.Itoa(s.Hosts)},
+		{"bindings", strconv.Itoa(s.Bindings)},
+		{"flows", strconv.Itoa(s.Flows)},
+		{"mappings", strconv.Itoa(s.Mappings)},
+		{"pinholes", strconv.Itoa(s.Pinholes)},
+		{"sessions", strconv.Itoa(s.Sessions)},
+	}
+	for _, p := range s.Peers {
+		rows = append(rows, []string{"peer " + p.Zone, choose(p.Connected, "connected", "not connected")})
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Counters)) {
+		rows = append(rows, []string{name, strconv.FormatUint(s.Counters[name], 10)})
+	}
+	return rows
+}
+
+func hostRows(hosts []admin.Host) [][]string {
+	rows := [][]string{{"NAME", "ID", "REALM", "ADDRESS", "PUBLIC", "FLOWS"}}
+	for _, h := range hosts {
+		public := choose(h.PublicAddress.IsValid(), h.PublicAddress.String(), "")
+		rows = append(rows, []string{h.Name, h.ID, h.Realm, h.Address.String(), public, strconv.Itoa(h.Flows)})
+	}
+	return rows
+}
+
+func bindingRows(bindings []admin.Binding) [][]string {
+	rows := [][]string{{"PROXY", "NAME", "KIND", "IN USE"}}
+	for _, b := range bindings {
+		rows = append(rows, []string{b.Proxy.String(), b.Name, b.Kind, choose(b.Pinned, "yes", "no")})
+	}
+	return rows
+}
+
+func flowRows(flows []admin.Flow) [][]string {
+	rows := [][]string{{"PROTO", "PATH", "FROM", "TO", "SENT AS", "DELIVERED AS", "STATE", "ALG", "FAST", "ENGINE"}}
+	arrow := func(t admin.Tuple) string { return t.Src.String() + " > " + t.Dst.String() }
+	for _, f := range flows {
+		rows = append(rows, []string{
+			f.Proto, f.Path, f.From, f.To, arrow(f.Sent), arrow(f.Delivered), f.State, f.ALG,
+			strconv.FormatUint(f.FastPackets, 10), strconv.FormatUint(f.EnginePackets, 10),
+		})
+	}
+	return rows
+}

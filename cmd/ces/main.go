@@ -1,0 +1,91 @@
+// Command ces runs a Customer Edge Switch, and shows what it is doing.
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"customeredge/alg"
+	"customeredge/alg/ftp"
+	"customeredge/alg/sip"
+	"customeredge/ces"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := rootCommand().ExecuteContext(ctx)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func rootCommand() *cobra.Command {
+	options := &ces.Options{ALGs: []alg.ALG{ftp.New(), sip.New()}}
+	root := &cobra.Command{
+		Use:           "ces",
+		Short:         "A Customer Edge Switch: private hosts reach each other by name",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.PersistentFlags().StringVarP(&options.ConfigFile, "config", "c", "/etc/ces/ces.yaml", "the site's config `FILE`")
+	root.AddCommand(runCommand(options), checkCommand(options), keyCommand(options), downCommand(options))
+	root.AddCommand(listCommands(options)...)
+	return root
+}
+
+func command(name, summary string, run func(*cobra.Command) error) *cobra.Command {
+	return &cobra.Command{
+		Use:   name,
+		Short: summary,
+		Args:  cobra.NoArgs,
+		RunE:  func(cmd *cobra.Command, _ []string) error { return run(cmd) },
+	}
+}
+
+func runCommand(o *ces.Options) *cobra.Command {
+	var verbose bool
+	cmd := command("run", "Run the gateway in the foreground", func(cmd *cobra.Command) error {
+		level := slog.LevelInfo
+		if verbose {
+			level = slog.LevelDebug
+		}
+		o.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+		return ces.Run(cmd.Context(), *o)
+	})
+	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "log debugging detail too")
+	return cmd
+}
+
+func checkCommand(o *ces.Options) *cobra.Command {
+	return command("check", "Check the config against this machine, changing nothing", func(cmd *cobra.Command) error {
+		if err := ces.Check(*o); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintln(cmd.OutOrStdout(), o.ConfigFile, "is good")
+		return err
+	})
+}
+
+func keyCommand(o *ces.Options) *cobra.Command {
+	return command("key", "Print the site's public key, making the pair on first use", func(cmd *cobra.Command) error {
+		key, err := ces.Key(o.ConfigFile)
+		if err == nil {
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), key)
+		}
+		return err
+	})
+}
+
+func downCommand(o *ces.Options) *cobra.Command {
+	return command("down", "Stop the gateway and undo its changes to the machine", func(cmd *cobra.Command) error {
+		return ces.Down(cmd.Context(), o.ConfigFile)
+	})
+}

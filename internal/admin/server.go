@@ -1,0 +1,82 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"golang.org/x/net/netutil"
+)
+
+const maxConns = 32
+
+// A Gateway answers the API. Its methods are called concurrently.
+type Gateway interface {
+	Status() (Status, error)
+	Hosts() []Host
+	Bindings() []Binding
+	Flows() []Flow
+	Stop()
+}
+
+// Listen opens a control socket that only its owner can use. It replaces one
+// that a dead gateway left behind, and nothing else.
+func Listen(path string) (net.Listener, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return nil, fmt.Errorf("control socket: %w", err)
+	}
+	if conn, err := net.Dial("unix", path); err == nil {
+		conn.Close()
+		return nil, fmt.Errorf("another gateway is listening on %s; stop it, or set control_socket", path)
+	}
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
+		os.Remove(path)
+	}
+	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) error {
+		// The file takes its mode from the socket, so it is never open to others.
+		var chmodErr error
+		err := c.Control(func(fd uintptr) { chmodErr = syscall.Fchmod(int(fd), 0o600) })
+		return errors.Join(err, chmodErr)
+	}}
+	l, err := config.Listen(context.Background(), "unix", path)
+	if err != nil {
+		return nil, fmt.Errorf("control socket: %w", err)
+	}
+	return l, nil
+}
+
+// Serve answers on l until ctx ends.
+func Serve(ctx context.Context, l net.Listener, g Gateway) error {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, _ *http.Request) {
+		if s, err := g.Status(); err != nil {
+			http.Error(w, err.Error(), http.StatusInternalServerError)
+		} else {
+			reply(w, s)
+		}
+	})
+	mux.HandleFunc("GET /v1/hosts", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Hosts()) })
+	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Bindings()) })
+	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Flows()) })
+	mux.HandleFunc("POST /v1/stop", func(http.ResponseWriter, *http.Request) { g.Stop() })
+
+	server := &http.Server{Handler: mux, ReadTimeout: 5 * time.Second, WriteTimeout: time.Minute}
+	defer context.AfterFunc(ctx, func() { server.Close() })()
+	if err := server.Serve(netutil.LimitListener(l, maxConns)); !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("control socket: %w", err)
+	}
+	return nil
+}
+
+func reply[T any](w http.ResponseWriter, document T) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(document) // it fails only if the client has gone
+}

@@ -1,0 +1,116 @@
+package fastpath
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"customeredge/nat"
+)
+
+const (
+	filterName = "ces"
+	// filterPriority puts us after the operator's filters, which tc numbers
+	// downward from 49152.
+	filterPriority = 65000
+)
+
+var hooks = [2]uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS}
+
+// Attach puts the programs on a link that has a clsact qdisc, replacing an
+// earlier run's in one step.
+func (c *Cache) Attach(link nat.Link) error {
+	l, err := netlink.LinkByIndex(int(link))
+	if err != nil {
+		return err
+	}
+	var programs [2]*ebpf.Program
+	switch kind := l.Attrs().EncapType; kind {
+	case "ether":
+		programs = [2]*ebpf.Program{c.objects.CesInEther, c.objects.CesOutEther}
+	case "none", "ppp":
+		programs = [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutRaw}
+	default:
+		return fmt.Errorf("links of type %s are not supported", kind)
+	}
+	for i, hook := range hooks {
+		err := netlink.FilterReplace(&netlink.BpfFilter{
+			FilterAttrs:  netlink.FilterAttrs{LinkIndex: int(link), Parent: hook, Handle: 1, Priority: filterPriority, Protocol: unix.ETH_P_ALL},
+			Fd:           programs[i].FD(),
+			Name:         filterName,
+			DirectAction: true,
+		})
+		if err != nil {
+			return fmt.Errorf("adding a tc filter: %w", err)
+		}
+	}
+	return nil
+}
+
+// Detach removes our programs from a link, whichever run put them there.
+func Detach(link nat.Link) error {
+	var errs []error
+	for _, f := range ourFilters(link) {
+		errs = append(errs, netlink.FilterDel(&netlink.GenericFilter{
+			FilterAttrs: netlink.FilterAttrs{LinkIndex: int(link), Parent: f.Parent, Priority: f.Priority, Protocol: f.Protocol},
+			FilterType:  f.Type(),
+		}))
+	}
+	return errors.Join(errs...)
+}
+
+func ourFilters(link nat.Link) []*netlink.BpfFilter {
+	var ours []*netlink.BpfFilter
+	for _, hook := range hooks {
+		// A link that has gone, or has no qdisc, has no filters either.
+		filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: int(link)}}, hook)
+		for _, f := range filters {
+			if f, ok := f.(*netlink.BpfFilter); ok && f.Name == filterName && f.Priority == filterPriority {
+				ours = append(ours, f)
+			}
+		}
+	}
+	return ours
+}
+
+// attachedMaps opens the maps of an earlier run, by way of its filters, as
+// "ip netns exec" hides the BPF file system. It returns none if it cannot.
+func attachedMaps(links []nat.Link) map[string]*ebpf.Map {
+	for _, link := range links {
+		filters := ourFilters(link)
+		if i := slices.IndexFunc(filters, func(f *netlink.BpfFilter) bool { return f.Parent == hooks[0] }); i >= 0 {
+			return mapsOf(ebpf.ProgramID(filters[i].Id))
+		}
+	}
+	return nil
+}
+
+func mapsOf(id ebpf.ProgramID) map[string]*ebpf.Map {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return nil
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		return nil
+	}
+	ids, _ := info.MapIDs()
+	maps := make(map[string]*ebpf.Map)
+	for _, id := range ids {
+		m, err := ebpf.NewMapFromID(id)
+		if err != nil {
+			continue
+		}
+		if info, err := m.Info(); err == nil {
+			maps[info.Name] = m
+		} else {
+			m.Close()
+		}
+	}
+	return maps
+}

@@ -1,0 +1,151 @@
+// Package fastpath is the eBPF flow cache; flows.c says how it works.
+//
+// Its programs hang on tc filters, which outlive the process. Established flows
+// therefore go on while no gateway runs, and the next one finds them there.
+package fastpath
+
+//go:generate go tool bpf2go -cflags "-O2 -Wall -Werror -fno-strict-aliasing -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu" bpf flows.c
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
+
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// A Cache is the loaded programs and their maps. Only Packets is safe for
+// concurrent use.
+type Cache struct {
+	objects bpfObjects
+	boot    time.Time // when the programs' clock read zero
+
+	// The arguments of system calls, kept here to spare allocations.
+	keys   [2]bpfTuple
+	values [2]bpfEntry
+}
+
+// Load loads the programs for up to the given number of flows. It takes over the
+// maps of programs already on any of the links, if they are the same size.
+func Load(flows int, links []nat.Link) (*Cache, error) {
+	_ = rlimit.RemoveMemlock() // only old kernels need it, and they say so below
+	spec, err := loadBpf()
+	if err != nil {
+		return nil, err
+	}
+	spec.Maps[bpfMapCesFlows1].MaxEntries = uint32(2 * flows)
+
+	old := attachedMaps(links)
+	for name, m := range old {
+		defer m.Close()
+		if s := spec.Maps[name]; s == nil || s.Compatible(m) != nil {
+			delete(old, name)
+		}
+	}
+	var since unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &since); err != nil {
+		return nil, err
+	}
+	c := &Cache{boot: time.Now().Add(-time.Duration(since.Nano()))}
+	if err := spec.LoadAndAssign(&c.objects, &ebpf.CollectionOptions{MapReplacements: old}); err != nil {
+		return nil, fmt.Errorf("loading the eBPF programs: %w", err)
+	}
+	return c, nil
+}
+
+// Close lets go of the programs, which stay on their links.
+func (c *Cache) Close() error { return c.objects.Close() }
+
+func keyOf(t nat.Tuple) bpfTuple {
+	k := bpfTuple{Link: uint32(t.Link), Src: t.Src.Addr().As4(), Dst: t.Dst.Addr().As4(), Proto: uint32(t.Proto)}
+	binary.BigEndian.PutUint16(k.SrcPort[:], t.Src.Port())
+	binary.BigEndian.PutUint16(k.DstPort[:], t.Dst.Port())
+	return k
+}
+
+func (k bpfTuple) tuple() nat.Tuple {
+	return nat.Tuple{
+		Link:  nat.Link(k.Link),
+		Proto: nat.Proto(k.Proto),
+		Src:   netip.AddrPortFrom(netip.AddrFrom4(k.Src), binary.BigEndian.Uint16(k.SrcPort[:])),
+		Dst:   netip.AddrPortFrom(netip.AddrFrom4(k.Dst), binary.BigEndian.Uint16(k.DstPort[:])),
+	}
+}
+
+// Put enters both directions of a flow, disarmed. mtu is that of each end's link.
+func (c *Cache) Put(ends [2]nat.Tuple, mtu [2]int) error {
+	c.keys = [2]bpfTuple{keyOf(ends[0]), keyOf(ends[1])}
+	mss := uint16(min(mtu[0], mtu[1], packet.MaxLen) - packet.TCPOverhead)
+	for i := range ends {
+		c.values[i] = bpfEntry{Other: c.keys[i^1], Mtu: uint16(min(mtu[i^1], packet.MaxLen)), Mss: mss}
+	}
+	c.values[nat.Caller].Caller = 1
+	if _, err := c.objects.CesFlows1.BatchUpdate(c.keys[:], c.values[:], nil); err != nil {
+		c.Delete(ends)
+		return err
+	}
+	return nil
+}
+
+// Usage returns what has come from each end of a flow.
+func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
+	for i, t := range ends {
+		c.keys[i] = keyOf(t)
+		if v := &c.values[i]; c.objects.CesFlows1.Lookup(&c.keys[i], v) == nil {
+			usage[i] = nat.Usage{Packets: v.Packets, Last: c.boot.Add(time.Duration(v.Last)), Flags: nat.Flags(v.Flags)}
+		}
+	}
+	return usage
+}
+
+// Delete removes a flow.
+func (c *Cache) Delete(ends [2]nat.Tuple) {
+	for i, t := range ends {
+		c.keys[i] = keyOf(t)
+		_ = c.objects.CesFlows1.Delete(&c.keys[i]) // it fails only if the key is not there
+	}
+}
+
+// Flows returns every flow, caller first. It removes any half of a flow that has
+// lost its other half.
+func (c *Cache) Flows() ([][2]nat.Tuple, error) {
+	const batch = 4096
+	entries := make(map[bpfTuple]bpfEntry)
+	keys, values := make([]bpfTuple, batch), make([]bpfEntry, batch)
+	for cursor, more := new(ebpf.MapBatchCursor), true; more; {
+		n, err := c.objects.CesFlows1.BatchLookup(cursor, keys, values, nil)
+		if more = err == nil; !more && !errors.Is(err, ebpf.ErrKeyNotExist) {
+			return nil, fmt.Errorf("reading the flow cache: %w", err)
+		}
+		for i, k := range keys[:n] {
+			entries[k] = values[i]
+		}
+	}
+	var flows [][2]nat.Tuple
+	for k, e := range entries {
+		switch other := entries[e.Other]; {
+		case other.Other != k || e.Other != k && other.Caller == e.Caller:
+			c.Delete([2]nat.Tuple{k.tuple(), k.tuple()})
+		case e.Caller == 1 || e.Other == k:
+			flows = append(flows, [2]nat.Tuple{k.tuple(), e.Other.tuple()})
+		}
+	}
+	return flows, nil
+}
+
+// Packets returns how many packets the cache has translated.
+func (c *Cache) Packets() (total uint64, err error) {
+	var perCPU []uint64
+	err = c.objects.CesPackets1.Lookup(uint32(0), &perCPU)
+	for _, n := range perCPU {
+		total += n
+	}
+	return total, err
+}

@@ -1,0 +1,295 @@
+//go:build ignore
+
+// The flow cache. It repeats the engine's decisions and makes none of its own:
+// whatever it is unsure of goes on, untouched, to NFQUEUE.
+//
+// An entry starts disarmed. Ingress then rewrites the packet but leaves the
+// forwarding to the kernel, and so to the operator's forward chain. If the packet
+// gets as far as egress, that arms the entry for one second and notes the next
+// hop's Ethernet header. While armed, packets are sent straight to the interface.
+// So a new firewall rule, route or neighbour takes effect within a second.
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/pkt_cls.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+// As in package mark.
+#define MARK_TRANSLATED 0xce000000
+
+#define ARMED_NS 1000000000ull
+#define PASS TC_ACT_UNSPEC // on to the next filter, then the stack
+
+enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
+enum { ECHO_REPLY = 0, ECHO_REQUEST = 8 };
+enum { OPTION_MSS = 0x0204, IP_FRAGMENT = 0x3fff };
+
+// How the packets of one end of a flow arrive; see nat.Tuple.
+struct tuple {
+	__u32 link;
+	__u8 src[4], dst[4];
+	__u8 src_port[2], dst_port[2];
+	__u32 proto;
+};
+
+struct entry {
+	// Written by the engine. Packets leave as the mirror image of other.
+	struct tuple other;
+	__u16 mtu; // of other.link
+	__u16 mss; // the most that a SYN-ACK may offer
+	__u8 caller;
+
+	// Written by ingress, for the engine.
+	__u8 flags;
+	__u8 unused;
+
+	// Written by egress.
+	__u8 has_macs;
+	__u8 macs[2 * ETH_ALEN];
+	__u64 armed_until;
+
+	// Written by ingress, for the engine.
+	__u64 packets, last;
+};
+
+// A restarted gateway reopens the maps by name, so a new layout needs a new name.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1); // set when loading
+	__type(key, struct tuple);
+	__type(value, struct entry);
+} ces_flows_1 SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u64);
+} ces_packets_1 SEC(".maps");
+
+#define U32(p) (*(__u32 *)(p))
+#define U16(p) (*(__u16 *)(p))
+
+// A packet whose IP header and first eight bytes of transport can be read.
+struct packet {
+	struct iphdr *ip;
+	__u8 *l4, *end;
+	__u32 header_len; // IP and transport
+	__u8 flags;
+};
+
+static __always_inline int reach(struct __sk_buff *skb, __u32 l2, __u32 len, struct packet *p)
+{
+	if ((void *)(long)skb->data + l2 + len > (void *)(long)skb->data_end)
+		bpf_skb_pull_data(skb, l2 + len);
+	p->ip = (void *)(long)skb->data + l2;
+	p->l4 = (__u8 *)(p->ip + 1);
+	p->end = (void *)(long)skb->data_end;
+	return (__u8 *)p->ip + len <= p->end;
+}
+
+// parse fills in the tuple of a plain TCP, UDP or echo packet.
+static __always_inline int parse(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *t)
+{
+	if (skb->protocol != bpf_htons(ETH_P_IP) || skb->vlan_present || !reach(skb, l2, 20 + 8, p))
+		return 0;
+	if (*(__u8 *)p->ip != 0x45 || p->ip->frag_off & bpf_htons(IP_FRAGMENT))
+		return 0;
+	*t = (struct tuple){.link = skb->ifindex, .proto = p->ip->protocol};
+	U32(t->src) = p->ip->saddr;
+	U32(t->dst) = p->ip->daddr;
+	p->header_len = 20 + 8;
+	p->flags = 0;
+
+	if (t->proto == IPPROTO_ICMP) {
+		if (p->l4[0] == ECHO_REQUEST)
+			U16(t->src_port) = U16(p->l4 + 4);
+		else if (p->l4[0] == ECHO_REPLY)
+			U16(t->dst_port) = U16(p->l4 + 4);
+		else
+			return 0;
+		return 1;
+	}
+	U32(t->src_port) = U32(p->l4); // both ports
+	if (t->proto == IPPROTO_UDP)
+		return 1;
+	if (t->proto != IPPROTO_TCP || !reach(skb, l2, 20 + 20, p))
+		return 0;
+	p->header_len = 20 + (p->l4[12] >> 4) * 4;
+	p->flags = p->l4[13];
+	return p->header_len >= 20 + 20;
+}
+
+static __always_inline __u16 fold(__u64 sum)
+{
+	sum = (sum & 0xffffffff) + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+static __always_inline __u64 change(__u32 from, __u32 to)
+{
+	return (__u64)(__u32)~from + to;
+}
+
+// sound repeats the checks that the kernel and the engine would have made.
+static __always_inline int sound(struct __sk_buff *skb, __u32 l2, struct packet *p, __u32 proto, struct entry *e)
+{
+	__u32 *words = (__u32 *)p->ip;
+	__u32 len = bpf_ntohs(p->ip->tot_len);
+
+	if (fold((__u64)words[0] + words[1] + words[2] + words[3] + words[4]) != 0xffff)
+		return 0;
+	if (len < p->header_len || len > skb->len - l2 || p->ip->ttl <= 1)
+		return 0;
+	if (skb->gso_size)
+		return p->header_len + skb->gso_size <= e->mtu;
+	return len <= e->mtu && (proto != IPPROTO_UDP || bpf_ntohs(U16(p->l4 + 4)) == len - 20);
+}
+
+// clamp lowers the MSS of a SYN-ACK and adds to the checksum's change. It fails
+// unless the option comes first, as nearly every stack puts it.
+static __always_inline int clamp(struct packet *p, struct entry *e, __u64 *rest)
+{
+	if (p->header_len < 20 + 24 || p->l4 + 24 > p->end || U16(p->l4 + 20) != bpf_htons(OPTION_MSS))
+		return 0;
+	if (bpf_ntohs(U16(p->l4 + 22)) > e->mss) {
+		*rest += change(U16(p->l4 + 22), bpf_htons(e->mss));
+		U16(p->l4 + 22) = bpf_htons(e->mss);
+	}
+	return 1;
+}
+
+static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
+{
+	__u32 zero = 0;
+	__u64 *total = bpf_map_lookup_elem(&ces_packets_1, &zero);
+
+	if (total)
+		++*total;
+	e->packets++;
+	e->last = now;
+	e->flags = (e->flags & ~RST) | (p->flags & (FIN | RST | ACK));
+}
+
+// rewrite invalidates p. rest is the change so far to the transport's own bytes.
+static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *from,
+				   struct tuple *other, __u64 rest, int hop)
+{
+	__u64 addrs = change(U32(from->src), U32(other->dst)) + change(U32(from->dst), U32(other->src));
+	__u64 header = addrs + (__u16)~p->ip->check;
+	__u64 flags = 0;
+	__u32 at = l2 + 20;
+
+	p->ip->saddr = U32(other->dst);
+	p->ip->daddr = U32(other->src);
+	if (hop) {
+		p->ip->ttl--;
+		header += (__u16)~bpf_htons(0x0100);
+	}
+	p->ip->check = ~fold(header);
+
+	if (from->proto == IPPROTO_ICMP) {
+		__u16 id = p->l4[0] == ECHO_REQUEST ? U16(other->dst_port) : U16(other->src_port);
+
+		rest += change(U16(p->l4 + 4), id);
+		U16(p->l4 + 4) = id;
+		return bpf_l4_csum_replace(skb, at + 2, 0, fold(rest), 0);
+	}
+	U16(p->l4) = U16(other->dst_port);
+	U16(p->l4 + 2) = U16(other->src_port);
+	rest += change(U32(from->src_port), U32(p->l4));
+	if (from->proto == IPPROTO_UDP) {
+		at += 6;
+		flags = BPF_F_MARK_MANGLED_0;
+	} else {
+		at += 16;
+	}
+	// Apart, because a checksum left to hardware covers only the pseudo-header.
+	return bpf_l4_csum_replace(skb, at, 0, fold(addrs), flags | BPF_F_PSEUDO_HDR) ||
+	       bpf_l4_csum_replace(skb, at, 0, fold(rest), flags);
+}
+
+static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entry *e)
+{
+	// The kernel strips a link header where there should be none, but never adds one.
+	if (!l2 && bpf_skb_change_head(skb, ETH_HLEN, 0))
+		return TC_ACT_SHOT;
+	if (e->has_macs) {
+		struct ethhdr *eth = (void *)(long)skb->data;
+
+		if ((void *)(eth + 1) > (void *)(long)skb->data_end)
+			return TC_ACT_SHOT;
+		__builtin_memcpy(eth, e->macs, sizeof(e->macs));
+		eth->h_proto = bpf_htons(ETH_P_IP);
+	}
+	return bpf_redirect(e->other.link, 0);
+}
+
+static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
+{
+	struct packet p;
+	struct tuple t;
+	struct entry *e;
+	__u64 now, rest = 0;
+	int armed;
+
+	if (skb->pkt_type != PACKET_HOST || !parse(skb, l2, &p, &t))
+		return PASS;
+	// A SYN may be a new connection on the ports of an old one.
+	if ((p.flags & (SYN | ACK)) == SYN)
+		return PASS;
+	e = bpf_map_lookup_elem(&ces_flows_1, &t);
+	if (!e || !sound(skb, l2, &p, t.proto, e) || (p.flags & SYN && !clamp(&p, e, &rest)))
+		return PASS;
+
+	now = bpf_ktime_get_coarse_ns();
+	armed = now < e->armed_until;
+	note(&p, e, now);
+	if (rewrite(skb, l2, &p, &t, &e->other, rest, armed))
+		return TC_ACT_SHOT;
+	if (armed)
+		return redirect(skb, l2, e);
+	skb->mark = MARK_TRANSLATED | e->other.link;
+	return PASS;
+}
+
+static __always_inline int egress(struct __sk_buff *skb, __u32 l2)
+{
+	struct packet p;
+	struct tuple t, mirror;
+	struct entry *e;
+
+	if (skb->mark != (MARK_TRANSLATED | skb->ifindex) || !parse(skb, l2, &p, &t))
+		return PASS;
+	// The mirror image is the receiver's tuple, whose entry names the sender's.
+	mirror = (struct tuple){.link = t.link, .proto = t.proto};
+	U32(mirror.src) = U32(t.dst);
+	U32(mirror.dst) = U32(t.src);
+	U16(mirror.src_port) = U16(t.dst_port);
+	U16(mirror.dst_port) = U16(t.src_port);
+	e = bpf_map_lookup_elem(&ces_flows_1, &mirror);
+	if (!e || !(e = bpf_map_lookup_elem(&ces_flows_1, &e->other)))
+		return PASS;
+	if (l2 && bpf_skb_load_bytes(skb, 0, e->macs, sizeof(e->macs)))
+		return PASS;
+	e->has_macs = l2 != 0;
+	e->armed_until = bpf_ktime_get_coarse_ns() + ARMED_NS;
+	return PASS;
+}
+
+// For interfaces with an Ethernet header, and for those with none: TUN and PPP.
+
+SEC("tc") int ces_in_ether(struct __sk_buff *skb) { return ingress(skb, ETH_HLEN); }
+SEC("tc") int ces_in_raw(struct __sk_buff *skb) { return ingress(skb, 0); }
+SEC("tc") int ces_out_ether(struct __sk_buff *skb) { return egress(skb, ETH_HLEN); }
+SEC("tc") int ces_out_raw(struct __sk_buff *skb) { return egress(skb, 0); }
+
+char __license[] SEC("license") = "Dual MIT/GPL";

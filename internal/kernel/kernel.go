@@ -1,0 +1,106 @@
+// Package kernel sets the machine up as a gateway, and takes that down again.
+//
+// Everything that it adds can be told from other people's: one nftables table,
+// routes and rules with a protocol number of their own, and addresses with a
+// label. What it changes instead of adding, it first notes in a journal.
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+
+	"customeredge/internal/mark"
+	"customeredge/nat"
+)
+
+// The NFQUEUE numbers. Only TCP is queued as aggregates, because an ALG must
+// see where each datagram ends.
+const (
+	TCPQueue   = 0xce0
+	OtherQueue = 0xce1
+)
+
+// A Plan is how the machine should be.
+type Plan struct {
+	Links     []Link
+	ProxyPool netip.Prefix
+	CETPPort  uint16
+}
+
+// A Link is an interface that the gateway manages.
+type Link struct {
+	Name  string
+	Index nat.Link
+	Kind  nat.Kind // Local for a realm, Public for an uplink, Peer for the tunnel
+	Up    bool
+	Addrs []netip.Prefix // its own
+	Lent  []netip.Addr   // to add, so that the kernel answers ARP for them
+}
+
+func (p Plan) links(kind nat.Kind) []Link {
+	return slices.DeleteFunc(slices.Clone(p.Links), func(l Link) bool { return l.Kind != kind })
+}
+
+// A Machine is the network namespace that we run in.
+type Machine struct {
+	journal *journal
+	rules   Plan // that the nftables table was made for
+}
+
+// Open reads the journal in a state directory, and changes nothing.
+func Open(stateDir string) (*Machine, error) {
+	j, err := readJournal(stateDir)
+	return &Machine{journal: j}, err
+}
+
+// Apply makes the machine match a plan. It repairs what others have undone, and
+// is cheap if there is nothing to do.
+func (m *Machine) Apply(p Plan) error {
+	for _, l := range p.Links {
+		if uint32(l.Index) > mark.LinkMask {
+			return fmt.Errorf("the index of %s is over %d", l.Name, mark.LinkMask)
+		}
+	}
+	// Filters come before forwarding, so that no packet gets through in between.
+	if !reflect.DeepEqual(p, m.rules) || !HasRules() {
+		if err := applyRules(p); err != nil {
+			return fmt.Errorf("nftables: %w", err)
+		}
+		m.rules = p
+	}
+	if err := applyRouting(p); err != nil {
+		return fmt.Errorf("routing: %w", err)
+	}
+	if err := applyAddrs(p); err != nil {
+		return fmt.Errorf("addresses: %w", err)
+	}
+	return m.applySysctls(p)
+}
+
+// Down undoes all that any run has done here, in the reverse order.
+func (m *Machine) Down() error {
+	err := errors.Join(m.removeQdiscs(), m.setSysctls(nil), applyAddrs(Plan{}))
+	if err != nil {
+		return err // forwarding may still be on, so keep the filters
+	}
+	if err := errors.Join(applyRouting(Plan{}), removeRules()); err != nil {
+		return err
+	}
+	return m.journal.remove()
+}
+
+// dump repeats a netlink dump that a concurrent change interrupted.
+func dump[T any](list func() ([]T, error)) (items []T, err error) {
+	const attempts = 10
+	for range attempts {
+		if items, err = list(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+			break
+		}
+	}
+	return items, err
+}

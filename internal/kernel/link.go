@@ -1,0 +1,202 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	mdnetlink "github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+	"golang.zx2c4.com/wireguard/tun"
+)
+
+// lentSuffix ends the label of each address that we add.
+const lentSuffix = ":ces"
+
+// An Interface is what the machine says about one of its interfaces.
+type Interface struct {
+	Index int
+	MTU   int
+	Up    bool
+	Addrs []netip.Prefix // IPv4, less those that we added
+}
+
+// Interfaces returns the machine's interfaces by name.
+func Interfaces() (map[string]Interface, error) {
+	links, err := dump(netlink.LinkList)
+	if err != nil {
+		return nil, fmt.Errorf("listing interfaces: %w", err)
+	}
+	addrs, err := listAddrs()
+	if err != nil {
+		return nil, fmt.Errorf("listing addresses: %w", err)
+	}
+	byIndex := make(map[int][]netip.Prefix)
+	for _, a := range addrs {
+		if p := prefixOf(a.IPNet); !isLent(a) && !p.Addr().IsLinkLocalUnicast() {
+			byIndex[a.LinkIndex] = append(byIndex[a.LinkIndex], p)
+		}
+	}
+	ifaces := make(map[string]Interface)
+	for _, l := range links {
+		a := l.Attrs()
+		// The carrier, as IFF_RUNNING can lag it by a second.
+		const up = unix.IFF_UP | unix.IFF_LOWER_UP
+		ifaces[a.Name] = Interface{Index: a.Index, MTU: a.MTU, Up: a.RawFlags&up == up, Addrs: byIndex[a.Index]}
+	}
+	return ifaces, nil
+}
+
+func listAddrs() ([]netlink.Addr, error) {
+	return dump(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_V4) })
+}
+
+func isLent(a netlink.Addr) bool { return strings.HasSuffix(a.Label, lentSuffix) }
+
+func prefixOf(n *net.IPNet) netip.Prefix {
+	if n == nil {
+		return netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+	}
+	addr, _ := netip.AddrFromSlice(n.IP)
+	bits, _ := n.Mask.Size()
+	return netip.PrefixFrom(addr.Unmap(), bits)
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), 32)}
+}
+
+func device(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}
+
+func applyAddrs(p Plan) error {
+	type place struct {
+		link int
+		addr netip.Addr
+	}
+	want := make(map[place]string)
+	for _, l := range p.Links {
+		for _, a := range l.Lent {
+			want[place{int(l.Index), a}] = l.Name[:min(len(l.Name), unix.IFNAMSIZ-1-len(lentSuffix))] + lentSuffix
+		}
+	}
+	addrs, err := listAddrs()
+	errs := []error{err}
+	for _, a := range addrs {
+		at := place{a.LinkIndex, prefixOf(a.IPNet).Addr()}
+		if _, ok := want[at]; !ok && isLent(a) {
+			errs = append(errs, netlink.AddrDel(device(a.LinkIndex), &netlink.Addr{IPNet: a.IPNet}))
+		}
+		delete(want, at)
+	}
+	for at, label := range want {
+		errs = append(errs, netlink.AddrAdd(device(at.link), &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(at.addr, 32)), Label: label}))
+	}
+	return errors.Join(errs...)
+}
+
+// OpenTunnel makes the TUN device for payload between sites. It goes when the
+// process does.
+func OpenTunnel(name string, mtu int) (tun.Device, error) {
+	dev, err := tun.CreateTUN(name, mtu)
+	if err != nil {
+		return nil, fmt.Errorf("making the tunnel interface %s: %w", name, err)
+	}
+	_ = writeSysctl("ipv6/conf/"+name+"/disable_ipv6", "1") // the kernel may have no IPv6
+	link, err := netlink.LinkByName(name)
+	if err == nil {
+		err = netlink.LinkSetUp(link)
+	}
+	if err != nil {
+		dev.Close()
+		return nil, fmt.Errorf("bringing up %s: %w", name, err)
+	}
+	return dev, nil
+}
+
+func clsact(index int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
+}
+
+// NeedClsact gives a link the qdisc that eBPF filters hang on.
+func (m *Machine) NeedClsact(l Link) error {
+	qdiscs, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(device(int(l.Index))) })
+	if err != nil {
+		return err
+	}
+	for _, q := range qdiscs {
+		switch q.Type() {
+		case "clsact":
+			return nil
+		case "ingress":
+			return errors.New("it has an ingress qdisc; use clsact instead")
+		}
+	}
+	if !slices.Contains(m.journal.Qdiscs, l.Name) {
+		m.journal.Qdiscs = append(m.journal.Qdiscs, l.Name)
+		if err := m.journal.save(); err != nil {
+			return err
+		}
+	}
+	return netlink.QdiscAdd(clsact(int(l.Index)))
+}
+
+// removeQdiscs removes those that we added, unless others now have filters there.
+func (m *Machine) removeQdiscs() error {
+	var errs []error
+	for _, name := range m.journal.Qdiscs {
+		link, err := netlink.LinkByName(name)
+		if err != nil {
+			continue // it has gone
+		}
+		in, _ := netlink.FilterList(link, netlink.HANDLE_MIN_INGRESS)
+		out, _ := netlink.FilterList(link, netlink.HANDLE_MIN_EGRESS)
+		if len(in)+len(out) > 0 {
+			continue
+		}
+		if err := netlink.QdiscDel(clsact(link.Attrs().Index)); !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EINVAL) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// A Watcher notices changes to interfaces, addresses and routes.
+type Watcher struct{ conn *mdnetlink.Conn }
+
+// Watch starts collecting changes.
+func Watch() (*Watcher, error) {
+	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{
+		Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("watching interfaces: %w", err)
+	}
+	return &Watcher{conn}, nil
+}
+
+// Run signals changed, without blocking, after each change until ctx ends.
+func (w *Watcher) Run(ctx context.Context, changed chan<- struct{}) error {
+	defer context.AfterFunc(ctx, func() { w.Close() })()
+	for {
+		// An overflow is news too, and what changed does not matter.
+		if _, err := w.conn.Receive(); ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil && !errors.Is(err, unix.ENOBUFS) {
+			return fmt.Errorf("watching interfaces: %w", err)
+		}
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Close stops the watcher.
+func (w *Watcher) Close() error { return w.conn.Close() }

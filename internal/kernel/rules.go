@@ -1,0 +1,225 @@
+package kernel
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/google/nftables"
+	"golang.org/x/sys/unix"
+
+	"customeredge/internal/mark"
+	"customeredge/nat"
+)
+
+var (
+	tags = netip.MustParsePrefix("240.0.0.0/4")
+
+	// Unreachable, time exceeded and parameter problem.
+	icmpErrors = []byte{3, 11, 12}
+)
+
+const (
+	dnsPort   = 53
+	echoReply = 0
+)
+
+func ourTable() *nftables.Table {
+	return &nftables.Table{Name: "ces", Family: nftables.TableFamilyIPv4}
+}
+
+// HasRules reports whether some run's nftables rules are in place.
+func HasRules() bool {
+	// Flushing a table keeps its chains, so look for a rule.
+	rules, err := new(nftables.Conn).GetRules(ourTable(), &nftables.Chain{Name: "untrack"})
+	return err == nil && len(rules) > 0
+}
+
+func removeRules() error {
+	conn := new(nftables.Conn)
+	conn.DelTable(conn.AddTable(ourTable())) // adding it first makes deleting it safe
+	return conn.Flush()
+}
+
+// applyRules replaces our table in one transaction.
+func applyRules(p Plan) error {
+	// Try the native queue expression, which some kernels lack.
+	if writeRules(p, nativeQueue) == nil {
+		return nil
+	}
+	return writeRules(p, xtablesQueue)
+}
+
+func writeRules(p Plan, queue queueStatement) error {
+	b, err := newBuilder()
+	if err != nil {
+		return err
+	}
+	r := ruleset{builder: b, plan: p, queue: queue}
+	r.sets()
+	r.queueChain()
+	r.ownChain()
+	r.prerouting()
+	r.forward()
+	r.output()
+	return b.commit()
+}
+
+// ruleset writes the table. Its rules drop almost nothing themselves: whatever
+// is not plainly the gateway's own goes to the engine, which counts it.
+type ruleset struct {
+	*builder
+	plan  Plan
+	queue queueStatement
+
+	shared *nftables.Set // uplink addresses, which the gateway shares with NAT
+	closed *nftables.Set // lent addresses, and those of realms, which no other link may use
+}
+
+func (r *ruleset) sets() {
+	var shared, closed []netip.Addr
+	for _, l := range r.plan.Links {
+		closed = append(closed, l.Lent...)
+		for _, p := range l.Addrs {
+			if l.Kind == nat.Public {
+				shared = append(shared, p.Addr())
+			} else {
+				closed = append(closed, p.Addr())
+			}
+		}
+	}
+	r.shared, r.closed = r.set("shared", shared), r.set("closed", closed)
+}
+
+func (r *ruleset) queueChain() {
+	c := r.chain("engine")
+	c.add(proto(unix.IPPROTO_TCP), r.queue(TCPQueue, false))
+	c.add(r.queue(OtherQueue, false))
+}
+
+// ownChain sorts the packets for an address of the machine into its own, which
+// must never depend on the daemon, and NAT's.
+func (r *ruleset) ownChain() {
+	c := r.chain("own")
+	c.add(dstIn(r.closed), goTo("engine"))
+	c.add(notLocalDst(), goTo("engine"))
+	c.add(dstNotIn(r.shared), accept())
+	// Only the engine can tell whose these are, but they pass if it is not there.
+	c.add(isFragment(), r.queue(OtherQueue, true))
+	for _, p := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
+		for _, port := range []uint16{dnsPort, r.plan.CETPPort} {
+			c.add(proto(p), dstPort(port), hasSocket(), setMark(mark.Service.On(0)), accept())
+		}
+	}
+	c.add(socketMark(mark.Service.On(0)), setMark(mark.Service.On(0)), accept())
+	c.add(hasSocket(), accept())
+	for _, typ := range append([]byte{echoReply}, icmpErrors...) {
+		c.add(icmpType(typ), r.queue(OtherQueue, true))
+	}
+	c.add(proto(unix.IPPROTO_TCP), goTo("engine"))
+	c.add(proto(unix.IPPROTO_UDP), goTo("engine"))
+	c.add(accept())
+}
+
+// linkChain starts the chain of a realm or an uplink.
+func (r *ruleset) linkChain(l Link) chain {
+	c := r.chain("from-" + l.Name)
+	c.add(dstType(unix.RTN_BROADCAST), accept())
+	c.add(dstType(unix.RTN_MULTICAST), accept())
+	c.add(localSrc(), goTo("engine")) // accept_local would let it in
+	return c
+}
+
+func (r *ruleset) realmChain(l Link) {
+	valid := r.chain("host-" + l.Name)
+	if r.overlaps(l) {
+		valid.add(inIndex(l.Index), setMark(mark.Steered.On(l.Index)))
+	}
+	for _, p := range l.Addrs {
+		own := dstWithin(netip.PrefixFrom(p.Addr(), 32))
+		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(dnsPort), setMark(mark.Service.On(l.Index)))
+		valid.add(own, proto(unix.IPPROTO_TCP), dstPort(dnsPort), setMark(mark.Service.On(l.Index)))
+		valid.add(own, accept())
+	}
+	valid.add(goTo("own"))
+
+	c := r.linkChain(l)
+	for _, p := range l.Addrs {
+		c.add(srcWithin(p), goTo(valid.Name))
+	}
+	// The operator may well log in from a subnet that is routed behind the realm.
+	c.add(routedBack(), goTo(valid.Name))
+	c.add(goTo("engine"))
+}
+
+// overlaps reports whether the main table might route l's subnets elsewhere.
+func (r *ruleset) overlaps(l Link) bool {
+	return slices.ContainsFunc(r.plan.Links, func(other Link) bool {
+		return other.Index != l.Index && slices.ContainsFunc(other.Addrs, func(p netip.Prefix) bool {
+			return slices.ContainsFunc(l.Addrs, p.Overlaps)
+		})
+	})
+}
+
+func (r *ruleset) uplinkChain(l Link) {
+	c := r.linkChain(l)
+	for _, p := range l.Addrs {
+		c.add(srcWithin(p), goTo("own"))
+	}
+	for _, typ := range icmpErrors { // a provider's routers may use our subnets
+		c.add(icmpType(typ), goTo("own"))
+	}
+	inner := []netip.Prefix{r.plan.ProxyPool, tags}
+	for _, realm := range r.plan.links(nat.Local) {
+		inner = append(inner, realm.Addrs...)
+	}
+	for _, p := range inner {
+		c.add(srcWithin(p), goTo("engine"))
+	}
+	c.add(goTo("own"))
+}
+
+// Our hooks come before the kernel's reassembly, which would mix up fragments
+// from realms that overlap. A packet resumes at the next hook after its verdict.
+const (
+	beforeDefrag = -450
+	afterQueue   = beforeDefrag + 1
+)
+
+func (r *ruleset) prerouting() {
+	c := r.hook("prerouting", nftables.ChainHookPrerouting, beforeDefrag)
+	c.add(markKind(mark.Translated), accept()) // by eBPF
+	for _, l := range r.plan.Links {
+		next := "from-" + l.Name
+		switch l.Kind {
+		case nat.Local:
+			r.realmChain(l)
+		case nat.Public:
+			r.uplinkChain(l)
+		default:
+			next = "engine"
+		}
+		c.add(inName(l.Name), goTo(next))
+	}
+	// Untracked, a packet is also out of reach of any leftover NAT rule.
+	r.hook("untrack", nftables.ChainHookPrerouting, afterQueue).add(markKind(mark.Translated), notrack())
+}
+
+// forward closes the realms to the interfaces that we do not manage.
+func (r *ruleset) forward() {
+	c := r.hook("forward", nftables.ChainHookForward, beforeDefrag)
+	c.add(markKind(mark.Translated), accept())
+	for _, l := range r.plan.Links {
+		if l.Kind != nat.Public {
+			c.add(outName(l.Name), countAndDrop())
+		}
+	}
+}
+
+// output catches the kernel's answers to translated packets, such as "host
+// unreachable" or an operator's reject, which must be translated back.
+func (r *ruleset) output() {
+	c := r.hook("output", nftables.ChainHookOutput, beforeDefrag)
+	c.add(markKind(mark.Translated), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
+	c.add(markKind(mark.Translated), proto(unix.IPPROTO_TCP), r.queue(OtherQueue, false))
+	r.hook("untrack-output", nftables.ChainHookOutput, afterQueue).add(markKind(mark.Injected), notrack())
+}

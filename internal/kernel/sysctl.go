@@ -1,0 +1,148 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+
+	"customeredge/nat"
+)
+
+const (
+	sysctlRoot   = "/proc/sys/net/"
+	bridgeFilter = "bridge/bridge-nf-call-iptables"
+)
+
+func confPath(iface, name string) string { return "ipv4/conf/" + iface + "/" + name }
+
+func readSysctl(path string) (string, error) {
+	value, err := os.ReadFile(sysctlRoot + path)
+	return strings.TrimSpace(string(value)), err
+}
+
+func writeSysctl(path, value string) error {
+	return os.WriteFile(sysctlRoot+path, []byte(value), 0)
+}
+
+// original returns what a sysctl was before we changed it.
+func (m *Machine) original(path string) string {
+	value, ok := m.journal.Sysctls[path]
+	if !ok {
+		value, _ = readSysctl(path)
+	}
+	return value
+}
+
+func (m *Machine) applySysctls(p Plan) error {
+	want := map[string]string{
+		// The kernel's replies then carry the mark of what they answer, which routes
+		// them to the right realm, or back through the engine.
+		"ipv4/fwmark_reflect":    "1",
+		"ipv4/tcp_fwmark_accept": "1",
+		// Each of these overrides the interface's own setting.
+		confPath("all", "rp_filter"):      "0",
+		confPath("all", "send_redirects"): "0",
+	}
+	// Hand those two down, so that other interfaces behave as before.
+	others, err := os.ReadDir(sysctlRoot + "ipv4/conf")
+	if err != nil {
+		return err
+	}
+	for _, name := range []string{"rp_filter", "send_redirects"} {
+		all := m.original(confPath("all", name))
+		for _, other := range others {
+			if path := confPath(other.Name(), name); other.Name() != "all" {
+				want[path] = max(all, m.original(path))
+			}
+		}
+	}
+
+	for _, l := range p.Links {
+		want[confPath(l.Name, "forwarding")] = "1"
+		// Sources are checked by our rules and the engine, before translation.
+		want[confPath(l.Name, "rp_filter")] = "0"
+		want[confPath(l.Name, "accept_local")] = "1"
+		want[confPath(l.Name, "send_redirects")] = "0"
+		if l.Kind == nat.Local {
+			// Keep one realm's addresses out of another's ARP.
+			want[confPath(l.Name, "arp_ignore")] = "1"
+			want[confPath(l.Name, "arp_announce")] = "2"
+		}
+	}
+	if off, err := m.bridgeFilterMustGo(p); err != nil {
+		return err
+	} else if off {
+		want[bridgeFilter] = "0"
+	}
+	return m.setSysctls(want)
+}
+
+// Check reports what would keep a plan from working, and changes nothing.
+func (m *Machine) Check(p Plan) error {
+	_, err := m.bridgeFilterMustGo(p)
+	return err
+}
+
+// bridgeFilterMustGo reports whether br_netfilter would send a managed bridge's
+// own frames to the engine. Other bridges may rely on it; that is an error.
+func (m *Machine) bridgeFilterMustGo(p Plan) (bool, error) {
+	if m.original(bridgeFilter) != "1" {
+		return false, nil
+	}
+	links, err := dump(netlink.LinkList)
+	var ours, others []string
+	for _, l := range links {
+		switch name := l.Attrs().Name; {
+		case l.Type() != "bridge":
+		case slices.ContainsFunc(p.Links, func(l Link) bool { return l.Name == name }):
+			ours = append(ours, name)
+		default:
+			others = append(others, name)
+		}
+	}
+	if _, done := m.journal.Sysctls[bridgeFilter]; !done && len(ours) > 0 && len(others) > 0 {
+		return false, fmt.Errorf("the bridge %s needs net.bridge.bridge-nf-call-iptables=0, which %s may rely on; "+
+			`set it yourself, after "ip link set %[2]s type bridge nf_call_iptables 1"`, ours[0], others[0])
+	}
+	return len(ours) > 0, err
+}
+
+// setSysctls sets the wanted values, and restores any others that we changed.
+func (m *Machine) setSysctls(want map[string]string) error {
+	saved := m.journal.Sysctls
+	writes, unsaved := make(map[string]string), false
+	for path, value := range want {
+		if now, err := readSysctl(path); err == nil && now != value {
+			writes[path] = value
+			if _, ok := saved[path]; !ok {
+				saved[path], unsaved = now, true
+			}
+		}
+	}
+	if unsaved {
+		if err := m.journal.save(); err != nil {
+			return err
+		}
+	}
+	for path, value := range saved {
+		if _, ok := want[path]; !ok {
+			writes[path] = value
+		}
+	}
+	var errs []error
+	for _, path := range slices.Sorted(maps.Keys(writes)) {
+		// An interface takes its sysctls with it when it goes.
+		if err := writeSysctl(path, writes[path]); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			errs = append(errs, err)
+		} else if _, ok := want[path]; !ok {
+			delete(saved, path)
+		}
+	}
+	return errors.Join(errs...)
+}

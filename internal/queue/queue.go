@@ -1,0 +1,163 @@
+// Package queue takes packets from NFQUEUE and gives verdicts on them, in
+// batches and without allocating.
+package queue
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// From linux/netfilter/nfnetlink_queue.h.
+const (
+	msgPacket  = unix.NFNL_SUBSYS_QUEUE<<8 | 0
+	msgVerdict = unix.NFNL_SUBSYS_QUEUE<<8 | 1
+	msgConfig  = unix.NFNL_SUBSYS_QUEUE<<8 | 2
+
+	attrPacketHeader  = 1
+	attrVerdictHeader = 2
+	attrMark          = 3
+	attrInDev         = 5
+	attrPayload       = 10
+	attrSKBInfo       = 14
+
+	configCommand = 1
+	configParams  = 2
+	configMaxLen  = 3
+	configMask    = 4
+	configFlags   = 5
+
+	commandBind = 1
+	copyPacket  = 2
+	flagGSO     = 1 << 2
+
+	infoChecksumNotReady = 1 << 0
+	infoGSO              = 1 << 1
+
+	genMsgLen = 4
+)
+
+const (
+	// MaxPacket is the most that a netlink attribute can carry.
+	MaxPacket = 0xffff - unix.NLA_HDRLEN
+
+	maxQueued  = 8192 // packets that await a verdict, parked ones included
+	bufferSize = 16 << 20
+)
+
+var (
+	be     = binary.BigEndian
+	native = binary.NativeEndian
+)
+
+// A Queue is one numbered NFQUEUE. One goroutine may read while another gives
+// verdicts.
+type Queue struct {
+	number uint16
+	conn   *netlink.Conn
+	raw    syscall.RawConn
+	reader
+	writer
+}
+
+// Open binds a queue. If aggregates is set, the kernel hands over GSO packets
+// and unfinished checksums as they are, which is several times as fast for TCP.
+func Open(number uint16, aggregates bool) (*Queue, error) {
+	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
+	if err != nil {
+		return nil, fmt.Errorf("opening NFQUEUE: %w", err)
+	}
+	q := &Queue{number: number, conn: conn}
+	if err := q.bind(aggregates); err != nil {
+		conn.Close()
+		if errors.Is(err, os.ErrPermission) {
+			return nil, fmt.Errorf("cannot bind NFQUEUE %d: either another gateway is running here, or this one is not root", number)
+		}
+		return nil, fmt.Errorf("binding NFQUEUE %d: %w", number, err)
+	}
+	q.reader.init()
+	q.writer.init()
+	return q, nil
+}
+
+func (q *Queue) bind(aggregates bool) error {
+	var flags uint32
+	if aggregates {
+		flags = flagGSO
+	}
+	attrs := netlink.NewAttributeEncoder()
+	attrs.ByteOrder = be
+	attrs.Bytes(configCommand, []byte{commandBind, 0, 0, unix.AF_INET})
+	attrs.Bytes(configParams, append(be.AppendUint32(nil, MaxPacket), copyPacket))
+	attrs.Uint32(configMaxLen, maxQueued)
+	attrs.Uint32(configMask, flagGSO)
+	attrs.Uint32(configFlags, flags)
+	data, err := attrs.Encode()
+	if err != nil {
+		return err
+	}
+	// An overflow is counted by the kernel; see Dropped.
+	err = errors.Join(q.conn.SetOption(netlink.NoENOBUFS, true), q.conn.SetReadBuffer(bufferSize), q.conn.SetWriteBuffer(bufferSize))
+	if err != nil {
+		return err
+	}
+	if _, err = q.conn.Send(netlink.Message{
+		Header: netlink.Header{Type: msgConfig, Flags: netlink.Request | netlink.Acknowledge},
+		Data:   append(q.appendGenMsg(nil), data...),
+	}); err != nil {
+		return err
+	}
+	if q.raw, err = q.conn.SyscallConn(); err != nil {
+		return err
+	}
+	return q.awaitAck()
+}
+
+// awaitAck reads the answer to a request. If an earlier run left its rules,
+// packets may come first; they are dropped, as they would have been a moment ago.
+func (q *Queue) awaitAck() error {
+	for {
+		msgs, err := q.conn.Receive()
+		if err != nil {
+			return err
+		}
+		for _, m := range msgs {
+			if m.Header.Type == netlink.Error {
+				return nil
+			}
+			if p, ok := parsePacket(m.Data); ok {
+				q.Drop(p.ID)
+			}
+		}
+	}
+}
+
+func (q *Queue) appendGenMsg(b []byte) []byte {
+	return be.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), q.number)
+}
+
+// Interrupt makes Read fail from now on. Verdicts can still be given.
+func (q *Queue) Interrupt() { _ = q.conn.SetReadDeadline(time.Unix(1, 0)) }
+
+// Close unbinds the queue, which drops the packets that await a verdict.
+func (q *Queue) Close() error { return q.conn.Close() }
+
+// Dropped returns how many packets the kernel has dropped because the queue or
+// its socket was full.
+func (q *Queue) Dropped() (uint64, error) {
+	table, err := os.ReadFile("/proc/net/netfilter/nfnetlink_queue")
+	for line := range strings.Lines(string(table)) {
+		var number, other, queueFull, socketFull uint64
+		if _, err := fmt.Sscan(line, &number, &other, &other, &other, &other, &queueFull, &socketFull); err == nil && number == uint64(q.number) {
+			return queueFull + socketFull, nil
+		}
+	}
+	return 0, err
+}

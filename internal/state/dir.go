@@ -1,0 +1,106 @@
+// Package state keeps what a gateway must not forget, in one directory:
+//
+//	format    the format version of the whole directory, as a decimal number
+//	key       the site's private key, as PKCS #8 in PEM
+//	state.db  identities, bindings and the tag cursor; see record.go
+package state
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+)
+
+// format is the version that this program writes. A change that an older
+// program would misread needs a new one, and a migration from every earlier one.
+const format = 1
+
+// prepare makes the directory if need be, and checks that we can read it.
+func prepare(dir string) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return fmt.Errorf("state directory: %w", err)
+	}
+	path := filepath.Join(dir, "format")
+	data, err := readOrCreate(path, func() ([]byte, error) { return fmt.Appendln(nil, format), nil })
+	if err != nil {
+		return err
+	}
+	switch n, err := strconv.Atoi(string(bytes.TrimSpace(data))); {
+	case err != nil || n < 1:
+		return fmt.Errorf("%s is damaged: it should hold a format version, such as %d", path, format)
+	case n > format:
+		return fmt.Errorf("%s has format %d, but this ces reads only up to %d; upgrade ces", dir, n, format)
+	}
+	return nil
+}
+
+// Key returns the site's private key, making it on first use.
+func Key(dir string) (ed25519.PrivateKey, error) {
+	if err := prepare(dir); err != nil {
+		return nil, err
+	}
+	path := filepath.Join(dir, "key")
+	data, err := readOrCreate(path, newKey)
+	if err != nil {
+		return nil, err
+	}
+	if block, _ := pem.Decode(data); block != nil {
+		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
+		if key, ok := parsed.(ed25519.PrivateKey); ok {
+			return key, nil
+		}
+	}
+	return nil, fmt.Errorf("%s is not an Ed25519 key in PEM; restore it, or remove it and give the new key to every peer", path)
+}
+
+func newKey() ([]byte, error) {
+	_, key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return nil, err
+	}
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
+}
+
+// readOrCreate reads a file, first creating it if it is missing. The file
+// appears whole or not at all, and if two programs race, both read the same.
+func readOrCreate(path string, contents func() ([]byte, error)) ([]byte, error) {
+	data, err := os.ReadFile(path)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return data, err
+	}
+	if data, err = contents(); err != nil {
+		return nil, err
+	}
+	tmp, err := os.CreateTemp(filepath.Dir(path), ".new-*")
+	if err != nil {
+		return nil, err
+	}
+	defer os.Remove(tmp.Name())
+	_, err = tmp.Write(data)
+	if err = errors.Join(err, tmp.Sync(), tmp.Close()); err != nil {
+		return nil, err
+	}
+	if err := os.Link(tmp.Name(), path); err != nil && !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	if err := syncDir(filepath.Dir(path)); err != nil {
+		return nil, err
+	}
+	return os.ReadFile(path)
+}
+
+func syncDir(dir string) error {
+	d, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(d.Sync(), d.Close())
+}

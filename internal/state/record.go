@@ -1,0 +1,132 @@
+package state
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"customeredge/nat"
+)
+
+// state.db is a bbolt file with these buckets. Keys are text, values JSON.
+const (
+	hostsBucket    = "hosts"    // by ID, as 8 hex digits
+	bindingsBucket = "bindings" // by proxy address
+	siteBucket     = "site"     // "tag_cursor"
+)
+
+// A Snapshot is everything that is stored.
+type Snapshot struct {
+	Hosts     []Host
+	Bindings  []Binding
+	TagCursor uint32
+}
+
+// A Change is one write: a Host, ForgetHost, Binding or TagCursor.
+type Change interface {
+	slot() slot
+	// value returns nil to delete the slot.
+	value() ([]byte, error)
+}
+
+type slot struct{ bucket, key string }
+
+// A Host is an identity. One from the config is known by its name, so that it
+// can move; any other by where it was seen.
+type Host struct {
+	ID    nat.ID     `json:"id"`
+	Name  string     `json:"name,omitempty"`
+	Realm string     `json:"realm,omitempty"`
+	Addr  netip.Addr `json:"address,omitzero"`
+}
+
+func (h Host) slot() slot             { return slot{hostsBucket, h.ID.String()} }
+func (h Host) value() ([]byte, error) { return json.Marshal(h) }
+
+// ForgetHost removes an identity.
+type ForgetHost nat.ID
+
+func (f ForgetHost) slot() slot           { return Host{ID: nat.ID(f)}.slot() }
+func (ForgetHost) value() ([]byte, error) { return nil, nil }
+
+// A Binding is the meaning of a proxy address.
+type Binding struct {
+	Proxy    netip.Addr
+	Endpoint nat.Endpoint
+	Name     string // of a peer's host
+	Used     time.Time
+}
+
+// bindingJSON is a host of ours if it has an ID alone, a peer's if it has a zone
+// too, and a stand-in if it has an address.
+type bindingJSON struct {
+	ID      nat.ID     `json:"id,omitempty"`
+	Zone    string     `json:"zone,omitempty"`
+	Name    string     `json:"name,omitempty"`
+	Foreign netip.Addr `json:"foreign,omitzero"`
+	Used    time.Time  `json:"used"`
+}
+
+func (b Binding) slot() slot { return slot{bindingsBucket, b.Proxy.String()} }
+
+func (b Binding) value() ([]byte, error) {
+	return json.Marshal(bindingJSON{b.Endpoint.ID, b.Endpoint.Zone, b.Name, b.Endpoint.Addr, b.Used.UTC()})
+}
+
+// TagCursor is where the next run starts handing out session tags.
+type TagCursor uint32
+
+func (TagCursor) slot() slot               { return slot{siteBucket, "tag_cursor"} }
+func (c TagCursor) value() ([]byte, error) { return json.Marshal(uint32(c)) }
+
+// add reads one record into the snapshot. It skips those that it does not know.
+func (s *Snapshot) add(at slot, value []byte) error {
+	var err error
+	switch {
+	case at.bucket == hostsBucket:
+		err = s.addHost(at, value)
+	case at.bucket == bindingsBucket:
+		err = s.addBinding(at, value)
+	case at == TagCursor(0).slot():
+		err = json.Unmarshal(value, &s.TagCursor)
+	}
+	if err != nil {
+		return fmt.Errorf("record %q of %s: %w", at.key, at.bucket, err)
+	}
+	return nil
+}
+
+func (s *Snapshot) addHost(at slot, value []byte) error {
+	var h Host
+	if err := json.Unmarshal(value, &h); err != nil {
+		return err
+	}
+	if h.ID == 0 || h.slot() != at || h.Name == "" && !h.Addr.Is4() {
+		return errors.New("not a host")
+	}
+	s.Hosts = append(s.Hosts, h)
+	return nil
+}
+
+func (s *Snapshot) addBinding(at slot, value []byte) error {
+	var j bindingJSON
+	proxy, err := netip.ParseAddr(at.key)
+	if err = errors.Join(err, json.Unmarshal(value, &j)); err != nil {
+		return err
+	}
+	b := Binding{Proxy: proxy, Name: j.Name, Used: j.Used}
+	switch {
+	case j.Foreign.Is4():
+		b.Endpoint = nat.Endpoint{Kind: nat.Foreign, Addr: j.Foreign}
+	case j.ID == 0:
+		return errors.New("it means no one")
+	case j.Zone != "":
+		b.Endpoint = nat.Endpoint{Kind: nat.Peer, ID: j.ID, Zone: j.Zone}
+	default:
+		b.Endpoint = nat.Endpoint{Kind: nat.Local, ID: j.ID}
+	}
+	s.Bindings = append(s.Bindings, b)
+	return nil
+}
