@@ -115,6 +115,12 @@ func (d *demo) call(ctx context.Context) error {
 	if err := alice.Ended(ctx); err != nil {
 		return err
 	}
+	for _, server := range []string{"sipa", "sipb"} {
+		if err := d.bed.Host(server).SawSIP(ctx, "INVITE", "ACK", "BYE"); err != nil {
+			return err
+		}
+	}
+	d.say("Kamailio at each site relayed the INVITE, the ACK and the BYE")
 	d.ok("alice's recording has bob's %d Hz, and bob's has alice's %d Hz", bob.Tone, alice.Tone)
 	return nil
 }
@@ -170,7 +176,8 @@ func (d *demo) tables(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		d.quote(out + "\n")
+		d.quote(out)
+		fmt.Fprintln(d.out)
 	}
 	bindings, err := gwa.Bindings(ctx)
 	if err != nil {

@@ -34,7 +34,11 @@ module_tmp account.so
 module_app menu.so
 `
 
-// PhoneOptions describe a phone. It registers as sip:User@Server.
+const baresipAccount = `<%s>;outbound="sip:%s";regint=600;answermode=auto;audio_codecs=PCMU
+`
+
+// PhoneOptions describe a phone. It registers as sip:User@Server, and makes
+// every call through that server.
 type PhoneOptions struct {
 	User      string
 	Server    string // a name or an address, with or without a port
@@ -60,15 +64,16 @@ func (h *Host) StartPhone(ctx context.Context, opt PhoneOptions) (*Phone, error)
 	if err != nil {
 		return nil, err
 	}
-	p := &Phone{URI: "sip:" + opt.User + "@" + opt.Server, Tone: opt.Tone, dir: dir}
+	server := opt.Server
 	if opt.Transport != "" {
-		p.URI += ";transport=" + opt.Transport
+		server += ";transport=" + opt.Transport
 	}
+	p := &Phone{URI: "sip:" + opt.User + "@" + server, Tone: opt.Tone, dir: dir}
 	// The console is on loopback, where the number of the SIP port is free.
 	port := cmp.Or(opt.Port, SIPPort)
 	err = errors.Join(
 		os.WriteFile(filepath.Join(dir, "config"), fmt.Appendf(nil, baresipConfig, h.Addr(), port, dir, port), 0o644),
-		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, "<%s>;regint=600;answermode=auto;audio_codecs=PCMU\n", p.URI), 0o644),
+		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, baresipAccount, p.URI, server), 0o644),
 		os.WriteFile(filepath.Join(dir, "tone.wav"), tone.WAV(opt.Tone, toneLength), 0o644),
 	)
 	if err != nil {

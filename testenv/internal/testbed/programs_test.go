@@ -86,6 +86,9 @@ func TestCallOverTrunk(t *testing.T) {
 			}
 			check(t, bob.HangUp())
 			check(t, alice.Ended(ctx))
+			for _, server := range []string{"sippub", "dns"} {
+				check(t, bed.Host(server).SawSIP(ctx, "INVITE", "ACK", "BYE"))
+			}
 		})
 	}
 }
