@@ -162,6 +162,7 @@ func TestDownAfterTheOwnerIsKilled(t *testing.T) {
 }
 
 func TestCtrlCDuringStart(t *testing.T) {
+	bedtest.Need(t, "ip")
 	u := newUser(t, "early")
 	u.ces = script(t, `exec sleep 600`)
 	owner := u.command("up")
@@ -185,7 +186,7 @@ func TestCtrlCDuringStart(t *testing.T) {
 }
 
 func TestWorkingOnAHost(t *testing.T) {
-	bedtest.Need(t, "tcpdump", "bash")
+	bedtest.Need(t, "tcpdump", "bash", "ip")
 	u := newUser(t, "work")
 	u.up("--bare")
 

@@ -12,11 +12,11 @@ func TestRatiosAreFormedWithinARound(t *testing.T) {
 	r := row{contenders: []contender{{name: "a"}, {name: "b"}, {name: "c"}}, target: 1.05}
 	var out strings.Builder
 	r.report(&out, [][]float64{{10, 40, 20, 30}, {10, 20, 40, 30}, {5, 20, 10, 15}})
-	const want = `  a                        25.00 (10.00 to 40.00)
-  b                        25.00 (10.00 to 40.00)
-  c                        12.50 (5.00 to 20.00)
-  a / b                     1.00 (0.50 to 2.00)  target 1.05: MISSED
-  a / c                     2.00 (2.00 to 2.00)
+	const want = `  a                        25.000 (10.000 to 40.000)
+  b                        25.000 (10.000 to 40.000)
+  c                        12.500 (5.000 to 20.000)
+  a / b                     1.000 (0.500 to 2.000)  target 1.05: MISSED
+  a / c                     2.000 (2.000 to 2.000)
 `
 	if out.String() != want {
 		t.Errorf("got\n%s\nwant\n%s", &out, want)

@@ -40,5 +40,5 @@ func summarize(values []float64) summary {
 }
 
 func (s summary) String() string {
-	return fmt.Sprintf("%7.2f (%.2f to %.2f)", s.median, s.least, s.most)
+	return fmt.Sprintf("%8.3f (%.3f to %.3f)", s.median, s.least, s.most)
 }
