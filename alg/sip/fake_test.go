@@ -153,8 +153,10 @@ func (f *fakeFlow) Decode(from alg.Side, a alg.Addr, u alg.Use) (alg.Target, boo
 	}
 	for _, e := range named {
 		h, inside := hosts[e], sender.Kind == nat.Local
-		if a.Name != "" && (a.Name == reservedName(e) || inside && a.Name == h.name && u.Purpose != alg.Mention) ||
-			inside && a.Name == "" && (a.IP == proxyAddr(e) || a.IP == h.addr && h.realm == hosts[sender].realm) {
+		reserved := strings.HasPrefix(a.Name, "id-") && a.Name == reservedName(e)
+		ordinary := a.Name != "" && a.Name == h.name && u.Purpose != alg.Mention
+		literal := a.Name == "" && (a.IP == proxyAddr(e) || a.IP == h.addr && h.realm == hosts[sender].realm)
+		if reserved || inside && (ordinary || literal) {
 			return alg.Target{Endpoint: e, Port: a.Port}, true
 		}
 	}
