@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -241,6 +242,31 @@ func TestDemoFailsWhenAPortIsOpen(t *testing.T) {
 	u := newUser(t, "demo")
 	u.ces = script(t, `[ "$1" = run ] && sed -i s/8000-8100/8000-9000/ "$3"; exec '`+u.ces+`' "$@"`)
 	u.expect(1, "step 6 failed: the connection got through", "demo")
+}
+
+func TestAnInterruptedDemoLeavesNothing(t *testing.T) {
+	bedtest.Need(t, "baresip", "dig")
+	for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
+		u := newUser(t, "demo")
+		demo := u.background("alice dials", "demo")
+		beds, err := testbed.List()
+		i := slices.IndexFunc(beds, func(b testbed.Info) bool { return b.Owner == demo.Process.Pid })
+		if i < 0 {
+			t.Fatalf("the demo's bed is not among %v, %v", beds, err)
+		}
+		u.bed = beds[i].Name
+		traces := u.traces()
+		if err := demo.Process.Signal(sig); err != nil {
+			t.Fatal(err)
+		}
+		if demo.Wait() == nil {
+			t.Errorf("the demo succeeded after the signal %q", sig)
+		}
+		if sig == syscall.SIGKILL {
+			bedtest.Wire(t, new(testbed.Topology)) // the next bed clears up
+		}
+		u.expectGone(traces)
+	}
 }
 
 func TestBenchRuns(t *testing.T) {
