@@ -48,7 +48,9 @@ func captureCommand(o *options) *cobra.Command {
 			if len(args) == 2 {
 				iface = args[1]
 			}
-			tcpdump := []string{"tcpdump", "-n", "-l", "--immediate-mode", "-Z", "root", "-i", iface}
+			// Immediate mode gives each packet a full-size slot, so the default
+			// buffer overflows in a small burst.
+			tcpdump := []string{"tcpdump", "-n", "-l", "--immediate-mode", "-B", "131072", "-Z", "root", "-i", iface}
 			if file != "" {
 				path, err := filepath.Abs(file)
 				if err != nil {
