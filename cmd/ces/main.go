@@ -14,6 +14,7 @@ import (
 	"customeredge/alg"
 	"customeredge/alg/ftp"
 	"customeredge/alg/sip"
+	"customeredge/alg/tftp"
 	"customeredge/ces"
 )
 
@@ -28,7 +29,7 @@ func main() {
 }
 
 func rootCommand() *cobra.Command {
-	options := &ces.Options{ALGs: []alg.ALG{ftp.New(), sip.New()}}
+	options := &ces.Options{ALGs: []alg.ALG{ftp.New(), sip.New(), tftp.New()}}
 	root := &cobra.Command{
 		Use:           "ces",
 		Short:         "A Customer Edge Switch: private hosts reach each other by name",
