@@ -53,7 +53,7 @@ type Addr struct {
 type Target = nat.Target
 
 // An Endpoint is a host, wherever it lives. To an ALG it is a value to
-// compare and to use as a map key.
+// compare and to use as a map key, and to ask IsPublic.
 type Endpoint = nat.Endpoint
 
 // A Use says why a payload carries an address.
@@ -83,8 +83,9 @@ const (
 	// Media admits anyone, until the first packet narrows it to that sender.
 	// Its flows end with the pinhole.
 	Media
-	// Data admits one flow from the other party. Only a party's own address
-	// can be encoded for it, and the result is always an IP address.
+	// Data admits one flow from the other party. The target must be the
+	// sender, or a public third party, which stays as it is and gets nothing
+	// opened. The result is always an IP address.
 	Data
 )
 

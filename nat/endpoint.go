@@ -58,6 +58,9 @@ type Endpoint struct {
 	Addr netip.Addr // Public and Foreign
 }
 
+// IsPublic reports whether the endpoint is on the Internet, outside any site.
+func (e Endpoint) IsPublic() bool { return e.Kind == Public }
+
 // A Target is one port of an endpoint. Port zero is the endpoint as a whole.
 type Target struct {
 	Endpoint Endpoint

@@ -2,6 +2,7 @@ package nat
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -107,6 +108,16 @@ type Flow struct {
 	packets         uint64
 	timer           node[Flow]
 	spare, ownSpare node[Flow]
+}
+
+// A FlowEnd is a flow and one of its ends.
+type FlowEnd struct {
+	Flow *Flow
+	Side Side
+}
+
+func without(list []FlowEnd, f *Flow, s Side) []FlowEnd {
+	return slices.DeleteFunc(list, func(fe FlowEnd) bool { return fe == FlowEnd{f, s} })
 }
 
 // Proto returns the flow's protocol.

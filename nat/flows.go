@@ -9,8 +9,19 @@ import (
 // ErrConflict refuses a flow whose packets would look like another's.
 var ErrConflict = errors.New("another flow has the same addresses")
 
-// wheelSlots is how many seconds ahead a flow can be scheduled.
-const wheelSlots = 256
+const (
+	wheelSlots   = 256 // how many seconds ahead a flow can be scheduled
+	maxPortFlows = 8   // that AtPort knows of; a port with more is no media port
+)
+
+type hostPort struct {
+	host ID
+	port uint32
+}
+
+func (e *End) hostPort() (hostPort, bool) {
+	return hostPort{e.Host, uint32(e.key.srcPort)}, e.Host != 0 && Proto(e.key.proto) == UDP
+}
 
 // spareLists hold the flows to give up under pressure, oldest first.
 type spareLists struct{ closed, opening list[Flow] }
@@ -28,6 +39,7 @@ type Flows struct {
 	limit, len int
 	epoch      time.Time
 	byTuple    map[tupleKey]*Flow
+	byPort     map[hostPort][]FlowEnd // UDP only
 	wheel      [wheelSlots]list[Flow]
 	second     int64 // the slot that Due is emptying
 	spare      spareLists
@@ -35,7 +47,7 @@ type Flows struct {
 
 // NewFlows returns a table of at most limit flows.
 func NewFlows(now time.Time, limit int) *Flows {
-	return &Flows{limit: limit, epoch: now, byTuple: make(map[tupleKey]*Flow)}
+	return &Flows{limit: limit, epoch: now, byTuple: make(map[tupleKey]*Flow), byPort: make(map[hostPort][]FlowEnd)}
 }
 
 // Len returns the number of flows.
@@ -61,6 +73,9 @@ func (t *Flows) Lookup(tuple Tuple) (*Flow, Side) {
 	}
 	return f, Caller
 }
+
+// AtPort returns the first few UDP flows at one port of a host.
+func (t *Flows) AtPort(host ID, port uint16) []FlowEnd { return t.byPort[hostPort{host, uint32(port)}] }
 
 // Room reports why o cannot have another flow, if it cannot.
 func (t *Flows) Room(o *Owner) error {
@@ -95,6 +110,9 @@ func (t *Flows) Add(now time.Time, f *Flow, o *Owner) error {
 		if b := f.Ends[i].Binding; b != nil {
 			b.Pin()
 		}
+		if k, ok := f.Ends[i].hostPort(); ok && len(t.byPort[k]) < maxPortFlows {
+			t.byPort[k] = append(t.byPort[k], FlowEnd{f, Side(i)})
+		}
 	}
 	if caller.Mapping != nil {
 		caller.Mapping.contact(caller.key.dst, +1)
@@ -116,6 +134,11 @@ func (t *Flows) Remove(f *Flow) {
 		}
 		if e.Pinhole != nil {
 			e.Pinhole.detach(f, Side(i))
+		}
+		if k, ok := e.hostPort(); ok {
+			if t.byPort[k] = without(t.byPort[k], f, Side(i)); len(t.byPort[k]) == 0 {
+				delete(t.byPort, k)
+			}
 		}
 	}
 	f.timer.leave()

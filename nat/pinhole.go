@@ -32,12 +32,6 @@ func (p *Pinhole) SetMapping(m *Mapping) {
 	p.mapping = m
 }
 
-// A FlowEnd is a flow and its end at a pinhole.
-type FlowEnd struct {
-	Flow *Flow
-	Side Side
-}
-
 // Flows returns the flows attached to the pinhole. Removing one invalidates it.
 func (p *Pinhole) Flows() []FlowEnd { return p.flows }
 
@@ -57,7 +51,7 @@ func (p *Pinhole) Attach(f *Flow, at Side) bool {
 }
 
 func (p *Pinhole) detach(f *Flow, at Side) {
-	p.flows = slices.DeleteFunc(p.flows, func(fe FlowEnd) bool { return fe == FlowEnd{f, at} })
+	p.flows = without(p.flows, f, at)
 	f.Ends[at].Pinhole = nil
 }
 

@@ -74,7 +74,8 @@ func (v *View) adjustChecksum(change uint64) {
 		return
 	}
 	adjust(field, change)
-	if v.unchecked(field) {
+	// Of the two zeros, only this one is right for an ICMP message of all zeros.
+	if v.Proto != nat.TCP && be.Uint16(field) == 0 {
 		be.PutUint16(field, 0xffff)
 	}
 }

@@ -54,7 +54,7 @@ func (c *encoding) encode() (a alg.Addr, err error) {
 		}
 	}
 	switch ep, receiver := c.target.Endpoint, c.Party(c.to).Endpoint; {
-	case c.use.Purpose == alg.Data:
+	case c.use.Purpose == alg.Data && ep == c.Party(c.to.Other()).Endpoint:
 		return c.forData()
 	case ep.Kind == nat.Public, ep.Kind == nat.Foreign && receiver.Kind != nat.Local:
 		return alg.Addr{IP: ep.Addr, Port: c.target.Port}, nil
@@ -79,7 +79,7 @@ func (c *encoding) pinhole(t nat.Target) (*nat.Pinhole, error) {
 	case c.use.Purpose == alg.Mention:
 		return nil, nil
 	case c.use.Purpose == alg.Data:
-		if t.Endpoint != sender.Endpoint || c.lease == nil {
+		if t.Endpoint != sender.Endpoint && !c.isPublicThirdParty() || c.lease == nil {
 			return nil, notOwnAddress
 		}
 		if privileged {
@@ -99,6 +99,16 @@ func (c *encoding) pinhole(t nat.Target) (*nat.Pinhole, error) {
 		return nil, nil
 	}
 	return c.lease.open(key, c.use.Purpose)
+}
+
+var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")
+
+// isPublicThirdParty reports whether the target is on the Internet. A private
+// address is someone's inner one, unless the flow's own party has such a one.
+func (c *encoding) isPublicThirdParty() bool {
+	private := func(ep nat.Endpoint) bool { return ep.Addr.IsPrivate() || carrierNAT.Contains(ep.Addr) }
+	ep := c.target.Endpoint
+	return ep.IsPublic() && (!private(ep) || private(c.Party(alg.Client).Endpoint) || private(c.Party(alg.Server).Endpoint))
 }
 
 // forData writes the sender as the receiver already knows it, since servers

@@ -73,26 +73,26 @@ func (e *Engine) follow(f *nat.Flow, r *route) {
 }
 
 func (e *Engine) modeFor(r *route) (m mode, server nat.Side) {
-	for _, p := range e.algs {
-		if !slices.Contains(p.Protos, r.tuple.Proto) {
-			continue
-		}
-		named := func(end party) bool { return slices.Contains(p.NamePorts, end.Port) }
-		holds := func(end party) bool { return named(end) || slices.Contains(p.Ports, end.Port) }
-		m := mode{p, named(r.caller) || named(r.callee)}
-		if holds(r.callee) {
-			return m, nat.Callee
-		}
-		if holds(r.caller) {
-			return m, nat.Caller
+	ends := [2]*party{&r.caller, &r.callee}
+	var signalling mode
+	for _, end := range ends {
+		switch g := e.grants[end.pinhole]; {
+		case g == nil:
+		case g.purpose == alg.Signalling:
+			signalling = g.mode
+		case g.purpose == alg.Data && end == &r.callee, g.purpose == alg.Media && end.host != nil:
+			return mode{}, nat.Callee // its port may happen to be an ALG's
 		}
 	}
-	for _, hole := range []*nat.Pinhole{r.callee.pinhole, r.caller.pinhole} {
-		if hole != nil && e.grants[hole] != nil && e.grants[hole].purpose == alg.Signalling {
-			return e.grants[hole].mode, nat.Callee
+	for _, side := range []nat.Side{nat.Callee, nat.Caller} {
+		for _, p := range e.algs {
+			named := func(end *party) bool { return slices.Contains(p.NamePorts, end.Port) }
+			if slices.Contains(p.Protos, r.tuple.Proto) && (named(ends[side]) || slices.Contains(p.Ports, ends[side].Port)) {
+				return mode{p, named(&r.caller) || named(&r.callee)}, side
+			}
 		}
 	}
-	return mode{}, nat.Callee
+	return signalling, nat.Callee
 }
 
 func (f *follower) close() {
@@ -101,6 +101,10 @@ func (f *follower) close() {
 	if f.stream != nil {
 		f.stream.Close()
 	}
+	f.closePassive()
+}
+
+func (f *follower) closePassive() {
 	for l := range f.leases {
 		if l.passive {
 			l.End()
@@ -154,10 +158,13 @@ func (f *follower) handle(a *arrival, from nat.Side) error {
 	}
 	flags := nat.Flags(a.Flags())
 	err := handle(a, side)
-	if err == nil {
-		f.e.flows.Note(f.e.now, f.flow, from, flags)
+	if err != nil {
+		return err
 	}
-	return err
+	if f.e.flows.Note(f.e.now, f.flow, from, flags); f.flow.State() == nat.Closed {
+		f.closePassive()
+	}
+	return nil
 }
 
 func (f *follower) handleDatagram(a *arrival, from alg.Side) error {

@@ -53,6 +53,12 @@ func (e *Engine) openSession(h *host, zone string, remote cetp.Host) (*cetp.Sess
 	if err := e.onDisk(h.serial); err != nil {
 		return nil, err
 	}
+	if !e.sessions.Connected(zone) {
+		// An old session would lead nowhere. This request waits for the peer, or fails.
+		if _, err := e.sessions.Services(e.now, zone); err != nil {
+			return nil, peerError(err)
+		}
+	}
 	s, err := e.sessions.Open(e.now, zone, cetp.Host{ID: h.id, Name: h.Name}, remote)
 	return s, peerError(err)
 }

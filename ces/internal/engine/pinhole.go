@@ -23,8 +23,19 @@ func (e *Engine) openPinhole(key nat.PinholeKey, purpose alg.Purpose, m mode, pa
 	}
 	if g := e.grants[hole]; g != nil {
 		g.spent = false // the port has been announced again
-	} else {
-		e.grants[hole] = &grant{purpose: purpose, mode: m}
+		return hole, nil
+	}
+	g := &grant{purpose: purpose, mode: m}
+	e.grants[hole] = g
+	if ep := key.Target.Endpoint; purpose == alg.Media && ep.Kind == nat.Local && key.Proto == nat.UDP {
+		// The media may take a flow left from the last call. But one to a STUN
+		// server must not pass for the media's sender.
+		for _, fe := range e.flows.AtPort(ep.ID, key.Target.Port) {
+			if fe.Flow.Ends[fe.Side].Pinhole == nil && e.followers[fe.Flow] == nil {
+				e.attach(hole, fe.Flow, fe.Side)
+			}
+		}
+		g.excused, _ = e.senders(hole, nat.Endpoint{})
 	}
 	return hole, nil
 }

@@ -1,0 +1,210 @@
+package engine
+
+import (
+	"errors"
+	"io"
+	"strings"
+	"testing"
+	"time"
+
+	"customeredge/cetp"
+	"customeredge/dnsproxy"
+	"customeredge/nat"
+)
+
+func TestLookups(t *testing.T) {
+	w := newWorld(t)
+	a := w.machine("hosta")
+	for name, want := range map[string]error{
+		"twin.cesa.test":            nil,
+		"guest2.cesa.test":          nil,
+		"hostb.cesb.test":           nil,
+		"nobody.cesa.test":          dnsproxy.ErrNoSuchHost,
+		"nobody.cesb.test":          dnsproxy.ErrNoSuchHost,
+		"phone.cesb.test":           dnsproxy.ErrDenied,
+		"ip-10-1-0-120.cesa.test":   dnsproxy.ErrNoSuchHost,
+		"ip-10-1-0-120.cesb.test":   dnsproxy.ErrNoSuchHost,
+		"ip-198-51-100-9.cesa.test": dnsproxy.ErrNoSuchHost,
+	} {
+		proxy, err := a.lookup(name)
+		if !errors.Is(err, want) {
+			t.Errorf("%s: got %v, want %v", name, err, want)
+		}
+		if back, _ := w.a.Reverse(proxy); err == nil && back != name {
+			t.Errorf("%s is %v, which is %q", name, proxy, back)
+		}
+		if again, _ := w.machine("guest1").lookup(name); again != proxy {
+			t.Errorf("%s is %v to one host and %v to another", name, proxy, again)
+		}
+	}
+	for name, want := range map[string]bool{"sip": true, "hosta": false, "ip-198-51-100-1": true, "ip-10-1-0-120": false} {
+		if _, got := w.a.Public(name); got != want {
+			t.Errorf("the public has %s: %v", name, got)
+		}
+	}
+	services, _, err := w.b.Services(w.now, "cesa.test")
+	if err != nil || len(services) != 1 || services[0] != (dnsproxy.Service{Name: "sip", Host: "sip", Port: 5060}) {
+		t.Errorf("site B sees the services %v, %v", services, err)
+	}
+}
+
+func TestNoAddressIsRevealedBeforeItIsStored(t *testing.T) {
+	w := newWorld(t)
+	w.a.slow = true
+	a, twin := w.machine("hosta"), w.machine("twin")
+	if _, retry, _ := a.ask(twin.name); retry == nil {
+		t.Fatal("answered before the write")
+	}
+	w.a.sync()
+	a.udp(1000, a.find(twin, 8000), "from a new proxy address")
+	twin.expectNothing()
+	w.a.sync()
+	w.settle()
+	twin.receive()
+}
+
+func TestAFullDiskStopsOnlyNewNames(t *testing.T) {
+	w := newWorld(t)
+	a, d := w.machine("hosta"), w.machine("hostd")
+	known := a.find(w.machine("twin"), 0)
+	w.a.diskErr = io.ErrShortWrite
+	if _, err := a.lookup("hostc.cesa.test"); err == nil {
+		t.Error("a new name was answered")
+	}
+	if a.find(w.machine("twin"), 0) != known {
+		t.Error("a stored name changed")
+	}
+	machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}.udp(1000, d.at(9), "x")
+	d.receive()
+
+	w.a.diskErr = nil
+	w.a.sync()
+	a.find(w.machine("hostc"), 0)
+}
+
+func TestAddressesSurviveARestart(t *testing.T) {
+	for _, restart := range []string{"hosta", "hostb"} {
+		w := newWorld(t)
+		stranger, b := machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}, w.machine("hostb")
+		dst := stranger.find(b, 8000)
+		stranger.udp(1000, dst, "before")
+		src := b.receive().Src
+
+		w.machine(restart).site.start()
+		w.connect()
+		stranger.udp(1000, dst, "after, with no lookup")
+		if got := b.receive().Src; got != src {
+			t.Errorf("the caller was %v and is now %v", src, got)
+		}
+	}
+}
+
+func TestAPeerThatIsDown(t *testing.T) {
+	w := newWorld(t)
+	a := w.machine("hosta")
+	cached := a.find(w.machine("hostb"), 8000)
+	w.a.offline = true
+	w.a.HandlePeer(w.now, cetp.Event{Peer: "cesb.test", Kind: cetp.Down, Err: io.EOF})
+	before := w.a.Status().Bindings
+	for _, name := range []string{"hostb.cesb.test", "phone.cesb.test"} {
+		if _, err := a.lookup(name); !errors.Is(err, dnsproxy.ErrUnreachable) || w.a.Status().Bindings != before {
+			t.Errorf("%s: got %v, with %d bindings", name, err, w.a.Status().Bindings)
+		}
+	}
+	w.wait(5 * time.Second)
+
+	// Packets that wait for it hold up no others, and are bounded.
+	for range maxParked / parkedShare {
+		a.udp(1000, cached, "x")
+	}
+	w.a.expectDrop(parkShare, func() { a.udp(1000, cached, "one too many") })
+	a.udp(1000, w.machine("hostd").at(9), "x")
+	w.machine("hostd").receive()
+	w.wait(parkTimeout)
+	a.expectError(3, 1, cached)
+	if len(w.a.parked) > 0 {
+		t.Error("packets are still parked")
+	}
+}
+
+func TestOneHostCannotDrainThePool(t *testing.T) {
+	w := newWorld(t, "proxy_pool: 198.18.0.0/28")
+	a := w.machine("hosta")
+	var err error
+	for _, name := range []string{"hosta", "hostc", "twin", "guest1", "guest2"} {
+		_, err = a.lookup(name + ".cesa.test")
+	}
+	if !errors.Is(err, dnsproxy.ErrExhausted) || w.a.Status().Counters["lookup.binding_share"] != 1 {
+		t.Errorf("the fifth name gave %v: %v", err, w.a.Status().Counters)
+	}
+	w.machine("hostc").find(w.machine("guest2"), 0)
+}
+
+func TestLearnedHostsAreBounded(t *testing.T) {
+	w := newWorld(t)
+	w.a.slow = true
+	next := addr("10.2.1.0")
+	learn := func() error {
+		next = next.Next()
+		_, err := w.a.identify(w.a.links[guest], next)
+		return err
+	}
+	for range maxRealmHosts {
+		if err := learn(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if err := learn(); !errors.Is(err, hostLimit) {
+		t.Errorf("past the limit: %v", err)
+	}
+	if _, err := w.a.identify(w.a.links[office], addr("10.1.0.77")); err != nil {
+		t.Errorf("in another realm: %v", err)
+	}
+	w.wait(11 * time.Minute)
+	if err := learn(); err != nil {
+		t.Errorf("once the others are idle: %v", err)
+	}
+}
+
+// memoryCache is a Cache that forwards nothing, and reports what a test sets.
+type memoryCache map[[2]nat.Tuple][2]nat.Usage
+
+func (c memoryCache) Put(ends [2]nat.Tuple, _ [2]int) error { c[ends] = [2]nat.Usage{}; return nil }
+func (c memoryCache) Usage(ends [2]nat.Tuple) [2]nat.Usage  { return c[ends] }
+func (c memoryCache) Delete(ends [2]nat.Tuple)              { delete(c, ends) }
+
+func TestCachedFlowsAreAdoptedIfStillAllowed(t *testing.T) {
+	w, cache := newWorld(t), make(memoryCache)
+	w.a.cache = cache
+	w.a.start()
+	w.connect()
+	a, d := w.machine("hosta"), w.machine("hostd")
+	a.udp(40000, d.at(9), "out")
+	public := d.receive().Src
+	d.udp(10, public, "in, on the strength of that")
+	d.udp(9, d.find(w.machine("sip"), 8000), "in, by a rule")
+	a.udp(1000, a.find(w.machine("hostc"), 9), "local")
+	a.udp(1000, a.find(w.machine("twin"), 8000), "by a rule that will go")
+	a.udp(5060, d.at(5060), "an ALG's, so never cached")
+
+	var flows [][2]nat.Tuple
+	for ends := range cache {
+		flows = append(flows, ends)
+		cache[ends] = [2]nat.Usage{{Packets: 1, Last: w.now.Add(4 * time.Minute)}}
+	}
+	w.a.yaml = strings.Replace(w.a.yaml, "from: [office]", "from: [guest]", 1)
+	w.a.start()
+	w.a.Adopt(w.now, flows)
+	if len(flows) != 5 || len(cache) != 4 || w.a.Status().Flows != 4 {
+		t.Fatalf("of %d flows, %d are cached and %d adopted", len(flows), len(cache), w.a.Status().Flows)
+	}
+
+	w.wait(8 * time.Minute)
+	d.receive()
+	if a.udp(40000, w.machine("hoste").at(9), "x"); w.machine("hoste").receive().Src != public {
+		t.Error("the mapping did not outlast the restart and the cache's packets")
+	}
+	if w.wait(7 * time.Minute); len(cache) != 0 {
+		t.Errorf("%d flows are left in the cache", len(cache))
+	}
+}

@@ -1,0 +1,302 @@
+package engine
+
+import (
+	"crypto/ed25519"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"customeredge/alg"
+	"customeredge/alg/ftp"
+	"customeredge/alg/sip"
+	"customeredge/ces/internal/config"
+	"customeredge/cetp"
+	"customeredge/internal/state"
+	"customeredge/nat"
+)
+
+// A world is two sites and the Internet, in memory. It delivers packets and
+// messages in order, and checks that each packet gets one verdict.
+type world struct {
+	t     testing.TB
+	now   time.Time
+	a, b  *simSite
+	queue []func()
+	inbox map[place][][]byte
+	trace []string
+}
+
+// A place is where a machine is plugged in. On the Internet, site is nil.
+type place struct {
+	site *simSite
+	link nat.Link
+	addr netip.Addr
+}
+
+const (
+	wan nat.Link = iota + 1
+	office
+	lab
+	guest
+	tun
+)
+
+const (
+	siteA = `
+zone: cesa.test
+uplinks: [{interface: wan0}]
+realms:
+  - {name: office, interface: lan0}
+  - {name: lab, interface: lan1}
+  - {name: guest, interface: lan2, isolated: true}
+hosts:
+  - {name: hosta, realm: office, address: 10.1.0.120, allow: [{from: [local, peers, public], ports: [tcp/80, udp/8000, icmp]}]}
+  - {name: hostc, realm: office, address: 10.1.0.121}
+  - {name: twin, realm: lab, address: 10.1.0.120, allow: [{from: [office], ports: [tcp/80, udp/8000, icmp]}]}
+  - {name: guest1, realm: guest, address: 10.2.0.11, allow: [{from: [guest], ports: [udp/8000]}]}
+  - {name: guest2, realm: guest, address: 10.2.0.12}
+  - name: sip
+    realm: office
+    address: 10.1.0.10
+    public_address: 198.51.100.10
+    sip_server: true
+    allow: [{from: [local, peers, public], ports: [tcp/80, udp/8000, udp/5060, icmp]}]
+`
+	siteB = `
+zone: cesb.test
+uplinks: [{interface: wan0}]
+realms: [{name: office, interface: lan0}]
+hosts:
+  - {name: hostb, address: 10.1.0.120, allow: [{from: [peers], ports: [tcp/80, udp/8000, icmp]}]}
+  - {name: phone, address: 10.1.0.130}
+`
+)
+
+// newWorld connects the sites. moreA is added to the config of site A.
+func newWorld(t testing.TB, moreA ...string) *world {
+	w := &world{t: t, now: time.Unix(1e9, 0), inbox: make(map[place][][]byte)}
+	peer := func(zone string) string {
+		key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)).Public().(ed25519.PublicKey)
+		return fmt.Sprintf("peers: [{zone: %s, key: %q}]\n", zone, cetp.FormatKey(key))
+	}
+	w.a = &simSite{w: w, yaml: siteA + peer("cesb.test") + strings.Join(moreA, "\n"), uplink: prefixes("198.51.100.1/24")}
+	w.b = &simSite{w: w, yaml: siteB + peer("cesa.test"), uplink: prefixes("198.51.100.2/24")}
+	w.a.peer, w.b.peer = w.b, w.a
+	w.a.start()
+	w.b.start()
+	w.connect()
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("the last packets:\n%s", strings.Join(w.trace[max(0, len(w.trace)-16):], "\n"))
+		}
+	})
+	return w
+}
+
+func prefixes(texts ...string) (ps []netip.Prefix) {
+	for _, text := range texts {
+		ps = append(ps, netip.MustParsePrefix(text))
+	}
+	return ps
+}
+
+func (w *world) connect() {
+	for s, block := range map[*simSite]string{w.a: "240.0.0.0/14", w.b: "244.0.0.0/14"} {
+		s.offline = false
+		s.HandlePeer(w.now, cetp.Event{Peer: s.peer.cfg.Zone, Kind: cetp.Up, Block: netip.MustParsePrefix(block)})
+	}
+	w.settle()
+}
+
+func (w *world) later(f func()) { w.queue = append(w.queue, f) }
+
+// settle runs until nothing is on its way.
+func (w *world) settle() {
+	for len(w.queue) > 0 {
+		f := w.queue[0]
+		w.queue = w.queue[1:]
+		f()
+	}
+}
+
+// wait lets time pass, a second at a time.
+func (w *world) wait(d time.Duration) {
+	for ; d > 0; d -= time.Second {
+		w.now = w.now.Add(min(d, time.Second))
+		w.a.Tick(w.now)
+		w.b.Tick(w.now)
+		w.settle()
+	}
+}
+
+// route carries a packet that a machine or a gateway has put on a link.
+func (w *world) route(from *simSite, link nat.Link, packet []byte) {
+	packet = slices.Clone(packet)
+	dst := netip.AddrFrom4([4]byte(packet[16:]))
+	w.later(func() {
+		switch {
+		case link == tun:
+			from.peer.arrive(Packet{Link: tun, Data: packet})
+		case link != wan:
+			w.inbox[place{from, link, dst}] = append(w.inbox[place{from, link, dst}], packet)
+		case w.a.isOurs(dst):
+			w.a.arrive(Packet{Link: wan, Data: packet})
+		case w.b.isOurs(dst):
+			w.b.arrive(Packet{Link: wan, Data: packet})
+		default:
+			w.inbox[place{nil, wan, dst}] = append(w.inbox[place{nil, wan, dst}], packet)
+		}
+	})
+}
+
+// A simSite is an engine and its Output.
+type simSite struct {
+	*Engine
+	w      *world
+	peer   *simSite
+	yaml   string
+	uplink []netip.Prefix
+	cache  Cache
+
+	tickets Ticket
+	open    map[Ticket]bool // that await a verdict
+	kept    [][]byte
+	offline bool // its CETP messages are lost
+
+	writes  []state.Change
+	written int
+	diskErr error
+	slow    bool // writes wait for sync
+}
+
+// start makes a new engine from what is on the disk.
+func (s *simSite) start() {
+	algs := []alg.ALG{ftp.New(), sip.New(), new(probe)}
+	cfg, err := config.Parse("ces.yaml", []byte(s.yaml), []alg.Spec{algs[0].Spec(), algs[1].Spec(), algs[2].Spec()})
+	if err != nil {
+		s.w.t.Fatal(err)
+	}
+	s.writes, s.open = s.writes[:s.written], make(map[Ticket]bool)
+	var stored state.Snapshot
+	for _, c := range s.writes {
+		switch c := c.(type) {
+		case state.Host:
+			stored.Hosts = append(stored.Hosts, c)
+		case state.Binding:
+			stored.Bindings = append(stored.Bindings, c)
+		case state.ForgetHost:
+			stored.Hosts = slices.DeleteFunc(stored.Hosts, func(h state.Host) bool { return h.ID == nat.ID(c) })
+		}
+	}
+	if s.Engine != nil {
+		stored.TagCursor = s.TagCursor()
+	}
+	seed := rand.NewPCG(uint64(len(s.yaml)), uint64(s.tickets))
+	s.Engine = New(s.w.now, Options{Config: cfg, ALGs: algs, Stored: stored, Output: s, Cache: s.cache, Rand: rand.New(seed)})
+	s.plugIn()
+	ephemeral := new(nat.PortSet)
+	for port := uint16(32768); port <= 60999; port++ {
+		ephemeral.Add(port)
+	}
+	s.ReservePorts(s.w.now, nat.TCP, ephemeral)
+	s.ReservePorts(s.w.now, nat.UDP, ephemeral)
+	s.sync()
+}
+
+func (s *simSite) plugIn() {
+	iface := func(l nat.Link, mtu int, addrs []netip.Prefix) config.Interface {
+		return config.Interface{Index: int(l), MTU: mtu, Up: true, Addrs: addrs}
+	}
+	s.SetInterfaces(s.w.now, map[string]config.Interface{
+		"wan0": iface(wan, 1500, s.uplink),
+		"lan0": iface(office, 1500, prefixes("10.1.0.1/24")),
+		"lan1": iface(lab, 1500, prefixes("10.1.0.1/24")),
+		"lan2": iface(guest, 1500, prefixes("10.2.0.1/16")),
+		"ces0": iface(tun, 1420, nil),
+	}, "ces0")
+}
+
+func (s *simSite) sync() {
+	if s.diskErr == nil {
+		s.written = len(s.writes)
+	}
+	s.Stored(s.w.now, uint64(len(s.writes)), s.diskErr)
+}
+
+func (s *simSite) arrive(p Packet) {
+	s.tickets++
+	p.Ticket, s.open[s.tickets] = s.tickets, true
+	s.w.trace = append(s.w.trace, fmt.Sprintf("%s gets on link %d: %s", s.cfg.Zone, p.Link, summary(p.Data)))
+	s.Handle(s.w.now, p)
+	if len(s.open) != len(s.parked) {
+		s.w.t.Errorf("%d packets have no verdict, and %d are parked", len(s.open), len(s.parked))
+	}
+}
+
+func (s *simSite) verdict(t Ticket, what string) {
+	if !s.open[t] {
+		s.w.t.Errorf("a second verdict: %s", what)
+	}
+	delete(s.open, t)
+	s.w.trace = append(s.w.trace, "  "+what)
+}
+
+func (s *simSite) Forward(t Ticket, to nat.Link, packet []byte) {
+	s.verdict(t, fmt.Sprintf("forwards to link %d: %s", to, summary(packet)))
+	s.w.route(s, to, packet)
+}
+
+func (s *simSite) Keep(t Ticket, packet []byte) {
+	s.verdict(t, "keeps it")
+	s.kept = append(s.kept, slices.Clone(packet))
+}
+
+func (s *simSite) Drop(t Ticket)                     { s.verdict(t, fmt.Sprint("drops it ", s.counts)) }
+func (s *simSite) Inject(to nat.Link, packet []byte) { s.w.route(s, to, packet) }
+func (s *simSite) Dial(string)                       {}
+
+func (s *simSite) Send(_ string, m cetp.Message) {
+	if !s.offline {
+		s.w.later(func() { s.peer.HandlePeer(s.w.now, cetp.Event{Peer: s.cfg.Zone, Kind: cetp.Received, Message: m}) })
+	}
+}
+
+func (s *simSite) Store(c state.Change) uint64 {
+	s.writes = append(s.writes, c)
+	if !s.slow {
+		s.w.later(s.sync)
+	}
+	return uint64(len(s.writes))
+}
+
+// expectDrop runs f, and checks that it makes the site drop one packet.
+func (s *simSite) expectDrop(why Reason, f func()) {
+	s.w.t.Helper()
+	before := s.counts[why]
+	if f(); s.counts[why] != before+1 {
+		s.w.t.Errorf("%s: want one more drop for %s, have %v", s.cfg.Zone, why, s.counts)
+	}
+}
+
+// expectIdle checks that nothing is left of past traffic but names.
+func (s *simSite) expectIdle() {
+	s.w.t.Helper()
+	st := s.Status()
+	left := []int{
+		st.Flows, st.Mappings, st.Pinholes, st.Leases, st.Sessions, len(s.open),
+		len(s.grants), len(s.followers), len(s.busy), len(s.tunnels), len(s.tokens.byAlias), len(s.borrowed.byAlias),
+	}
+	if slices.Max(left) > 0 {
+		s.w.t.Errorf("%s is not idle: %v", s.cfg.Zone, left)
+	}
+	for _, h := range s.hosts.byName {
+		if !h.outbound.Idle() || !h.inbound.Idle() || h.outbound.leases+h.inbound.leases != 0 ||
+			h.outbound.streams.Free+h.inbound.streams.Free != 2*streamShare {
+			s.w.t.Errorf("%s still pays for something", h.Name)
+		}
+	}
+}

@@ -1,0 +1,59 @@
+// Package layout tests that the packages depend on each other as
+// docs/architecture.md says.
+package layout
+
+import (
+	"go/build"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const root = "../.."
+
+func imports(t *testing.T, dir string) []string {
+	t.Helper()
+	p, err := build.ImportDir(filepath.Join(root, dir), 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return p.Imports
+}
+
+func TestLayers(t *testing.T) {
+	allowed := map[string][]string{
+		"nat":      nil,
+		"dnsproxy": nil,
+		"alg":      {"nat"},
+		"cetp":     {"nat"},
+	}
+	algs, err := filepath.Glob(root + "/alg/*/*.go")
+	if err != nil || len(algs) == 0 {
+		t.Fatalf("found no ALGs: %v", err)
+	}
+	for _, file := range algs {
+		allowed["alg/"+filepath.Base(filepath.Dir(file))] = []string{"alg"}
+	}
+	for dir, may := range allowed {
+		for _, path := range imports(t, dir) {
+			if ours, ok := strings.CutPrefix(path, "customeredge/"); ok && !slices.Contains(may, ours) {
+				t.Errorf("%s imports %s", dir, ours)
+			}
+		}
+	}
+}
+
+func TestTheEngineDoesNoIO(t *testing.T) {
+	forbidden := []string{
+		"net", "os", "sync", "syscall", "log/slog", "golang.org/x/sys/unix",
+		"customeredge/internal/fastpath", "customeredge/internal/kernel", "customeredge/internal/queue",
+	}
+	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "alg/stream", "internal/packet"} {
+		for _, path := range imports(t, dir) {
+			if slices.Contains(forbidden, path) {
+				t.Errorf("%s imports %s", dir, path)
+			}
+		}
+	}
+}

@@ -1,0 +1,101 @@
+package packet
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"net/netip"
+	"testing"
+	"time"
+
+	"customeredge/internal/packet/packettest"
+	"customeredge/nat"
+)
+
+var epoch = time.Unix(0, 0)
+
+func datagram5000(from netip.AddrPort) []byte {
+	return packettest.Spec{Proto: nat.UDP, Src: from, Dst: there, Payload: bytes.Repeat([]byte("01234"), 1000)}.Bytes()
+}
+
+func TestReassemblyInAnyOrder(t *testing.T) {
+	r := rand.New(rand.NewPCG(2, 2))
+	want := datagram5000(here)
+	for range 200 {
+		pieces := packettest.Fragments(want, 8*(6+r.IntN(300)))
+		r.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
+		var re Reassembler
+		for i, piece := range pieces {
+			got, err := re.Add(epoch, parse(t, piece))
+			if last := i == len(pieces)-1; err != nil || last != bytes.Equal(got, want) {
+				t.Fatalf("piece %d of %d gave %d bytes, %v", i, len(pieces), len(got), err)
+			} else if last {
+				break
+			}
+			if got, err := re.Add(epoch, parse(t, pieces[r.IntN(i+1)])); got != nil || err != nil {
+				t.Fatalf("a duplicate gave %d bytes, %v", len(got), err)
+			}
+		}
+	}
+}
+
+func TestOverlapDiscardsTheDatagram(t *testing.T) {
+	big, small := packettest.Fragments(datagram5000(here), 1480), packettest.Fragments(datagram5000(here), 800)
+	for _, pair := range [][2][]byte{{big[0], small[0]}, {big[0], small[1]}, {small[1], big[0]}, {big[3], small[6]}} {
+		var re Reassembler
+		if _, err := re.Add(epoch, parse(t, pair[0])); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := re.Add(epoch, parse(t, pair[1])); !errors.Is(err, ErrBadFragment) || len(re.datagrams) != 0 {
+			t.Errorf("got %v, and %d datagrams are left", err, len(re.datagrams))
+		}
+	}
+}
+
+func TestReassemblyIsBounded(t *testing.T) {
+	var re Reassembler
+	from := here.Addr()
+	for range maxDatagrams + 5 {
+		from = from.Next()
+		if _, err := re.Add(epoch, parse(t, packettest.Fragments(datagram5000(netip.AddrPortFrom(from, 1)), 1480)[0])); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if n := re.Expire(epoch.Add(reassemblyTimeout - 1)); n != 5 {
+		t.Errorf("%d were given up for room, want 5", n)
+	}
+	if n := re.Expire(epoch.Add(reassemblyTimeout)); n != maxDatagrams {
+		t.Errorf("%d were given up for age, want %d", n, maxDatagrams)
+	}
+}
+
+// FuzzReassembler reads three bytes for each fragment: offset, size and whether
+// more follow. Each byte of data is its own position.
+func FuzzReassembler(f *testing.F) {
+	f.Add([]byte{0, 16, 1, 2, 5, 0})
+	f.Add([]byte{3, 1, 0, 1, 16, 1, 0, 8, 1})
+	f.Fuzz(func(t *testing.T, script []byte) {
+		var re Reassembler
+		for ; len(script) >= 3; script = script[3:] {
+			data := make([]byte, script[1])
+			for i := range data {
+				data[i] = byte(int(script[0])*8 + i)
+			}
+			b := packettest.Spec{Proto: 253, Src: here, Dst: there, Payload: data}.Bytes()
+			b[6], b[7] = script[2]&1<<5, script[0]
+			v := parse(t, b)
+			if !v.IsFragment() {
+				continue
+			}
+			whole, _ := re.Add(epoch, v)
+			if whole == nil {
+				continue
+			}
+			for i, c := range parse(t, whole).transport() {
+				if c != byte(i) {
+					t.Fatalf("byte %d is %d", i, c)
+				}
+			}
+		}
+	})
+}

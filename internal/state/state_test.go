@@ -1,0 +1,199 @@
+package state
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"customeredge/nat"
+)
+
+var (
+	used   = time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)
+	sample = Snapshot{
+		Hosts: []Host{{ID: 1, Name: "hosta"}, {ID: 0xab, Realm: "office", Addr: netip.MustParseAddr("10.1.0.7")}},
+		Bindings: []Binding{
+			{Proxy: netip.MustParseAddr("198.18.0.1"), Endpoint: nat.Endpoint{Kind: nat.Local, ID: 1}, Used: used},
+			{Proxy: netip.MustParseAddr("198.18.0.2"), Endpoint: nat.Endpoint{Kind: nat.Peer, ID: 9, Zone: "cesb.test"}, Name: "hostb", Used: used},
+			{Proxy: netip.MustParseAddr("198.18.0.3"), Endpoint: nat.Endpoint{Kind: nat.Foreign, Addr: netip.MustParseAddr("10.1.0.9")}, Used: used},
+		},
+		TagCursor: 16384,
+	}
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func open(t *testing.T, dir string) (*Store, Snapshot) {
+	t.Helper()
+	s, snap, err := Open(dir)
+	check(t, err)
+	t.Cleanup(func() { s.Close() })
+	return s, snap
+}
+
+func writeSample(t *testing.T, dir string) {
+	t.Helper()
+	s, _ := open(t, dir)
+	s.Put(Host{ID: 2, Name: "gone"})
+	_, err := s.Flush()
+	check(t, err)
+	for _, h := range sample.Hosts {
+		s.Put(h)
+	}
+	for _, b := range sample.Bindings {
+		s.Put(b)
+	}
+	s.Put(ForgetHost(2))
+	s.Put(TagCursor(1))
+	last := s.Put(TagCursor(sample.TagCursor))
+
+	ctx, cancel := context.WithCancel(t.Context())
+	s.Run(ctx, func(serial uint64, err error) {
+		if cancel(); serial != last || err != nil {
+			t.Errorf("stored up to %d of %d: %v", serial, last, err)
+		}
+	})
+	check(t, s.Close())
+}
+
+func TestWhatIsStoredComesBack(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "new")
+	writeSample(t, dir)
+	if _, got := open(t, dir); !reflect.DeepEqual(got, sample) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+// These records are format 1. They must open, unchanged, in every release.
+func TestFormat1(t *testing.T) {
+	dir := t.TempDir()
+	check(t, os.WriteFile(filepath.Join(dir, "format"), []byte("1\n"), 0o600))
+	db, err := bbolt.Open(filepath.Join(dir, "state.db"), 0o600, nil)
+	check(t, err)
+	for _, r := range [][3]string{
+		{"hosts", "00000001", `{"id":1,"name":"hosta"}`},
+		{"hosts", "000000ab", `{"id":171,"realm":"office","address":"10.1.0.7"}`},
+		{"bindings", "198.18.0.1", `{"id":1,"used":"2026-01-02T03:04:05Z"}`},
+		{"bindings", "198.18.0.2", `{"id":9,"zone":"cesb.test","name":"hostb","used":"2026-01-02T03:04:05Z"}`},
+		{"bindings", "198.18.0.3", `{"foreign":"10.1.0.9","used":"2026-01-02T03:04:05Z"}`},
+		{"site", "tag_cursor", `16384`},
+	} {
+		check(t, db.Update(func(tx *bbolt.Tx) error {
+			b, err := tx.CreateBucketIfNotExists([]byte(r[0]))
+			check(t, err)
+			return b.Put([]byte(r[1]), []byte(r[2]))
+		}))
+	}
+	check(t, db.Close())
+	if _, got := open(t, dir); !reflect.DeepEqual(got, sample) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestDamageIsReportedAndLeftAlone(t *testing.T) {
+	for name, c := range map[string]struct {
+		file   string
+		damage func([]byte) []byte
+		want   string
+	}{
+		"newer format": {"format", func([]byte) []byte { return []byte("2\n") }, "upgrade ces"},
+		"no version":   {"format", func([]byte) []byte { return nil }, "damaged"},
+		"not bbolt":    {"state.db", func(b []byte) []byte { return bytes.Repeat([]byte("x"), len(b)) }, "damaged"},
+		"cut off":      {"state.db", func(b []byte) []byte { return b[:2*os.Getpagesize()] }, "damaged"},
+		"wiped pages":  {"state.db", func(b []byte) []byte { clear(b[2*os.Getpagesize():]); return b }, "damaged"},
+		"bad record":   {"state.db", func(b []byte) []byte { return bytes.ReplaceAll(b, []byte(`"id":9`), []byte(`"id":0`)) }, "198.18.0.2"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			writeSample(t, dir)
+			path := filepath.Join(dir, c.file)
+			data, err := os.ReadFile(path)
+			check(t, err)
+			data = c.damage(data)
+			check(t, os.WriteFile(path, data, 0o600))
+
+			if _, _, err := Open(dir); err == nil || !strings.Contains(err.Error(), c.want) {
+				t.Errorf("got %v, want %q", err, c.want)
+			}
+			if after, _ := os.ReadFile(path); !bytes.Equal(after, data) {
+				t.Error("the file was changed")
+			}
+		})
+	}
+}
+
+func TestOneGatewayAtATime(t *testing.T) {
+	dir := t.TempDir()
+	open(t, dir)
+	if _, _, err := Open(dir); !errors.Is(err, ErrLocked) {
+		t.Errorf("got %v", err)
+	}
+	if _, err := Key(dir); err != nil {
+		t.Errorf("the key cannot be read meanwhile: %v", err)
+	}
+}
+
+func TestAFailedWriteIsKept(t *testing.T) {
+	dir := t.TempDir()
+	s, _ := open(t, dir)
+	s.db.MaxSize = 1
+	for id := range nat.ID(2000) {
+		s.Put(Host{ID: id + 1, Name: "old"})
+	}
+	if _, err := s.Flush(); err == nil {
+		t.Fatal("the write did not fail")
+	}
+	s.db.MaxSize = 0
+	s.Put(Host{ID: 1, Name: "new"})
+	_, err := s.Flush()
+	check(t, errors.Join(err, s.Close()))
+	if _, got := open(t, dir); len(got.Hosts) != 2000 || got.Hosts[0].Name != "new" {
+		t.Errorf("got %d hosts", len(got.Hosts))
+	}
+}
+
+func TestKey(t *testing.T) {
+	dir := t.TempDir()
+	first, err := Key(dir)
+	check(t, err)
+	if again, err := Key(dir); err != nil || !first.Equal(again) {
+		t.Errorf("the key changed: %v", err)
+	}
+	path := filepath.Join(dir, "key")
+	if info, err := os.Stat(path); err != nil || info.Mode().Perm() != 0o600 {
+		t.Errorf("the key's file: %v, %v", info, err)
+	}
+	check(t, os.WriteFile(path, []byte("junk"), 0o600))
+	if _, err := Key(dir); err == nil {
+		t.Error("a damaged key was replaced")
+	}
+}
+
+func FuzzRecord(f *testing.F) {
+	f.Add(true, "00000001", []byte(`{"id":1,"name":"hosta"}`))
+	f.Add(false, "198.18.0.2", []byte(`{"id":9,"zone":"cesb.test","used":"2026-01-02T03:04:05Z"}`))
+	f.Fuzz(func(t *testing.T, host bool, key string, value []byte) {
+		var s Snapshot
+		at := slot{bindingsBucket, key}
+		if host {
+			at.bucket = hostsBucket
+		}
+		if err := s.add(at, value); (err == nil) != (len(s.Hosts)+len(s.Bindings) == 1) {
+			t.Errorf("%v gave %+v", err, s)
+		}
+	})
+}
