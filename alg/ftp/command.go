@@ -71,9 +71,12 @@ func (s *session) port(c command) (string, alg.Lease, error) {
 	if !ok {
 		return "", nil, alg.ErrRefused // A lenient server might find an address in it.
 	}
+	if written.IP.Is6() {
+		return c.arg, nil, nil
+	}
 	t, ok := s.flow.Decode(alg.Client, written, dataUse(nil))
 	if !ok {
-		return c.arg, nil, nil
+		return "", nil, alg.ErrRefused // To the server, 127.0.0.1 would be itself.
 	}
 	a, lease, err := s.offer(alg.Client, t)
 	if err != nil || a == written {

@@ -9,10 +9,12 @@ import (
 
 // The replies that matter here.
 const (
-	codePassive  = 227
-	codeExtended = 229
-	codeTLS      = 234
-	codeOldTLS   = 334 // from servers that predate RFC 4217
+	codeGoodbye     = 221
+	codeTransferred = 226
+	codePassive     = 227
+	codeExtended    = 229
+	codeTLS         = 234
+	codeOldTLS      = 334 // from servers that predate RFC 4217
 )
 
 // A kind is what a command asks for.

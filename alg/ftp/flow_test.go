@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/nat"
 )
 
 // The client is 10.1.0.5 to itself, and 198.51.100.1 to the server. The server
@@ -34,23 +35,40 @@ type fakeFlow struct {
 	leaseErr error
 	openErr  error
 	same     bool // addresses need no translation
+	public   bool // the server is at seenAddr itself, on the Internet
+}
+
+// endpoint makes 10/8 the two sites, and the rest public.
+func endpoint(ip netip.Addr) alg.Endpoint {
+	if netip.MustParsePrefix("10.0.0.0/8").Contains(ip) {
+		return alg.Endpoint{Kind: nat.Local, Addr: ip}
+	}
+	return alg.Endpoint{Kind: nat.Public, Addr: ip}
 }
 
 func (*fakeFlow) Proto() alg.Proto { return alg.TCP }
 
-func (*fakeFlow) Party(s alg.Side) alg.Target {
-	return alg.Target{Endpoint: alg.Endpoint{Addr: ownAddr[s]}, Port: []uint16{40000, 21}[s]}
+func (f *fakeFlow) Party(s alg.Side) alg.Target {
+	ip := ownAddr[s]
+	if f.public && s == alg.Server {
+		ip = seenAddr[s]
+	}
+	return alg.Target{Endpoint: endpoint(ip), Port: []uint16{40000, 21}[s]}
 }
 
-func (*fakeFlow) Decode(from alg.Side, a alg.Addr, _ alg.Use) (alg.Target, bool) {
+func (f *fakeFlow) Decode(from alg.Side, a alg.Addr, _ alg.Use) (alg.Target, bool) {
 	if a.IP == seenAddr[from] {
-		a.IP = ownAddr[from]
+		a.IP = f.Party(from).Endpoint.Addr
 	}
-	return alg.Target{Endpoint: alg.Endpoint{Addr: a.IP}, Port: a.Port}, a.IP.Is4() && !a.IP.IsUnspecified()
+	return alg.Target{Endpoint: endpoint(a.IP), Port: a.Port}, a.IP.Is4() && a.IP.IsGlobalUnicast()
 }
 
 func (f *fakeFlow) Encode(to alg.Side, t alg.Target, u alg.Use) (alg.Addr, error) {
-	if u.Purpose != alg.Data || u.Proto != alg.TCP || t.Endpoint != f.Party(to.Other()).Endpoint || t.Port < 1024 {
+	if u.Purpose == alg.Mention && t.Endpoint.IsPublic() {
+		return alg.Addr{IP: t.Endpoint.Addr, Port: t.Port}, nil
+	}
+	offered := t.Endpoint == f.Party(to.Other()).Endpoint || !t.Endpoint.Addr.IsPrivate()
+	if u.Purpose != alg.Data || u.Proto != alg.TCP || !offered || t.Port < 1024 {
 		return alg.Addr{}, alg.ErrRefused
 	}
 	if f.openErr != nil {
@@ -58,7 +76,7 @@ func (f *fakeFlow) Encode(to alg.Side, t alg.Target, u alg.Use) (alg.Addr, error
 	}
 	l := u.Lease.(*fakeLease)
 	l.opened = append(l.opened, t)
-	if f.same {
+	if f.same || t.Endpoint.IsPublic() {
 		return alg.Addr{IP: t.Endpoint.Addr, Port: t.Port}, nil
 	}
 	return alg.Addr{IP: seenAddr[to.Other()], Port: t.Port + 1}, nil

@@ -1,6 +1,7 @@
 // Package ftp is the ALG for FTP (RFC 959 and 2428). It translates PORT and
 // EPRT commands and the replies to PASV and EPSV, each of which admits one data
-// connection between the two parties.
+// connection between the two parties. A third party's public address needs
+// nothing of the gateway, and passes as it is.
 //
 // An address that cannot be offered is taken out in such a way that the client
 // gets an error at once. After AUTH TLS nothing can be read, and the client is

@@ -47,6 +47,8 @@ func TestSessions(t *testing.T) {
 
 		{"PORT to another host", []string{hello, "C: PORT 10,1,0,6,4,1\r\n => PORT\r\n", "S: 501 No\r\n", pasv, entering}, "ended open", nil},
 		{"PORT to a privileged port", []string{hello, "C: EPRT |1|10.1.0.5|22|\r\n => EPRT\r\n"}, "ended", nil},
+		{"PORT to loopback", []string{hello, "C: PORT 127,0,0,1,4,1\r\n => PORT\r\n", "C: PORT 0,0,0,0,4,1\r\n => PORT\r\n"}, "", nil},
+		{"PORT to a public host", []string{hello, "C: PORT 203,0,113,7,4,1\r\n", "C: EPRT |1|203.0.113.7|25|\r\n => EPRT\r\n"}, "open ended", nil},
 		{"malformed PORT", []string{hello, "C: PORT 10,1,0,261,4,1\r\n => PORT\r\n", "C: PORT 10,1,0,5,4\r\n => PORT\r\n", "C: PORT\r\n",
 			"C: EPRT |2|::ffff:10.1.0.6|1025|\r\n => EPRT\r\n", "C: EPRT |1|10.1.0.5|65536|\r\n => EPRT\r\n", port}, "open", nil},
 		{"PORT that the server rejects", []string{hello, port, ok, port, "S: 500 No\r\n"}, "open ended", nil},
@@ -67,6 +69,9 @@ func TestSessions(t *testing.T) {
 
 		{"unused port is closed", []string{hello, pasv, entering, port, ok}, "ended open", nil},
 		{"used port lapses", []string{hello, port, ok, retr, transfer, pasv, entering}, "lapsing open", nil},
+		{"port lapses after its transfer", []string{hello, pasv, entering, retr, transfer}, "lapsing", nil},
+		{"port outlasts a transfer that never began", []string{hello, pasv, entering, retr, "S: 550 No\r\n", "C: ABOR\r\n", "S: 226 Idle\r\n"}, "open", nil},
+		{"QUIT closes the port", []string{hello, pasv, entering, "C: QUIT\r\n", "S: 221 Bye\r\n"}, "ended", nil},
 		{"pipelined ports both stay open", []string{hello, port, retr, port, ok}, "open open", nil},
 		{"pipelined transfers", []string{hello, port, retr, port, retr, ok, transfer, ok}, "lapsing open", nil},
 		{"deep pipeline", []string{hello, "C: " + strings.Repeat("SIZE f\r\n", 2000) + "PASV\r\n", "S: " + strings.Repeat("550 No\r\n", 2000), entering}, "open", nil},
@@ -95,10 +100,33 @@ func TestSessions(t *testing.T) {
 	}
 }
 
-func TestServerAlwaysMeansItself(t *testing.T) {
+func TestPrivateServerAlwaysMeansItself(t *testing.T) {
 	for _, ip := range []string{"172,16,100,200", "192,168,7,7", "203,0,113,7", "0,0,0,0", "010, 2, 0, 9"} {
 		c := newConn(t)
 		c.play(whole, hello, pasv, "S: 227 ("+ip+",200,1)\r\n => 227 (172,16,100,200,200,2)\r\n")
+	}
+}
+
+func TestPublicServer(t *testing.T) {
+	const itself = " => 227 (172,16,100,200,200,1)\r\n"
+	for _, c := range []struct{ name, reply, leases string }{
+		{"itself", "227 (172,16,100,200,200,1)\r\n", "open"},
+		{"another public address", "227 (203,0,113,7,200,1)\r\n", "open"},
+		{"its inner address", "227 (192,168,7,7,200,1)\r\n" + itself, "ended open"},
+		{"an address of ours", "227 (10,1,0,6,200,1)\r\n" + itself, "open"},
+		{"no address", "227 (0,0,0,0,200,1)\r\n" + itself, "open"},
+		{"its own privileged port", "227 (172,16,100,200,1,187)\r\n", ""},
+		{"its own privileged port in a 229", "229 (|||443|)\r\n", ""},
+		{"a privileged port of ours", "227 (10,1,0,6,0,22)\r\n => 227 (172,16,100,200,0,22)\r\n", ""},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			conn := newConn(t)
+			conn.public = true
+			conn.play(whole, hello, pasv, "S: "+c.reply)
+			if got := conn.states(); got != c.leases {
+				t.Errorf("leases %q, want %q", got, c.leases)
+			}
+		})
 	}
 }
 
@@ -172,7 +200,7 @@ func TestRandomSessions(t *testing.T) {
 		for _, reply := range replies {
 			reply()
 		}
-		if s := c.states(); strings.Count(s, "lapsing") != 499 || strings.Count(s, "open") != 1 || len(c.leases) != 500 {
+		if s := c.states(); strings.Count(s, "lapsing") != 500 || len(c.leases) != 500 {
 			t.Fatalf("seed %d: leases %s", seed, s)
 		}
 	}

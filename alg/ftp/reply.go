@@ -8,7 +8,10 @@ import (
 	"customeredge/alg"
 )
 
-const refusal = "425 The gateway cannot open a data connection.\r\n"
+const (
+	refusal           = "425 The gateway cannot open a data connection.\r\n"
+	firstUnprivileged = 1024
+)
 
 // reply edits one message from the server.
 func (s *session) reply(msg []byte) ([]alg.Edit, error) {
@@ -24,6 +27,9 @@ func (s *session) reply(msg []byte) ([]alg.Edit, error) {
 		return nil, nil
 	}
 
+	if code == codeTransferred && s.used || code == codeGoodbye {
+		s.replace(nil)
+	}
 	var edits []alg.Edit
 	if s.granted(code) >= 0 {
 		if grants(code) == secure {
@@ -92,9 +98,10 @@ func (s *session) passive(code int, msg []byte) ([]alg.Edit, error) {
 	return edits, err
 }
 
-// hostPort translates the numbers of a 227. Servers behind a NAT often write
-// 0.0.0.0, an inner address or a stale public one. They still mean themselves,
-// and no other host may be opened anyway.
+// hostPort translates the numbers of a 227. A public server may hand the
+// transfer to another public address. Any other address is taken to mean the
+// server: one behind a NAT often writes 0.0.0.0, an inner address or a stale
+// public one.
 func (s *session) hostPort(text string) (string, error) {
 	written, ok := parseHostPort(text)
 	if !ok {
@@ -102,16 +109,19 @@ func (s *session) hostPort(text string) (string, error) {
 	}
 	own := s.flow.Party(alg.Server).Endpoint
 	t, ok := s.flow.Decode(alg.Server, written, dataUse(nil))
-	if !ok || t.Endpoint != own {
+	switch {
+	case ok && t.Endpoint == own:
+	case ok && t.Endpoint.IsPublic() && own.IsPublic():
+		if _, err := s.announce(t); !errors.Is(err, alg.ErrRefused) {
+			return text, err
+		}
+		fallthrough
+	default:
 		t = alg.Target{Endpoint: own, Port: written.Port}
 	}
-	a, lease, err := s.offer(alg.Server, t)
-	if err != nil {
-		return "", err
-	}
-	s.replace(lease)
-	if a == written {
-		return text, nil
+	a, err := s.announce(t)
+	if err != nil || a == written {
+		return text, err
 	}
 	return formatHostPort(a), nil
 }
@@ -122,10 +132,19 @@ func (s *session) extendedPort(text string) (string, error) {
 	if !ok || family != "" || host != "" {
 		return "", alg.ErrRefused
 	}
-	a, lease, err := s.offer(alg.Server, alg.Target{Endpoint: s.flow.Party(alg.Server).Endpoint, Port: port})
-	if err != nil {
-		return "", err
+	a, err := s.announce(alg.Target{Endpoint: s.flow.Party(alg.Server).Endpoint, Port: port})
+	return text[:3] + strconv.Itoa(int(a.Port)) + text[:1], err
+}
+
+// announce puts a passive port in force, and returns how to write it.
+func (s *session) announce(t alg.Target) (alg.Addr, error) {
+	if t.Port < firstUnprivileged && t.Endpoint == s.flow.Party(alg.Server).Endpoint && t.Endpoint.IsPublic() {
+		s.replace(nil) // It can have no pinhole, and needs none.
+		return s.flow.Encode(alg.Client, t, alg.Use{Purpose: alg.Mention, Proto: alg.TCP})
 	}
-	s.replace(lease)
-	return text[:3] + strconv.Itoa(int(a.Port)) + text[:1], nil
+	a, lease, err := s.offer(alg.Server, t)
+	if err == nil {
+		s.replace(lease)
+	}
+	return a, err
 }
