@@ -94,7 +94,7 @@ func (f *follower) decodeName(name string, u alg.Use) (ep nat.Endpoint, addr net
 	e := f.e
 	label, zone, _ := strings.Cut(strings.TrimSuffix(strings.ToLower(name), "."), ".")
 	ours := zone == e.cfg.Zone
-	if !ours && e.peers[zone] == nil {
+	if !ours && !e.isPeer(zone) {
 		return ep, addr, false
 	}
 	if a, ok := parseIPLabel(label); ok {

@@ -109,17 +109,6 @@ func (e *Engine) Reverse(proxy netip.Addr) (string, bool) {
 	return e.nameOf(b.Endpoint), true
 }
 
-// Public returns the address that the Internet gets for a name in our zone.
-func (e *Engine) Public(name string) (netip.Addr, bool) {
-	if a, ok := parseIPLabel(name); ok {
-		return a, e.isOurs(a)
-	}
-	if h := e.hosts.byName[name]; h != nil && h.PublicAddress.IsValid() {
-		return h.PublicAddress, true
-	}
-	return netip.Addr{}, false
-}
-
 // Services returns the SIP servers of our zone or a peer's.
 func (e *Engine) Services(now time.Time, zone string) ([]dnsproxy.Service, <-chan struct{}, error) {
 	e.now = now

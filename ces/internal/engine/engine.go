@@ -81,9 +81,7 @@ type Engine struct {
 	ports    *nat.Ports
 	pinholes *nat.Pinholes
 
-	peers    map[string]*nat.Owner // by zone
-	sessions *cetp.Table
-	tunnels  map[netip.Addr]*tunnel // by the session's In tag
+	peering
 
 	algs      []*plugin
 	followers map[*nat.Flow]*follower
@@ -116,8 +114,6 @@ func New(now time.Time, o Options) *Engine {
 		flows:     nat.NewFlows(now, o.Config.Limits.Flows),
 		ports:     nat.NewPorts(o.Rand),
 		pinholes:  nat.NewPinholes(maxPinholes),
-		peers:     make(map[string]*nat.Owner),
-		tunnels:   make(map[netip.Addr]*tunnel),
 		algs:      plugins(o.Config, o.ALGs),
 		followers: make(map[*nat.Flow]*follower),
 		busy:      make(map[*follower]struct{}),
@@ -126,13 +122,9 @@ func New(now time.Time, o Options) *Engine {
 		events:    make(map[event]uint64),
 		scratch:   make([]byte, 0, packet.MaxLen),
 	}
-	for _, p := range o.Config.Peers {
-		e.peers[p.Zone] = &nat.Owner{Limit: nat.Share{Bindings: e.poolShare()}}
-	}
-	e.sessions = cetp.NewTable(o.Config.Zone, site{e}, o.Stored.TagCursor)
 	e.loadHosts(o.Stored.Hosts)
 	e.loadBindings(o.Stored.Bindings)
-	e.sessions.Announce(e.services())
+	e.startPeering(o.Stored)
 	return e
 }
 
@@ -140,7 +132,7 @@ func New(now time.Time, o Options) *Engine {
 func (e *Engine) Tick(now time.Time) {
 	e.now = now
 	e.bindings.Tick(now)
-	e.sessions.Tick(now)
+	e.tickPeers()
 	e.expireLeases()
 	e.expireFlows()
 	for _, l := range e.links {

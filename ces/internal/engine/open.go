@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net/netip"
 
-	"customeredge/ces/internal/policy"
 	"customeredge/cetp"
 	"customeredge/nat"
 )
@@ -35,136 +34,6 @@ func (e *Engine) open(t nat.Tuple, in *link) (*nat.Flow, error) {
 		return nil, err
 	}
 	return e.establish(&r)
-}
-
-// route decodes a packet's addresses in the realm that it came from.
-func (e *Engine) route(r *route) error {
-	src, dst := r.tuple.Src, r.tuple.Dst
-	r.caller.Port, r.callee.Port = src.Port(), dst.Port()
-
-	switch r.caller.link.kind {
-	case nat.Peer:
-		s, err := e.sessionOf(r.tuple)
-		if err != nil {
-			return err
-		}
-		r.session, r.caller.Endpoint = s, remoteEndpoint(s)
-		return e.routeToHost(r, e.hosts.byID[s.Local.ID])
-
-	case nat.Public:
-		if !e.isOutside(src.Addr()) {
-			return spoofedSource
-		}
-		r.caller.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: src.Addr()}
-		return e.routeInbound(r)
-	}
-
-	h, err := e.identify(r.caller.link, src.Addr())
-	if err != nil {
-		return err
-	}
-	r.caller.host, r.caller.Endpoint = h, h.endpoint()
-	switch {
-	case e.cfg.ProxyPool.Contains(dst.Addr()):
-		return e.routeToProxy(r)
-	case e.isOurs(dst.Addr()):
-		return e.routeInbound(r) // a hairpin
-	case !e.isOutside(dst.Addr()):
-		return privateDestination
-	}
-	r.callee.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: dst.Addr()}
-	if r.callee.link = e.uplink(h); r.callee.link == nil {
-		return noUplink
-	}
-	return nil
-}
-
-func (e *Engine) routeToProxy(r *route) error {
-	b := e.bindings.ByProxy(r.tuple.Dst.Addr())
-	switch {
-	case b == nil:
-		return unboundProxy
-	case b.Endpoint.Kind == nat.Local:
-		return e.routeToHost(r, e.hostOf(b.Endpoint))
-	case b.Endpoint.Kind != nat.Peer:
-		return standIn
-	case e.peers[b.Endpoint.Zone] == nil || e.tunnel == nil:
-		return noSuchHost
-	}
-	r.callee.Endpoint, r.callee.link = b.Endpoint, e.tunnel
-	return nil
-}
-
-func (e *Engine) routeInbound(r *route) error {
-	if !e.isOurs(r.tuple.Dst.Addr()) {
-		return notOurAddress
-	}
-	t, ok := e.behind(r.tuple.Proto, r.tuple.Dst)
-	if !ok {
-		return noMapping
-	}
-	r.inbound, r.callee.Port = true, t.Port
-	return e.routeToHost(r, e.hostOf(t.Endpoint))
-}
-
-// behind returns the host and port that one of our public ports leads to.
-func (e *Engine) behind(proto nat.Proto, public netip.AddrPort) (nat.Target, bool) {
-	if h := e.hosts.byPublic[public.Addr()]; h != nil {
-		return nat.Target{Endpoint: h.endpoint(), Port: public.Port()}, true
-	}
-	if m := e.ports.ByPublic(proto, public); m != nil {
-		return m.Target(), true
-	}
-	return nat.Target{}, false
-}
-
-func (e *Engine) routeToHost(r *route, h *host) error {
-	if h == nil {
-		return noSuchHost
-	}
-	r.callee.host, r.callee.Endpoint = h, h.endpoint()
-	if r.callee.link = e.realms[h.Realm]; r.callee.link == nil || !r.callee.link.Up {
-		return linkDown
-	}
-	return nil
-}
-
-// admit applies the policy of the host that is being called, if it is ours.
-func (e *Engine) admit(r *route) error {
-	proto := r.tuple.Proto
-	r.callee.pinhole = e.pinholeFor(r.callee.Target, proto, r.caller.Endpoint)
-	r.caller.pinhole = e.pinholeFor(r.caller.Target, proto, r.callee.Endpoint)
-	h := r.callee.host
-	if h == nil || r.callee.pinhole != nil {
-		return nil
-	}
-	allows := func(c policy.Caller) bool { return h.Allow.Admit(c, proto, r.callee.Port) }
-	if c := r.caller.host; c != nil && (e.neighbours(c, h) || allows(e.asCaller(c))) {
-		return nil
-	}
-	if r.session != nil && allows(peerCaller(r.session.Peer, r.session.Remote)) {
-		return nil
-	}
-	if !r.inbound {
-		return noRule
-	}
-
-	from := r.tuple.Src.Addr()
-	if c := r.caller.host; c != nil {
-		var err error
-		if from, err = e.publicAddr(c, e.uplink(c)); err != nil {
-			return err
-		}
-	}
-	if m := e.ports.ByPublic(proto, r.tuple.Dst); m != nil && m.Contacted(from) {
-		return nil
-	}
-	// Rules open only a host's own address. On a shared one, they would turn
-	// each of its outgoing ports into a way in.
-	if h.PublicAddress.IsValid() && allows(policy.Caller{Kind: nat.Public, Addr: from}) {
-		return nil
-	}
-	return noRule
 }
 
 // payer returns the account that a flow counts against.
@@ -216,9 +85,6 @@ func (e *Engine) translateRoute(r *route, caller, callee *nat.End) (err error) {
 	}
 
 	if r.callee.Endpoint.Kind == nat.Peer {
-		if r.session, err = e.openSession(r.caller.host, r.callee.Endpoint.Zone, cetp.Host{ID: r.callee.Endpoint.ID}); err != nil {
-			return err
-		}
 		back.Src = netip.AddrPortFrom(r.session.In, r.callee.Port)
 		back.Dst = netip.AddrPortFrom(r.session.Out, r.caller.Port)
 	}
@@ -232,7 +98,7 @@ func (e *Engine) translateRoute(r *route, caller, callee *nat.End) (err error) {
 			back.Dst = caller.Mapping.Public()
 		}
 	case r.caller.host == nil: // a peer's host
-		if caller.Binding, err = e.bind(r.caller.Endpoint, r.session.Remote.Name, e.peers[r.session.Peer]); err != nil {
+		if caller.Binding, err = e.bind(r.caller.Endpoint, r.session.Remote.Name, e.peerOwner(r.session.Peer)); err != nil {
 			return err
 		}
 		back.Dst = netip.AddrPortFrom(caller.Binding.Proxy, r.caller.Port)

@@ -10,8 +10,35 @@ import (
 	"customeredge/alg"
 	"customeredge/ces/internal/policy"
 	"customeredge/cetp"
+	"customeredge/internal/state"
 	"customeredge/nat"
 )
+
+// peering is what the engine knows of other sites.
+type peering struct {
+	peers    map[string]*nat.Owner // by zone
+	sessions *cetp.Table
+	tunnels  map[netip.Addr]*tunnel // by the session's In tag
+}
+
+func (e *Engine) startPeering(stored state.Snapshot) {
+	e.peering = peering{
+		peers:    make(map[string]*nat.Owner),
+		sessions: cetp.NewTable(e.cfg.Zone, site{e}, stored.TagCursor),
+		tunnels:  make(map[netip.Addr]*tunnel),
+	}
+	for _, p := range e.cfg.Peers {
+		e.peers[p.Zone] = &nat.Owner{Limit: nat.Share{Bindings: e.poolShare()}}
+	}
+	e.sessions.Announce(e.services())
+}
+
+func (e *Engine) tickPeers() { e.sessions.Tick(e.now) }
+
+func (e *Engine) isPeer(zone string) bool { return e.peers[zone] != nil }
+
+// peerOwner returns who pays for the bindings of a peer's callers.
+func (e *Engine) peerOwner(zone string) *nat.Owner { return e.peers[zone] }
 
 // A tunnel is a session that has flows.
 type tunnel struct {
