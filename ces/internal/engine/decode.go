@@ -98,6 +98,10 @@ func (f *follower) decodeName(name string, u alg.Use) (ep nat.Endpoint, addr net
 		return ep, addr, false
 	}
 	if a, ok := parseIPLabel(label); ok {
+		if f.spelled == nil {
+			f.spelled = make(map[netip.Addr]string)
+		}
+		f.spelled[a] = name
 		return ep, a, false
 	}
 	id, reserved := parseIDLabel(label)
@@ -127,8 +131,10 @@ func (f *follower) decodeOurs(from alg.Side, public netip.AddrPort, u alg.Use) (
 		return t, false
 	case uses(from):
 		return nat.Target{Endpoint: sender, Port: public.Port()}, true
-	case uses(from.Other()) && u.Purpose == alg.Mention:
+	case u.Purpose != alg.Mention:
+		return nat.Target{Endpoint: nat.Endpoint{Kind: nat.Foreign, Addr: public.Addr()}, Port: public.Port()}, false
+	case uses(from.Other()):
 		return nat.Target{Endpoint: f.Party(from.Other()).Endpoint, Port: public.Port()}, false
 	}
-	return nat.Target{Endpoint: nat.Endpoint{Kind: nat.Foreign, Addr: public.Addr()}, Port: public.Port()}, false
+	return nat.Target{}, false
 }

@@ -56,6 +56,8 @@ func (c *encoding) encode() (a alg.Addr, err error) {
 	switch ep, receiver := c.target.Endpoint, c.Party(c.to).Endpoint; {
 	case c.use.Purpose == alg.Data && ep == c.Party(c.to.Other()).Endpoint:
 		return c.forData()
+	case ep.Kind == nat.Public && c.spelled[ep.Addr] != "" && c.writesNames():
+		return alg.Addr{Name: c.spelled[ep.Addr], Port: c.target.Port}, nil
 	case ep.Kind == nat.Public, ep.Kind == nat.Foreign && receiver.Kind != nat.Local:
 		return alg.Addr{IP: ep.Addr, Port: c.target.Port}, nil
 	case receiver.Kind == nat.Local:
@@ -143,7 +145,9 @@ func (c *encoding) forHost(h *host) (alg.Addr, error) {
 	return alg.Addr{IP: b.Proxy, Port: t.Port}, nil
 }
 
-func (c *encoding) writesNames() bool { return c.names && c.use.Purpose != alg.Mention }
+func (c *encoding) writesNames() bool {
+	return c.names && (c.use.Purpose == alg.Signalling || c.use.Purpose == alg.Media)
+}
 
 func (c *encoding) reservedName() alg.Addr {
 	ep := c.target.Endpoint

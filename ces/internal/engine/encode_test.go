@@ -138,6 +138,8 @@ func TestEachReceiverGetsItsOwnSpelling(t *testing.T) {
 		t.Errorf("the name %s is %v, %v", name, got, err)
 	}
 	expect(t, "the name, back again", named.back("media", name), "10.1.0.121:10000")
+	expect(t, "another site's name", named.forth("media", "ip-198-51-100-2.cesb.test:2000"), "ip-198-51-100-2.cesb.test:2000")
+	expect(t, "our address in passing", w.line("hostd", "sip", probePort).forth("mention", "198.51.100.1:0"), "198.51.100.1:0")
 	expect(t, "a name for the public", w.line("hostc", "hostd", probeNamePort).forth("media", "10.1.0.121:10000"), "ip-198-51-100-1.cesa.test:10000")
 }
 

@@ -21,9 +21,9 @@ func tuples(f *nat.Flow) [2]nat.Tuple {
 	return [2]nat.Tuple{f.Ends[nat.Caller].Tuple(), f.Ends[nat.Callee].Tuple()}
 }
 
-// offload hands a flow to the cache, unless an ALG must see its packets.
+// offload hands a flow to the cache, unless the engine must see its packets.
 func (e *Engine) offload(f *nat.Flow) {
-	if e.cache == nil || e.followers[f] != nil {
+	if e.cache == nil || e.followers[f] != nil || e.policed(f) {
 		return
 	}
 	ends := tuples(f)

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"net/netip"
 	"slices"
 
 	"customeredge/alg"
@@ -43,7 +44,10 @@ type follower struct {
 	handler alg.Handler
 	leases  map[*lease]struct{}
 
-	relayed []relayed // what the current message has only passed on
+	// Of the current message: what it has only passed on, and how it named
+	// other sites' public addresses.
+	relayed []relayed
+	spelled map[netip.Addr]string
 
 	stream  *stream.Conn // for TCP
 	carrier *arrival     // the segment being handled, until it has its verdict
@@ -132,7 +136,7 @@ func (f *follower) Party(s alg.Side) alg.Target { return f.end(s).Target() }
 func (f *follower) Split(from alg.Side, data []byte) (int, error) { return f.handler.Split(from, data) }
 
 func (f *follower) Edit(from alg.Side, msg []byte) ([]alg.Edit, error) {
-	f.relayed = f.relayed[:0]
+	f.relayed, f.spelled = f.relayed[:0], nil
 	edits, err := f.handler.Edit(from, msg)
 	switch {
 	case err == nil && len(edits) > 0:

@@ -162,6 +162,9 @@ func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {
 	case len(a.Bytes) > out.MTU && a.DontFragment() && !a.Aggregate && follower == nil:
 		return errTooBig(out.MTU)
 	}
+	if err := e.police(f, from, len(a.Bytes)); err != nil {
+		return err
+	}
 	a.ClampMSS(min(a.link.MTU, out.MTU))
 	if follower != nil {
 		return follower.handle(a, from)
