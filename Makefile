@@ -2,7 +2,7 @@
 export PATH := $(PATH):/usr/sbin:/sbin
 export CGO_ENABLED := 0
 
-.PHONY: build demo test bench lint generate deps clean
+.PHONY: build demo matrix test bench lint generate deps clean
 
 build:
 	go build -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -11,6 +11,12 @@ demo:
 	@scripts/install-packages demo
 	@$(MAKE) --no-print-directory build
 	bin/testenv demo
+
+# For example: make matrix MATRIX='scenarios tcp'
+matrix:
+	@scripts/install-packages matrix
+	@$(MAKE) --no-print-directory build
+	bin/testenv matrix $(MATRIX)
 
 # The tests under testenv run binaries that the test cache knows nothing about,
 # and that the race detector cannot see into.

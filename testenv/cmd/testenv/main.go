@@ -42,12 +42,12 @@ func rootCommand() *cobra.Command {
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
 	o := new(options)
-	root.PersistentFlags().StringVarP(&o.name, "name", "n", "default", "which bed; demo and bench make their own")
+	root.PersistentFlags().StringVarP(&o.name, "name", "n", "default", "which bed; demo, matrix and bench make their own")
 	root.PersistentFlags().StringVar(&o.ces, "ces", "", "the ces binary (default: the one beside testenv, or in PATH)")
 	root.AddCommand(
 		upCommand(o), downCommand(o), listCommand(),
 		shellCommand(o), execCommand(o), captureCommand(o),
-		demoCommand(o), benchCommand(o),
+		demoCommand(o), matrixCommand(o), benchCommand(o),
 	)
 	return root
 }

@@ -19,6 +19,7 @@ const toneLength = 2 * time.Minute
 const baresipConfig = `module_path /usr/lib/baresip/modules
 sip_listen %[1]s:%[2]d
 net_interface %[1]s
+rtp_ports 16384-19999
 audio_source aufile,%[3]s/tone.wav
 audio_player aubridge,speaker
 audio_alert aubridge,bell
@@ -34,13 +35,14 @@ module_tmp account.so
 module_app menu.so
 `
 
-const baresipAccount = `<%s>;outbound="sip:%s";regint=600;answermode=auto;audio_codecs=PCMU
+const baresipAccount = `<%s>;outbound="sip:%s";regint=600;answermode=auto;audio_codecs=PCMU;auth_pass=%s
 `
 
 // PhoneOptions describe a phone. It registers as sip:User@Server, and makes
 // every call through that server.
 type PhoneOptions struct {
 	User      string
+	Password  string // for a server that asks
 	Server    string // a name or an address, with or without a port
 	Transport string // "udp", the default, or "tcp"
 	Tone      int    // what it plays in a call, in Hz, from 300 to 3400
@@ -73,7 +75,7 @@ func (h *Host) StartPhone(ctx context.Context, opt PhoneOptions) (*Phone, error)
 	port := cmp.Or(opt.Port, SIPPort)
 	err = errors.Join(
 		os.WriteFile(filepath.Join(dir, "config"), fmt.Appendf(nil, baresipConfig, h.Addr(), port, dir, port), 0o644),
-		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, baresipAccount, p.URI, server), 0o644),
+		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, baresipAccount, p.URI, server, cmp.Or(opt.Password, "none")), 0o644),
 		os.WriteFile(filepath.Join(dir, "tone.wav"), tone.WAV(opt.Tone, toneLength), 0o644),
 	)
 	if err != nil {
@@ -82,7 +84,11 @@ func (h *Host) StartPhone(ctx context.Context, opt PhoneOptions) (*Phone, error)
 	if p.Process, err = h.Start("baresip", "-4", "-f", dir); err != nil {
 		return nil, err
 	}
-	if _, err := p.WaitOutput(ctx, `200 OK.*\[\d+ bindings?\]`); err != nil {
+	m, err := p.WaitOutput(ctx, `200 OK.*\[\d+ bindings?\]|reg: \S+ (.*)\n`)
+	if err == nil && m[1] != "" {
+		err = fmt.Errorf("%q", m[1])
+	}
+	if err != nil {
 		return nil, fmt.Errorf("register %s: %w", p.URI, err)
 	}
 	p.console, err = h.Dial(ctx, "udp", fmt.Sprint("127.0.0.1:", port))
@@ -107,12 +113,16 @@ func (p *Phone) Call(ctx context.Context, uri string) error {
 	return err
 }
 
-// Hears waits until the phone has recorded a second of a tone.
+// Hears waits until the phone has recorded another second of a tone.
 func (p *Phone) Hears(ctx context.Context, hz int) error {
+	before, err := p.Heard(hz)
+	if err != nil {
+		return err
+	}
 	return p.Until(ctx, func() error {
 		heard, err := p.Heard(hz)
-		if err == nil && heard < time.Second {
-			err = fmt.Errorf("%s has heard %d Hz for only %v", p.URI, hz, heard)
+		if err == nil && heard-before < time.Second {
+			err = fmt.Errorf("%s has heard %d Hz for only %v", p.URI, hz, heard-before)
 		}
 		return err
 	})
