@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/policy"
+	"customeredge/nat"
 )
 
 // A Config is a checked configuration with its defaults filled in. Names and
@@ -31,6 +32,10 @@ type Config struct {
 	Timeouts      Timeouts
 	Limits        Limits
 
+	WebPorts         []uint16       // TCP ports of pool addresses that are routed by Host or SNI
+	TrustedResolvers []netip.Prefix // whose client-subnet option is believed
+	UpdateKeys       []UpdateKey
+
 	origin origin
 }
 
@@ -43,26 +48,51 @@ type Paths struct {
 // An Uplink is an interface toward the Internet.
 type Uplink struct {
 	Interface string
-	Pool      []netip.Addr
+	Pool      []netip.Addr // may include the uplink's own
+	PoolSelf  bool         // the pool also has whatever address the uplink has now
 }
 
 // A Realm is one private address space.
 type Realm struct {
-	Name      string
-	Interface string
-	Isolated  bool
+	Name        string
+	Interface   string
+	Isolated    bool
+	Leases      string // the absolute path of a dnsmasq lease file; optional
+	PortMapping bool   // serve PCP and NAT-PMP
 }
 
 // A Host is a named machine in a realm.
 type Host struct {
 	Name          string // one label
 	Realm         string
-	Address       netip.Addr
+	Address       netip.Addr // zero if a lease or an update gives it
+	MAC           string     // lower case, with colons; if set, only a lease to it counts
 	PublicAddress netip.Addr // optional
 	SIPServer     bool
 	Allow         policy.Rules
 	DisableALG    []string
 	PassivePorts  policy.PortRange // optional
+	WebNames      []string         // further names for routing by Host or SNI
+	ProxyProtocol bool
+	Services      map[string]policy.Service // one port each, by label
+	Forwards      []Forward
+}
+
+// A Forward leads ports of the uplinks' own addresses to a host, whatever its allow rules say.
+type Forward struct {
+	Proto       nat.Proto
+	Ports       policy.PortRange // the host's
+	PublicFirst uint16           // the public port of Ports.First
+	From        []netip.Prefix   // empty means anyone
+}
+
+// An UpdateKey signs DNS updates from one realm.
+type UpdateKey struct {
+	Name      string
+	Algorithm string // such as "hmac-sha256"
+	Secret    []byte
+	Realm     string
+	Hosts     []string // empty means any name that is not in Config.Hosts
 }
 
 // A Peer is another site.

@@ -40,10 +40,10 @@ control_socket: /srv/ces.sock
 uplinks:
   - interface: wan0
     pool: [198.51.100.20-198.51.100.21, 198.51.100.32/31, 198.51.100.40]
-  - interface: wan1
+  - {interface: wan1, pool: self}
 realms:
   - {name: office, interface: lan0}
-  - {name: guest, interface: lan1, isolated: true}
+  - {name: guest, interface: lan1, isolated: true, leases: /srv/leases, port_mapping: true}
 proxy_pool: 100.64.0.0/12
 hosts:
   - name: files   # a comment
@@ -61,7 +61,21 @@ hosts:
     address: 10.1.0.20
     public_address: 198.51.100.10
     sip_server: true
+  - name: web
+    realm: guest
+    mac: 02-00-00-AB-00-01
+    web_names: [www.example.com]
+    proxy_protocol: true
+    services: {ssh: tcp/2222}
+    forwards:
+      - {port: tcp/22, public_port: 2222, from: [192.0.2.0/24]}
+      - udp/2222-2230
+public:
+  web_ports: [8080]
+  trusted_resolvers: [192.0.2.53, "2001:db8::/32"]
 dns:
+  update_keys:
+    - {name: dhcp_key, algorithm: hmac-sha512, secret: ` + secretText + `, realm: guest, hosts: [tv]}
   upstreams: [192.0.2.53, 192.0.2.54:5353, 2001:db8::53, "[2001:db8::54]", "::ffff:192.0.2.55"]
 peers:
   - zone: b.test
@@ -116,6 +130,7 @@ func TestDefaults(t *testing.T) {
 		Realms:        []Realm{{Name: "office", Interface: "lan0"}},
 		ProxyPool:     prefix("198.18.0.0/16"),
 		CETPPort:      7410,
+		WebPorts:      []uint16{80, 443},
 		ALG: map[string]ALG{
 			"ftp":  {Ports: []uint16{21}},
 			"sip":  {Ports: []uint16{5060}, NamePorts: []uint16{50600}},
@@ -135,10 +150,10 @@ func TestEveryKey(t *testing.T) {
 		StateDir:      "/srv/ces",
 		ControlSocket: "/srv/ces.sock",
 		Uplinks: []Uplink{
-			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}},
-			{"wan1", nil},
+			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}, false},
+			{"wan1", nil, true},
 		},
-		Realms:    []Realm{{"office", "lan0", false}, {"guest", "lan1", true}},
+		Realms:    []Realm{{"office", "lan0", false, "", false}, {"guest", "lan1", true, "/srv/leases", true}},
 		ProxyPool: prefix("100.64.0.0/12"),
 		Hosts: []Host{{
 			Name: "files", Realm: "office", Address: addr("10.1.0.20"),
@@ -165,7 +180,17 @@ func TestEveryKey(t *testing.T) {
 			}},
 		}, {
 			Name: "pbx", Realm: "guest", Address: addr("10.1.0.20"), PublicAddress: addr("198.51.100.10"), SIPServer: true,
+		}, {
+			Name: "web", Realm: "guest", MAC: "02:00:00:ab:00:01", WebNames: []string{"www.example.com"}, ProxyProtocol: true,
+			Services: map[string]policy.Service{"ssh": {Proto: nat.TCP, Ports: policy.PortRange{First: 2222, Last: 2222}}},
+			Forwards: []Forward{
+				{nat.TCP, policy.PortRange{First: 22, Last: 22}, 2222, []netip.Prefix{prefix("192.0.2.0/24")}},
+				{nat.UDP, policy.PortRange{First: 2222, Last: 2230}, 2222, nil},
+			},
 		}},
+		WebPorts:         []uint16{8080},
+		TrustedResolvers: []netip.Prefix{prefix("192.0.2.53/32"), prefix("2001:db8::/32")},
+		UpdateKeys:       []UpdateKey{{"dhcp_key", "hmac-sha512", []byte(secret), "guest", []string{"tv"}}},
 		Upstreams: []netip.AddrPort{
 			addrPort("192.0.2.53:53"), addrPort("192.0.2.54:5353"), addrPort("[2001:db8::53]:53"), addrPort("[2001:db8::54]:53"), addrPort("192.0.2.55:53"),
 		},

@@ -11,6 +11,9 @@ type decoder struct {
 	report
 	algs []alg.Spec
 	c    *Config
+
+	forwarded map[publicPort]int   // the line of each
+	listed    map[string][]listing // by host name
 }
 
 // fields checks that n is a mapping with only these keys. In the result, a key

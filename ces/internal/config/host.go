@@ -14,7 +14,8 @@ func (d *decoder) hosts(n node) []Host {
 		allow []node
 	)
 	for _, item := range d.items(n, maxHosts) {
-		item = d.fields(item, "name", "realm", "address", "public_address", "sip_server", "allow", "disable_alg", "passive_ports")
+		item = d.fields(item, "name", "realm", "address", "public_address", "sip_server", "allow", "disable_alg", "passive_ports",
+			"mac", "web_names", "proxy_protocol", "services", "forwards")
 		hosts = append(hosts, d.host(item))
 		allow = append(allow, item.get("allow"))
 	}
@@ -36,24 +37,30 @@ func (d *decoder) host(n node) Host {
 	if name := d.need(n, "name", "printer"); set(d, &h.Name, name, parseHostName) {
 		d.claim(name, hostName, h.Name)
 	}
-	h.Realm = d.hostRealm(n)
-	if addr := d.need(n, "address", "10.1.0.20"); set(d, &h.Address, addr, parseHostAddr) && h.Realm != "" {
-		d.claim(addr, hostAddress, h.place())
-	}
+	h.Realm = d.realmOf(n, "host")
+	d.locate(&h, n)
 	if addr := n.get("public_address"); set(d, &h.PublicAddress, addr, parseHostAddr) {
 		d.claimPublic(addr, h.PublicAddress)
 	}
 	set(d, &h.SIPServer, n.get("sip_server"), parseBool)
 	h.DisableALG = each(d, n.get("disable_alg"), maxALGList, d.parseALGName)
 	set(d, &h.PassivePorts, n.get("passive_ports"), parsePassivePorts)
+	h.WebNames = d.webNames(n.get("web_names"))
+	set(d, &h.ProxyProtocol, n.get("proxy_protocol"), parseBool)
+	h.Services = d.services(n.get("services"))
+	h.Forwards = d.forwards(n.get("forwards"))
+	if len(h.Forwards) > 0 && h.PublicAddress.IsValid() {
+		d.failf(n.get("forwards").line, `a host with a "public_address" cannot have "forwards"; open its ports with "allow"`)
+	}
 	return h
 }
 
-func (d *decoder) hostRealm(host node) (realm string) {
+// realmOf returns the realm of a host or an update key.
+func (d *decoder) realmOf(owner node, what string) (realm string) {
 	names := d.realmNames()
-	n := host.get("realm")
+	n := owner.get("realm")
 	switch {
-	case len(names) == 0 || slices.Contains(names, "") || host.kind == broken:
+	case len(names) == 0 || slices.Contains(names, "") || owner.kind == broken:
 		// The mistake is elsewhere, and has been reported.
 	case n.kind != absent:
 		set(d, &realm, n, func(s string) (string, error) {
@@ -65,7 +72,7 @@ func (d *decoder) hostRealm(host node) (realm string) {
 	case len(names) == 1:
 		realm = names[0]
 	default:
-		d.failf(n.line, `the host has no "realm", and the site has several; add one of %s`, enumerate(names))
+		d.failf(n.line, `the %s has no "realm", and the site has several; add one of %s`, what, enumerate(names))
 	}
 	return realm
 }

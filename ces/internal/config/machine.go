@@ -26,6 +26,9 @@ func (c *Config) CheckMachine(ifaces map[string]Interface) error {
 		// One mistake is enough for a range.
 		failed := -1
 		for _, a := range u.Pool {
+			if m.owners[a] == u.Interface {
+				continue
+			}
 			if line := c.origin.line(publicAddress, a.String()); line != failed && !m.checkPublic(line, "pool address", a) {
 				failed = line
 			}
@@ -99,6 +102,9 @@ func (m *machine) checkPublic(line int, what string, a netip.Addr) bool {
 }
 
 func (m *machine) checkHost(h Host) {
+	if !h.Address.IsValid() {
+		return
+	}
 	i := slices.IndexFunc(m.c.Realms, func(r Realm) bool { return r.Name == h.Realm })
 	subnets := m.ifaces[m.c.Realms[i].Interface].Addrs
 	if len(subnets) == 0 {

@@ -84,6 +84,12 @@ func parseHostName(s string) (string, error) {
 	return s, nil
 }
 
+// IsHostLabel reports whether a host may have this name: one DNS label, in
+// lower case, that is not reserved.
+func IsHostLabel(name string) bool {
+	return dnsLabel.MatchString(name) && keyword(name) == 0 && !gatewayName.MatchString(name)
+}
+
 func parseRealmName(s string) (string, error) {
 	switch s = canonical(s); {
 	case !realmLabel.MatchString(s):

@@ -28,6 +28,10 @@ const (
 	publicAddress role = "public or pool address"
 	peerZone      role = "peer zone"
 	peerKey       role = "peer key"
+	hostMAC       role = "hardware address"
+	webName       role = "web name"
+	keyName       role = "update key name"
+	leaseFile     role = "lease file"
 )
 
 // A callerPrefix is a prefix in a "from" list.

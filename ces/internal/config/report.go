@@ -21,6 +21,7 @@ const (
 type report struct {
 	file     string
 	mistakes []mistake
+	secrets  string // what no message may repeat; see noteSecrets
 }
 
 type mistake struct {
@@ -46,6 +47,7 @@ func (r *report) err() error {
 	slices.SortStableFunc(r.mistakes, func(a, b mistake) int { return cmp.Compare(a.line, b.line) })
 	var lines []string
 	for _, m := range r.mistakes {
+		m.text = r.hideSecrets(m.text)
 		where := fmt.Sprintf("%s:%d: ", printable(r.file), m.line)
 		if slices.Contains(lines, where+m.text) {
 			continue // seen again through an alias

@@ -4,6 +4,7 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"net/netip"
+	"strings"
 	"time"
 
 	"customeredge/cetp"
@@ -20,6 +21,11 @@ const (
 	maxPeers    = 1000
 	maxServers  = 16 // upstreams, or locators of one peer
 	maxALGList  = 64 // ports of one ALG, or ALGs that one host disables
+
+	maxWebPorts   = 16
+	maxResolvers  = 1024
+	maxHostList   = 256 // web names, services or forwards of one host
+	maxUpdateKeys = 1024
 )
 
 // The most that the keys under "limits" can ask for.
@@ -36,7 +42,7 @@ const (
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
 	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
-		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits")
+		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits", "public")
 	paths := d.paths(root)
 	c := &Config{
 		StateDir:      paths.StateDir,
@@ -61,9 +67,14 @@ func (d *decoder) site(root node) {
 	for _, n := range d.items(root.get("peers"), maxPeers) {
 		c.Peers = append(c.Peers, d.peer(n))
 	}
+	set(d, &c.CETPPort, d.fields(root.get("cetp"), "port").get("port"), parseTCPPort)
+	dns := d.fields(root.get("dns"), "upstreams", "update_keys")
+	c.Upstreams = each(d, dns.get("upstreams"), maxServers, withPort(dnsPort))
+	for _, n := range d.items(dns.get("update_keys"), maxUpdateKeys) {
+		c.UpdateKeys = append(c.UpdateKeys, d.updateKey(n))
+	}
 	c.Hosts = d.hosts(root.get("hosts"))
-	c.Upstreams = each(d, d.fields(root.get("dns"), "upstreams").get("upstreams"), maxServers, withPort(dnsPort))
-	set(d, &c.CETPPort, d.fields(root.get("cetp"), "port").get("port"), parseCETPPort)
+	d.public(root.get("public"))
 	c.ALG = d.algPorts(root.get("alg"))
 	set(d, &c.FastPath, root.get("fast_path"), parseBool)
 	c.Timeouts = d.timeouts(root.get("timeouts"))
@@ -74,6 +85,10 @@ func (d *decoder) uplink(n node) Uplink {
 	n = d.fields(n, "interface", "pool")
 	u := Uplink{Interface: d.link(n, "wan0")}
 	for _, item := range d.items(n.get("pool"), maxPool) {
+		if item.kind == scalar && strings.EqualFold(item.text, "self") {
+			u.PoolSelf = true
+			continue
+		}
 		var addrs []netip.Addr
 		set(d, &addrs, item, parsePoolItem)
 		if len(u.Pool)+len(addrs) > maxPool {
@@ -91,13 +106,17 @@ func (d *decoder) uplink(n node) Uplink {
 }
 
 func (d *decoder) realm(n node) Realm {
-	n = d.fields(n, "name", "interface", "isolated")
+	n = d.fields(n, "name", "interface", "isolated", "leases", "port_mapping")
 	var r Realm
 	if name := d.need(n, "name", "office"); set(d, &r.Name, name, parseRealmName) {
 		d.claim(name, realmName, r.Name)
 	}
 	r.Interface = d.link(n, "lan0")
 	set(d, &r.Isolated, n.get("isolated"), parseBool)
+	if file := n.get("leases"); set(d, &r.Leases, file, d.parsePath) {
+		d.claim(file, leaseFile, r.Leases)
+	}
+	set(d, &r.PortMapping, n.get("port_mapping"), parseBool)
 	return r
 }
 
@@ -142,7 +161,8 @@ func parseKey(s string) (ed25519.PublicKey, error) {
 	return key, nil
 }
 
-func parseCETPPort(s string) (uint16, error) {
+// parseTCPPort takes a port on which the gateway is to listen.
+func parseTCPPort(s string) (uint16, error) {
 	port, err := parsePort(s)
 	if port == dnsPort {
 		return 0, errors.New("is where the gateway answers DNS; choose another")

@@ -29,6 +29,7 @@ func (r *report) parseYAML(text string) (doc ast.Node, ok bool) {
 			doc, ok = nil, false
 		}
 	}()
+	r.noteSecrets(text)
 	if !r.checkCharacters(text) {
 		return nil, false
 	}

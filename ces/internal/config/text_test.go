@@ -32,7 +32,7 @@ var savedAs = map[string]func(string) string{
 	"tab after colon": strings.NewReplacer(": ", ":\t").Replace,
 	"final dots":      strings.NewReplacer(".test", ".test.", "files", "files.").Replace,
 	"upper case": func(s string) string {
-		return regexp.MustCompile(`/srv/\S+|[lw]an\d|ed25519:\S+|[a-z]`).ReplaceAllStringFunc(s, func(m string) string {
+		return regexp.MustCompile(`/srv/\S+|[lw]an\d|ed25519:\S+|\S+=|[a-z]`).ReplaceAllStringFunc(s, func(m string) string {
 			if len(m) > 1 {
 				return m
 			}
@@ -103,7 +103,7 @@ func FuzzParse(f *testing.F) {
 			t.Errorf("a required key is missing from %+v", c)
 		}
 		for _, h := range c.Hosts {
-			if h.Name == "" || h.Realm == "" || !h.Address.Is4() {
+			if h.Name == "" || h.Realm == "" || h.Address.Is6() {
 				t.Errorf("incomplete host %+v", h)
 			}
 		}

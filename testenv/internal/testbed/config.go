@@ -25,6 +25,7 @@ type Config struct {
 	FastPath      bool                 `yaml:"fast_path"`
 	Timeouts      Timeouts             `yaml:"timeouts,omitzero"`
 	Limits        Limits               `yaml:"limits,omitzero"`
+	Public        PublicConfig         `yaml:"public,omitzero"`
 }
 
 // An Uplink is an entry of "uplinks".
@@ -35,21 +36,42 @@ type Uplink struct {
 
 // A Realm is an entry of "realms".
 type Realm struct {
-	Name      string `yaml:"name"`
-	Interface string `yaml:"interface"`
-	Isolated  bool   `yaml:"isolated,omitempty"`
+	Name        string `yaml:"name"`
+	Interface   string `yaml:"interface"`
+	Isolated    bool   `yaml:"isolated,omitempty"`
+	Leases      string `yaml:"leases,omitempty"`
+	PortMapping bool   `yaml:"port_mapping,omitempty"`
 }
 
 // A HostConfig is an entry of "hosts".
 type HostConfig struct {
 	Name          string   `yaml:"name"`
 	Realm         string   `yaml:"realm,omitempty"`
-	Address       string   `yaml:"address"`
+	Address       string   `yaml:"address,omitempty"`
 	PublicAddress string   `yaml:"public_address,omitempty"`
 	SIPServer     bool     `yaml:"sip_server,omitempty"`
 	Allow         []Rule   `yaml:"allow,omitempty"`
 	DisableALG    []string `yaml:"disable_alg,omitempty,flow"`
 	PassivePorts  string   `yaml:"passive_ports,omitempty"`
+
+	MAC           string            `yaml:"mac,omitempty"`
+	WebNames      []string          `yaml:"web_names,omitempty,flow"`
+	ProxyProtocol bool              `yaml:"proxy_protocol,omitempty"`
+	Services      map[string]string `yaml:"services,omitempty"`
+	Forwards      []Forward         `yaml:"forwards,omitempty"`
+}
+
+// A Forward is an entry of a host's "forwards".
+type Forward struct {
+	Port       string   `yaml:"port"`
+	PublicPort uint16   `yaml:"public_port,omitempty"`
+	From       []string `yaml:"from,omitempty,flow"`
+}
+
+// PublicConfig is the "public" section.
+type PublicConfig struct {
+	WebPorts         []uint16 `yaml:"web_ports,omitzero,flow"`
+	TrustedResolvers []string `yaml:"trusted_resolvers,omitempty,flow"`
 }
 
 // A Rule is an entry of a host's "allow".
@@ -60,7 +82,18 @@ type Rule struct {
 
 // DNSConfig is the "dns" section.
 type DNSConfig struct {
-	Upstreams []string `yaml:"upstreams,flow"`
+	Upstreams  []string    `yaml:"upstreams,flow"`
+	UpdateKeys []UpdateKey `yaml:"update_keys,omitempty"`
+}
+
+// An UpdateKey is an entry of "update_keys".
+type UpdateKey struct {
+	Name       string   `yaml:"name"`
+	Algorithm  string   `yaml:"algorithm,omitempty"`
+	Secret     string   `yaml:"secret,omitempty"`
+	SecretFile string   `yaml:"secret_file,omitempty"`
+	Realm      string   `yaml:"realm,omitempty"`
+	Hosts      []string `yaml:"hosts,omitempty,flow"`
 }
 
 // A Peer is an entry of "peers".

@@ -1,0 +1,102 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+var (
+	tsigName       = regexp.MustCompile(`^[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*$`)
+	tsigAlgorithms = []string{"hmac-sha1", "hmac-sha224", "hmac-sha256", "hmac-sha384", "hmac-sha512"}
+)
+
+// locate decodes where a host's address comes from: the file, a lease or an update.
+func (d *decoder) locate(h *Host, n node) {
+	leased := slices.ContainsFunc(d.c.Realms, func(r Realm) bool { return r.Name == h.Realm && r.Leases != "" })
+	addr, mac := n.get("address"), n.get("mac")
+	keys := d.listed[h.Name]
+	if !leased && len(keys) == 0 && mac.kind == absent && h.Realm != "" {
+		addr = d.need(n, "address", "10.1.0.20")
+	}
+	if set(d, &h.Address, addr, parseHostAddr) && h.Realm != "" {
+		d.claim(addr, hostAddress, h.place())
+	}
+	set(d, &h.MAC, mac, parseMAC)
+	if h.Realm == "" {
+		return
+	}
+	switch {
+	case h.MAC == "":
+	case h.Address.IsValid():
+		d.failf(mac.line, `"mac" chooses a lease, but the host has a fixed "address"; remove one of them`)
+	case !leased:
+		d.failf(mac.line, `"mac" chooses a lease, but realm %s has no "leases"; name its lease file there`, h.Realm)
+	default:
+		d.claim(mac, hostMAC, h.MAC+" in "+h.Realm)
+	}
+	for _, k := range keys {
+		if k.realm != h.Realm && k.realm != "" {
+			d.failf(k.line, "the host %s is in realm %s, and this key works in %s; list it under a key of its own realm", h.Name, h.Realm, k.realm)
+		} else if h.Address.IsValid() || h.MAC != "" {
+			d.failf(k.line, `the host %s has an "address" or a "mac", so no update can move it; remove that, or leave the host out here`, h.Name)
+		}
+	}
+}
+
+func parseMAC(s string) (string, error) {
+	mac, err := net.ParseMAC(s)
+	if err != nil || len(mac) != 6 {
+		return "", errors.New("is not an Ethernet address; write it as in 02:00:5e:10:00:01")
+	}
+	return mac.String(), nil
+}
+
+// A listing is a host's place in the "hosts" of an update key.
+type listing struct {
+	realm string
+	line  int
+}
+
+func (d *decoder) updateKey(n node) UpdateKey {
+	n = d.fields(n, "name", "algorithm", "secret", "secret_file", "realm", "hosts")
+	k := UpdateKey{Algorithm: "hmac-sha256"}
+	if name := d.need(n, "name", "dhcp"); set(d, &k.Name, name, parseKeyName) {
+		d.claim(name, keyName, k.Name)
+	}
+	set(d, &k.Algorithm, n.get("algorithm"), parseAlgorithm)
+	k.Secret = d.secret(n)
+	k.Realm = d.realmOf(n, "key")
+	hosts := n.get("hosts")
+	if hosts.kind != absent && hosts.blank() {
+		d.failf(hosts.line, `"hosts" is empty; list some, or remove the key to allow any name that is not configured`)
+	}
+	if d.listed == nil {
+		d.listed = map[string][]listing{}
+	}
+	for _, item := range d.items(hosts, maxHosts) {
+		var name string
+		if set(d, &name, item, parseHostName) {
+			k.Hosts = append(k.Hosts, name)
+			d.listed[name] = append(d.listed[name], listing{k.Realm, item.line})
+		}
+	}
+	return k
+}
+
+func parseKeyName(s string) (string, error) {
+	if s = canonical(s); !tsigName.MatchString(s) || len(s) > maxName {
+		return "", errors.New("is not a key's name; write a DNS name of letters, digits, hyphens and underscores")
+	}
+	return s, nil
+}
+
+func parseAlgorithm(s string) (string, error) {
+	if s = canonical(s); !slices.Contains(tsigAlgorithms, s) {
+		return "", fmt.Errorf("is not supported; use one of %s", strings.Join(tsigAlgorithms, ", "))
+	}
+	return s, nil
+}
