@@ -17,7 +17,7 @@ const (
 // A Zone is what may change while the server runs.
 type Zone struct {
 	Name      string
-	Peers     []string // the peers' zones
+	Peers     []string // the peers' zones; "*.example.net" makes one of each label below example.net
 	ProxyPool netip.Prefix
 	Addrs     []netip.Addr // of the name server, ns.<zone>
 	Apex      []dns.RR     // more records for the zone's own name: the CETP NAPTRs
@@ -27,7 +27,8 @@ type Zone struct {
 // zones is a private copy of a Zone, indexed for queries. It never changes.
 type zones struct {
 	Zone
-	names map[string]bool // our zone and our peers'
+	names   map[string]bool // our zone and our peers'
+	parents map[string]bool // of the patterns among Peers
 }
 
 func newZones(z Zone) *zones {
@@ -38,19 +39,29 @@ func newZones(z Zone) *zones {
 		z.Apex[i] = dns.Copy(rr)
 		z.Apex[i].Header().Name = z.Name + "."
 	}
-	names := map[string]bool{z.Name: true}
+	names, parents := map[string]bool{z.Name: true}, map[string]bool{}
 	for _, peer := range z.Peers {
-		names[peer] = true
+		if parent, ok := strings.CutPrefix(peer, "*."); ok {
+			parents[parent] = true
+		} else {
+			names[peer] = true
+		}
 	}
-	return &zones{Zone: z, names: names}
+	return &zones{Zone: z, names: names, parents: parents}
 }
 
-// split finds the longest zone that holds fqdn, and the labels before it.
+// split finds the longest zone that holds fqdn, and the labels before it. A
+// pattern counts as its parent, and yields to a zone of that name.
 func (z *zones) split(fqdn string) (name, zone string, ok bool) {
+	child := 0 // where the label before off starts
 	for off, end := 0, fqdn == "."; !end; off, end = dns.NextLabel(fqdn, off) {
-		if zone := fqdn[off : len(fqdn)-1]; z.names[zone] {
-			return fqdn[:max(off-1, 0)], zone, true
+		switch suffix := fqdn[off : len(fqdn)-1]; {
+		case z.names[suffix]:
+			return fqdn[:max(off-1, 0)], suffix, true
+		case z.parents[suffix] && off > 0 && !strings.ContainsAny(fqdn[child:off], `_*\`):
+			return fqdn[:max(child-1, 0)], fqdn[child : len(fqdn)-1], true
 		}
+		child = off
 	}
 	return "", "", false
 }
