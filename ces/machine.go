@@ -3,6 +3,7 @@ package ces
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -24,7 +25,8 @@ const (
 	tunnelName = "ces0"
 
 	// surveyInterval is how often we look for what sends no event: a new
-	// listening socket, or our rules flushed.
+	// listening socket, or a change to nftables. Waiting for it also keeps us out of the
+	// way of a script that is replacing a qdisc.
 	surveyInterval = 2 * time.Second
 	// settleTime lets a burst of events, as from a DHCP client, pass as one.
 	settleTime = 50 * time.Millisecond
@@ -35,7 +37,7 @@ type machine struct {
 	*kernel.Machine
 	watcher  *kernel.Watcher
 	ifaces   map[string]config.Interface // the managed ones
-	attached map[nat.Link]bool
+	attached map[nat.Link]bool           // false if that failed, and will not be tried again
 	ports    map[nat.Proto]nat.PortSet
 }
 
@@ -174,21 +176,36 @@ func (g *gateway) apply(p kernel.Plan) error {
 	if err := m.Apply(p); err != nil {
 		return err
 	}
+	if g.cache != nil {
+		g.attach(p)
+	}
+	return g.dns.Listen(listeners(p))
+}
+
+func (g *gateway) attach(p kernel.Plan) {
+	m := &g.machine
 	attached := make(map[nat.Link]bool)
 	for _, l := range p.Links {
-		if attached[l.Index] = true; g.cache == nil || m.attached[l.Index] {
+		if ok, tried := m.attached[l.Index]; tried {
+			attached[l.Index] = ok
 			continue
 		}
 		err := m.NeedClsact(l)
 		if err == nil {
 			err = g.cache.Attach(l.Index)
 		}
-		if err != nil {
+		if attached[l.Index] = err == nil; err != nil {
 			g.log.Warn("no fast path on an interface; its packets go through NFQUEUE", "interface", l.Name, "cause", err)
 		}
 	}
 	m.attached = attached
-	return g.dns.Listen(listeners(p))
+}
+
+// forgetDetached reports whether someone has removed our programs from a link.
+func (m *machine) forgetDetached() bool {
+	n := len(m.attached)
+	maps.DeleteFunc(m.attached, func(l nat.Link, ok bool) bool { return ok && !fastpath.Attached(l) })
+	return len(m.attached) < n
 }
 
 func (g *gateway) surveyPorts() error {
@@ -223,7 +240,7 @@ func (g *gateway) followMachine(ctx context.Context) error {
 			time.Sleep(settleTime)
 			err = g.resurvey()
 		case <-ticker.C:
-			if err = g.surveyPorts(); failed != nil || !kernel.HasRules() {
+			if err = g.surveyPorts(); g.machine.forgetDetached() || g.machine.Stale() || failed != nil {
 				err = errors.Join(err, g.resurvey())
 			}
 		}

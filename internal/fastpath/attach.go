@@ -51,6 +51,9 @@ func (c *Cache) Attach(link nat.Link) error {
 	return nil
 }
 
+// Attached reports whether a link has both of some run's programs.
+func Attached(link nat.Link) bool { return len(ourFilters(link)) == len(hooks) }
+
 // Detach removes our programs from a link, whichever run put them there.
 func Detach(link nat.Link) error {
 	var errs []error

@@ -49,7 +49,10 @@ func (p Plan) links(kind nat.Kind) []Link {
 // A Machine is the network namespace that we run in.
 type Machine struct {
 	journal *journal
-	rules   Plan // that the nftables table was made for
+
+	// What the nftables table was made for.
+	rules     Plan
+	besideNAT bool
 }
 
 // Open reads the journal in a state directory, and changes nothing.
@@ -67,11 +70,12 @@ func (m *Machine) Apply(p Plan) error {
 		}
 	}
 	// Filters come before forwarding, so that no packet gets through in between.
-	if !reflect.DeepEqual(p, m.rules) || !HasRules() {
-		if err := applyRules(p); err != nil {
+	if !reflect.DeepEqual(p, m.rules) || m.Stale() {
+		besideNAT := othersDoNAT()
+		if err := applyRules(p, besideNAT); err != nil {
 			return fmt.Errorf("nftables: %w", err)
 		}
-		m.rules = p
+		m.rules, m.besideNAT = p, besideNAT
 	}
 	if err := applyRouting(p); err != nil {
 		return fmt.Errorf("routing: %w", err)
@@ -81,6 +85,9 @@ func (m *Machine) Apply(p Plan) error {
 	}
 	return m.applySysctls(p)
 }
+
+// Stale reports whether others' changes to nftables call for Apply.
+func (m *Machine) Stale() bool { return !HasRules() || othersDoNAT() != m.besideNAT }
 
 // Down undoes all that any run has done here, in the reverse order.
 func (m *Machine) Down() error {

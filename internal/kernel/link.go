@@ -167,13 +167,15 @@ func (m *Machine) removeQdiscs() error {
 	return errors.Join(errs...)
 }
 
-// A Watcher notices changes to interfaces, addresses and routes.
+// A Watcher notices changes to interfaces, addresses, routes, and the sysctls
+// for forwarding and reverse paths.
 type Watcher struct{ conn *mdnetlink.Conn }
 
 // Watch starts collecting changes.
 func Watch() (*Watcher, error) {
+	const netconf = 1 << (unix.RTNLGRP_IPV4_NETCONF - 1)
 	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{
-		Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE,
+		Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | netconf,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("watching interfaces: %w", err)

@@ -74,6 +74,11 @@ func (b *builder) hook(name string, hook *nftables.ChainHook, priority nftables.
 	return chain{b.conn.AddChain(c), b.conn}
 }
 
+func (b *builder) natHook(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) chain {
+	c := &nftables.Chain{Table: b.table, Name: name, Type: nftables.ChainTypeNAT, Hooknum: hook, Priority: &priority}
+	return chain{b.conn.AddChain(c), b.conn}
+}
+
 // A term is one match or statement of a rule.
 type term []expr.Any
 
@@ -115,6 +120,10 @@ func within(addr expr.Any, p netip.Prefix) term {
 
 func srcWithin(p netip.Prefix) term { return within(srcAddr(), p) }
 func dstWithin(p netip.Prefix) term { return within(dstAddr(), p) }
+
+func srcIn(s *nftables.Set) term {
+	return term{srcAddr(), &expr.Lookup{SourceRegister: reg, SetName: s.Name, SetID: s.ID}}
+}
 
 func dstIn(s *nftables.Set) term {
 	return term{dstAddr(), &expr.Lookup{SourceRegister: reg, SetName: s.Name, SetID: s.ID}}
@@ -172,6 +181,10 @@ func markKind(k mark.Kind) term {
 
 func setMark(m uint32) term {
 	return term{&expr.Immediate{Register: reg, Data: word(m)}, &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: reg}}
+}
+
+func snatToItself() term {
+	return term{srcAddr(), &expr.NAT{Type: expr.NATTypeSourceNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: reg}}
 }
 
 func accept() term           { return term{&expr.Verdict{Kind: expr.VerdictAccept}} }

@@ -34,6 +34,14 @@ func HasRules() bool {
 	return err == nil && len(rules) > 0
 }
 
+// othersDoNAT reports whether someone else has a chain that may rewrite sources.
+func othersDoNAT() bool {
+	chains, _ := new(nftables.Conn).ListChains() // writing the rules will report any fault
+	return slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
+		return c.Type == nftables.ChainTypeNAT && c.Table.Name != ourTable().Name && c.Table.Family != nftables.TableFamilyIPv6
+	})
+}
+
 func removeRules() error {
 	conn := new(nftables.Conn)
 	conn.DelTable(conn.AddTable(ourTable())) // adding it first makes deleting it safe
@@ -41,15 +49,15 @@ func removeRules() error {
 }
 
 // applyRules replaces our table in one transaction.
-func applyRules(p Plan) error {
+func applyRules(p Plan, besideNAT bool) error {
 	// Try the native queue expression, which some kernels lack.
-	if writeRules(p, nativeQueue) == nil {
+	if writeRules(p, besideNAT, nativeQueue) == nil {
 		return nil
 	}
-	return writeRules(p, xtablesQueue)
+	return writeRules(p, besideNAT, xtablesQueue)
 }
 
-func writeRules(p Plan, queue queueStatement) error {
+func writeRules(p Plan, besideNAT bool, queue queueStatement) error {
 	b, err := newBuilder()
 	if err != nil {
 		return err
@@ -61,6 +69,9 @@ func writeRules(p Plan, queue queueStatement) error {
 	r.prerouting()
 	r.forward()
 	r.output()
+	if besideNAT {
+		r.keepSource()
+	}
 	return b.commit()
 }
 
@@ -183,6 +194,8 @@ func (r *ruleset) uplinkChain(l Link) {
 const (
 	beforeDefrag = -450
 	afterQueue   = beforeDefrag + 1
+
+	beforeOthersNAT = -199 // the earliest that the kernel allows
 )
 
 func (r *ruleset) prerouting() {
@@ -222,4 +235,14 @@ func (r *ruleset) output() {
 	c.add(markKind(mark.Translated), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
 	c.add(markKind(mark.Translated), proto(unix.IPPROTO_TCP), r.queue(OtherQueue, false))
 	r.hook("untrack-output", nftables.ChainHookOutput, afterQueue).add(markKind(mark.Injected), notrack())
+}
+
+// keepSource keeps a leftover "masquerade random" off the gateway's own traffic,
+// whose replies we know only by their socket. Any NAT chain turns connection
+// tracking on, so this one is written only beside another.
+func (r *ruleset) keepSource() {
+	c := r.natHook("keep-source", nftables.ChainHookPostrouting, beforeOthersNAT)
+	for _, l := range r.plan.links(nat.Public) {
+		c.add(outName(l.Name), srcIn(r.shared), snatToItself())
+	}
 }
