@@ -17,9 +17,9 @@ import (
 
 // From linux/netfilter/nfnetlink_queue.h.
 const (
-	msgPacket  = unix.NFNL_SUBSYS_QUEUE<<8 | 0
-	msgVerdict = unix.NFNL_SUBSYS_QUEUE<<8 | 1
-	msgConfig  = unix.NFNL_SUBSYS_QUEUE<<8 | 2
+	msgPacket = unix.NFNL_SUBSYS_QUEUE<<8 | iota
+	msgVerdict
+	msgConfig
 
 	attrPacketHeader  = 1
 	attrVerdictHeader = 2
