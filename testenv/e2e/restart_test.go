@@ -3,6 +3,7 @@ package e2e
 import (
 	"net/netip"
 	"slices"
+	"syscall"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
@@ -62,6 +63,25 @@ func TestFlowsOutliveTheDaemon(t *testing.T) {
 			for _, r := range trips {
 				works(t, r)
 			}
+		})
+	}
+}
+
+// TestTunnelFlowsAfterCrash checks that a caller is not left hanging.
+func TestTunnelFlowsAfterCrash(t *testing.T) {
+	t.Parallel()
+	for _, victim := range []string{"gwa", "gwb"} {
+		t.Run(victim, func(t *testing.T) {
+			t.Parallel()
+			bed := bedtest.Start(t, topology("hosta", "gwb", "hostb"))
+			r := siteToSite.on(t, bed)
+			tcp, udp := r.connect(t, "tcp"), r.connect(t, "udp")
+			bed.Gateway(victim).Kill()
+			check(t, bed.Gateway(victim).Start(t.Context()))
+
+			send(t, tcp.caller, []byte("still there?"))
+			expectError(t, tcp.caller, syscall.ECONNRESET)
+			udp.exchange(t, 100)
 		})
 	}
 }
