@@ -16,20 +16,21 @@ import (
 // A call ends when its tone does.
 const toneLength = 2 * time.Minute
 
+const recording = "heard.wav"
+
 const baresipConfig = `module_path /usr/lib/baresip/modules
 sip_listen %[1]s:%[2]d
 net_interface %[1]s
 rtp_ports 16384-19999
 audio_source aufile,%[3]s/tone.wav
-audio_player aubridge,speaker
+audio_player alsa,file:'%[3]s/speaker'
 audio_alert aubridge,bell
 audio_path %[3]s
-snd_path %[3]s
 cons_listen 127.0.0.1:%[4]d
 module g711.so
 module aufile.so
 module aubridge.so
-module sndfile.so
+module alsa.so
 module cons.so
 module_tmp account.so
 module_app menu.so
@@ -77,6 +78,7 @@ func (h *Host) StartPhone(ctx context.Context, opt PhoneOptions) (*Phone, error)
 		os.WriteFile(filepath.Join(dir, "config"), fmt.Appendf(nil, baresipConfig, h.Addr(), port, dir, port), 0o644),
 		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, baresipAccount, p.URI, server, cmp.Or(opt.Password, "none")), 0o644),
 		os.WriteFile(filepath.Join(dir, "tone.wav"), tone.WAV(opt.Tone, toneLength), 0o644),
+		h.startSpeaker(filepath.Join(dir, "speaker"), filepath.Join(dir, recording)),
 	)
 	if err != nil {
 		return nil, err
@@ -128,21 +130,10 @@ func (p *Phone) Hears(ctx context.Context, hz int) error {
 	})
 }
 
-// Heard returns how much of the phone's recordings so far is a tone.
+// Heard returns how much of the phone's recording so far is a tone.
 func (p *Phone) Heard(hz int) (time.Duration, error) {
-	recordings, err := filepath.Glob(filepath.Join(p.dir, "dump-*-dec.wav"))
-	if err != nil {
-		return 0, err
-	}
-	var heard time.Duration
-	for _, path := range recordings {
-		wav, err := os.ReadFile(path)
-		if err != nil {
-			return 0, err
-		}
-		heard += tone.Length(wav, hz)
-	}
-	return heard, nil
+	wav, err := os.ReadFile(filepath.Join(p.dir, recording))
+	return tone.Length(wav, hz), err
 }
 
 // HangUp ends the call. Use the other phone's Ended to see that it got through.
