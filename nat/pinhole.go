@@ -125,11 +125,12 @@ func (t *Pinholes) Release(p *Pinhole) (flows []FlowEnd, closed bool) {
 
 func (t *Pinholes) count(p *Pinhole, n int) {
 	p.owner.pinholes += n
-	if p.Target.Endpoint.Kind != Local {
-		return
+	keys := []PinholeKey{p.anyParty()}
+	if p.Target.Endpoint.Kind == Local {
+		t.local += n
+		keys = append(keys, p.anyPort())
 	}
-	t.local += n
-	for _, k := range []PinholeKey{p.anyParty(), p.anyPort()} {
+	for _, k := range keys {
 		if t.counts[k] += n; t.counts[k] == 0 {
 			delete(t.counts, k)
 		}

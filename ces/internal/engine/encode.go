@@ -140,18 +140,13 @@ func (c *encoding) forHost(h *host) (alg.Addr, error) {
 	case err != nil:
 		return alg.Addr{}, err
 	case c.writesNames() && t.Endpoint.Kind != nat.Foreign:
-		return c.reservedName(), nil
+		return alg.Addr{Name: idName(t.Endpoint.ID, c.e.zoneOf(t.Endpoint)), Port: t.Port}, nil
 	}
 	return alg.Addr{IP: b.Proxy, Port: t.Port}, nil
 }
 
 func (c *encoding) writesNames() bool {
 	return c.names && (c.use.Purpose == alg.Signalling || c.use.Purpose == alg.Media)
-}
-
-func (c *encoding) reservedName() alg.Addr {
-	ep := c.target.Endpoint
-	return alg.Addr{Name: idName(ep.ID, c.e.zoneOf(ep)), Port: c.target.Port}
 }
 
 func (c *encoding) forPeer(zone string) (alg.Addr, error) {
@@ -165,13 +160,14 @@ func (c *encoding) forPeer(zone string) (alg.Addr, error) {
 			g.offeredTo = append(g.offeredTo, zone)
 		}
 	}
-	return c.reservedName(), nil
+	return alg.Addr{Name: c.e.nameForPeers(c.target.Endpoint), Port: c.target.Port}, nil
 }
 
 func (c *encoding) forPublic() (alg.Addr, error) {
 	e, t, sender := c.e, c.target, c.end(c.to.Other())
 	h := e.hostOf(t.Endpoint)
 	own := sender.Mapping.Public()
+	known := e.pinholes.Find(nat.PinholeKey{Target: t, Proto: c.use.Proto, Party: c.Party(c.to).Endpoint})
 	var public netip.AddrPort
 	var token string
 	var err error
@@ -185,6 +181,8 @@ func (c *encoding) forPublic() (alg.Addr, error) {
 		public, err = e.publish(h, e.links[c.end(c.to).Tuple().Link], c.hole, c.next)
 	case c.hole != nil && t.Endpoint == sender.Target().Endpoint:
 		public, err = e.publishAt(h, own.Addr(), c.hole, c.next)
+	case known != nil && known.Mapping() != nil && t.Endpoint != sender.Target().Endpoint:
+		public = known.Mapping().Public() // the receiver has it from that host already
 	case c.use.Purpose == alg.Mention && h != nil && h.PublicAddress.IsValid():
 		public = netip.AddrPortFrom(h.PublicAddress, t.Port)
 	case c.use.Purpose == alg.Mention && t.Endpoint == sender.Target().Endpoint:

@@ -254,6 +254,13 @@ func TestAThirdPartyGoesOutAsAToken(t *testing.T) {
 	expect(t, "on the way back", l.back("mention", token), proxy)
 }
 
+func TestANeighbourThatTheReceiverKnowsNeedsNoToken(t *testing.T) {
+	w := newProbeWorld(t)
+	contact := w.line("hostc", "hostd", probePort).forth("signalling", "10.1.0.121:5080")
+	l := w.line("hosta", "hostd", probePort)
+	expect(t, "passed back", l.forth("mention", l.back("mention", contact)), contact)
+}
+
 func TestAPeersMediaIsBorrowed(t *testing.T) {
 	w := newProbeWorld(t)
 	phone, s := w.machine("phone"), w.machine("sip")

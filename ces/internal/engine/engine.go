@@ -64,6 +64,7 @@ type Options struct {
 	Output Output
 	Cache  Cache      // nil to forward every packet here
 	Rand   *rand.Rand // must be unpredictable, outside tests
+	Secret [32]byte   // from which the aliases of anonymous hosts are made
 }
 
 // An Engine is the state of one site.
@@ -124,7 +125,7 @@ func New(now time.Time, o Options) *Engine {
 	}
 	e.loadHosts(o.Stored.Hosts)
 	e.loadBindings(o.Stored.Bindings)
-	e.startPeering(o.Stored)
+	e.startPeering(o)
 	return e
 }
 

@@ -167,7 +167,7 @@ func (e *Engine) hostOf(ep nat.Endpoint) *host {
 // hostNamed returns the host with a name, ordinary or reserved, or nil.
 func (e *Engine) hostNamed(label string) *host {
 	if id, ok := parseIDLabel(label); ok {
-		return e.hosts.byID[id]
+		return e.hostWithID(id)
 	}
 	return e.hosts.byName[label]
 }

@@ -10,7 +10,6 @@ import (
 	"customeredge/alg"
 	"customeredge/ces/internal/policy"
 	"customeredge/cetp"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 
@@ -21,10 +20,10 @@ type peering struct {
 	tunnels  map[netip.Addr]*tunnel // by the session's In tag
 }
 
-func (e *Engine) startPeering(stored state.Snapshot) {
+func (e *Engine) startPeering(o Options) {
 	e.peering = peering{
 		peers:    make(map[string]*nat.Owner),
-		sessions: cetp.NewTable(e.cfg.Zone, site{e}, stored.TagCursor),
+		sessions: cetp.NewTable(e.cfg.Zone, site{e}, o.Stored.TagCursor),
 		tunnels:  make(map[netip.Addr]*tunnel),
 	}
 	for _, p := range e.cfg.Peers {

@@ -10,3 +10,7 @@ func (e *Engine) police(*nat.Flow, nat.Side, int) error { return nil }
 
 // endSessionsOf ends what peers have agreed about a host.
 func (e *Engine) endSessionsOf(*host) {}
+
+func (e *Engine) nameForPeers(ep nat.Endpoint) string { return idName(ep.ID, e.zoneOf(ep)) }
+
+func (e *Engine) hostWithID(id nat.ID) *host { return e.hosts.byID[id] }
