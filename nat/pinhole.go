@@ -23,6 +23,9 @@ type Pinhole struct {
 	flows   []FlowEnd
 }
 
+// Mapping returns the target's public port, or nil if it was given none.
+func (p *Pinhole) Mapping() *Mapping { return p.mapping }
+
 // SetMapping takes over a reference to the target's public port, and keeps it
 // until the pinhole closes or gets another.
 func (p *Pinhole) SetMapping(m *Mapping) {
