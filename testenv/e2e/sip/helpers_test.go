@@ -3,6 +3,7 @@ package sip
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -101,9 +102,10 @@ func (w *world) settle(t *testing.T) {
 	}
 }
 
-func (w *world) counter(t *testing.T, gateway, name string) uint64 {
+// counter reads one of gateway A's counters.
+func (w *world) counter(t *testing.T, name string) uint64 {
 	t.Helper()
-	s, err := w.Gateway(gateway).Status(t.Context())
+	s, err := w.Gateway("gwa").Status(t.Context())
 	check(t, err)
 	return s.Counters[name]
 }
@@ -122,6 +124,27 @@ func (w *world) serverGot(t *testing.T, server, user string) []*softphone.Messag
 		}
 	}
 	return messages
+}
+
+// await waits until a server has received a message from a user that matches.
+func (w *world) await(t *testing.T, server, user, what string, match func(*softphone.Message) bool) (m *softphone.Message) {
+	t.Helper()
+	check(t, testbed.Until(t.Context(), func() error {
+		messages := w.serverGot(t, server, user)
+		i := slices.IndexFunc(messages, match)
+		if i < 0 {
+			return fmt.Errorf("%s got no %s from %s", server, what, user)
+		}
+		m = messages[i]
+		return nil
+	}))
+	return m
+}
+
+// registration returns a phone's first REGISTER as its server got it.
+func (w *world) registration(t *testing.T, server string, p *party) *softphone.Message {
+	t.Helper()
+	return w.await(t, server, p.User, "REGISTER", func(m *softphone.Message) bool { return m.Method == "REGISTER" })
 }
 
 // trace shows what the phones of a failed test have received.

@@ -38,11 +38,13 @@ func TestPublicMediaPorts(t *testing.T) {
 		// Site A publishes the port itself, for its server, and for site B.
 		for _, server := range []matrix.Placement{"P", "A", "B"} {
 			t.Run(name+"/"+string(server), func(t *testing.T) {
-				t.Parallel()
 				a, d, port := w.phone(t, "a"+server, matrix.Addresses), w.phone(t, "d"+server, matrix.Addresses), w.port()
 				defer trace(t, a, d)
 				for _, offset := range c.taken {
 					w.occupy(t, port+offset)
+				}
+				if !c.kept {
+					t.Parallel() // so that no port moves until those that must be free have been used
 				}
 				a.Audio = w.stream(t, "hosta", port+c.offset)
 				wholeCall(t, d, a)
@@ -91,7 +93,7 @@ func TestMediaRidesTheFastPath(t *testing.T) {
 // dropped sends a packet, and waits until gateway A has dropped one.
 func (w *world) dropped(t *testing.T, from *softphone.Stream) {
 	t.Helper()
-	drops := func() uint64 { return w.counter(t, "gwa", "drop.no_rule") + w.counter(t, "gwa", "drop.no_mapping") }
+	drops := func() uint64 { return w.counter(t, "drop.no_rule") + w.counter(t, "drop.no_mapping") }
 	before := drops()
 	_, err := from.Send(softphone.RTP)
 	check(t, err)

@@ -3,7 +3,6 @@ package sip
 import (
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 
@@ -14,21 +13,6 @@ import (
 	"customeredge/testenv/internal/softphone"
 	"customeredge/testenv/internal/testbed"
 )
-
-// await waits until a server has received a message from a user that matches.
-func (w *world) await(t *testing.T, server, user, what string, match func(*softphone.Message) bool) (m *softphone.Message) {
-	t.Helper()
-	check(t, testbed.Until(t.Context(), func() error {
-		messages := w.serverGot(t, server, user)
-		i := slices.IndexFunc(messages, match)
-		if i < 0 {
-			return fmt.Errorf("%s got no %s from %s", server, what, user)
-		}
-		m = messages[i]
-		return nil
-	}))
-	return m
-}
 
 // awaitAnswer waits until a user's INVITE, other than the first, has been
 // answered with a direction and acknowledged.

@@ -1,7 +1,6 @@
 package sip
 
 import (
-	"context"
 	"crypto/rand"
 	"encoding/binary"
 	"fmt"
@@ -72,7 +71,7 @@ func TestNoKeepAlive(t *testing.T) {
 func TestByeGoesRoundTheServersSite(t *testing.T) {
 	t.Parallel()
 	w := newWorldOf(t, matrix.Topology(), testbed.SIPServerOptions{NoRecordRoute: true})
-	w.each(t, matrix.BothWays("aB-cB dA-bA", matrix.Addresses, matrix.Names), wholeCall)
+	w.each(t, matrix.BothWays("aB-cB dA-bA aA-cB", matrix.Addresses, matrix.Names), wholeCall)
 }
 
 func TestPhonesOnTheLAN(t *testing.T) {
@@ -138,11 +137,15 @@ func TestAddressFromSTUN(t *testing.T) {
 	for _, r := range matrix.BothWays("aP-dP aP-bP aP-cP aA-bB aB-dB", matrix.Addresses) {
 		for _, taken := range []bool{false, true} {
 			t.Run(fmt.Sprint(r, "/own ports taken=", taken), func(t *testing.T) {
-				t.Parallel()
+				sip, rtp, holder := w.port(), w.port(), "hosta"
+				if taken {
+					holder = "hostc"
+				}
+				w.stun(t, holder, sip)
+				w.stun(t, holder, rtp)
+				t.Parallel() // only now, or another test's port could move to one of these
+
 				learn := func(port uint16) netip.AddrPort {
-					if taken {
-						w.stun(t, "hostc", port)
-					}
 					public := w.stun(t, "hosta", port)
 					if moved := public.Port() != port; moved != taken {
 						t.Fatalf("port %d is seen as %s", port, public)
@@ -153,7 +156,6 @@ func TestAddressFromSTUN(t *testing.T) {
 					if at.Host() != "hosta" {
 						return w.phone(t, at, r.Mode)
 					}
-					sip, rtp := w.port(), w.port()
 					p := w.register(t, "hosta", softphone.Options{Server: at.Server(r.Mode), Port: sip, Public: learn(sip)})
 					public := learn(rtp)
 					p.Audio = w.stream(t, "hosta", rtp)
@@ -172,7 +174,7 @@ func TestAddressFromSTUN(t *testing.T) {
 					t.Errorf("the SDP had %s, and arrived with %s", a.Audio.Public, other.Audio.Remote[softphone.RTP])
 				}
 				if a.Server == "sip.public.test" {
-					if got := w.serverGot(t, "sippub", a.User)[0].URIs("Contact")[0]; got != a.Contact() {
+					if got := w.registration(t, "sippub", a).URIs("Contact")[0]; got != a.Contact() {
 						t.Errorf("the Contact %s arrived as %s", a.Contact(), got)
 					}
 				}
@@ -181,9 +183,9 @@ func TestAddressFromSTUN(t *testing.T) {
 	}
 }
 
-func records[T dns.RR](ctx context.Context, t *testing.T, h *testbed.Host, name string, kind uint16) (found []T) {
+func records[T dns.RR](t *testing.T, h *testbed.Host, name string, kind uint16) (found []T) {
 	t.Helper()
-	reply, err := h.Exchange(ctx, "udp", h.DNS, new(dns.Msg).SetQuestion(name, kind))
+	reply, err := h.Exchange(t.Context(), "udp", h.DNS, new(dns.Msg).SetQuestion(name, kind))
 	check(t, err)
 	for _, rr := range reply.Answer {
 		if r, ok := rr.(T); ok {
@@ -201,24 +203,18 @@ func TestFindingTheServer(t *testing.T) {
 		for service, tcp := range map[string]bool{"SIP+D2U": false, "SIP+D2T": true} {
 			t.Run(place+"/"+service, func(t *testing.T) {
 				t.Parallel()
-				ctx, h := t.Context(), w.Host(host)
+				h := w.Host(host)
 				var servers []*dns.SRV
-				for _, r := range records[*dns.NAPTR](ctx, t, h, "cesa.test.", dns.TypeNAPTR) {
+				for _, r := range records[*dns.NAPTR](t, h, "cesa.test.", dns.TypeNAPTR) {
 					if r.Service == service && strings.EqualFold(r.Flags, "s") {
-						servers = append(servers, records[*dns.SRV](ctx, t, h, r.Replacement, dns.TypeSRV)...)
+						servers = append(servers, records[*dns.SRV](t, h, r.Replacement, dns.TypeSRV)...)
 					}
 				}
 				if len(servers) != 1 {
 					t.Fatalf("found the servers %v", servers)
 				}
 				server := fmt.Sprint(strings.TrimSuffix(servers[0].Target, "."), ":", servers[0].Port)
-				p := w.register(t, host, softphone.Options{Server: server, TCP: tcp})
-				check(t, testbed.Until(ctx, func() error {
-					if len(w.serverGot(t, "sipa", p.User)) == 0 {
-						return fmt.Errorf("%s is not site A's server", server)
-					}
-					return nil
-				}))
+				w.registration(t, "sipa", w.register(t, host, softphone.Options{Server: server, TCP: tcp}))
 			})
 		}
 	}

@@ -51,7 +51,9 @@ func TestOverTheMTU(t *testing.T) {
 	})
 }
 
-func TestDisableALG(t *testing.T) {
+// A datagram passes unchanged and opens nothing if its host has the ALG off, or
+// if the ALG cannot read it.
+func TestLeftAlone(t *testing.T) {
 	t.Parallel()
 	topo := matrix.Topology()
 	topo.Node("gwa").Gateway.Host("hostc").DisableALG = []string{"sip"}
@@ -73,8 +75,8 @@ func TestDisableALG(t *testing.T) {
 		t.Errorf("with the ALG off: unchanged = %v, with %d pinholes", unchanged, pinholes)
 	}
 	broken := strings.Replace(invitation("UDP", "10.1.0.120"), "CSeq: 1", "CSeq: one", 1)
-	if unchanged, pinholes := passes("hosta", broken); !unchanged || pinholes != 0 || w.counter(t, "gwa", "sip.unreadable") != 1 {
-		t.Errorf("unreadable: unchanged = %v, with %d pinholes, counted %d times", unchanged, pinholes, w.counter(t, "gwa", "sip.unreadable"))
+	if unchanged, pinholes := passes("hosta", broken); !unchanged || pinholes != 0 || w.counter(t, "sip.unreadable") != 1 {
+		t.Errorf("unreadable: unchanged = %v, with %d pinholes, counted %d times", unchanged, pinholes, w.counter(t, "sip.unreadable"))
 	}
 	if unchanged, pinholes := passes("hosta", invitation("UDP", "10.1.0.120")); unchanged || pinholes == 0 {
 		t.Errorf("with the ALG on: unchanged = %v, with %d pinholes", unchanged, pinholes)
@@ -109,7 +111,8 @@ func (w *world) connect(t *testing.T, port uint16) (client, server net.Conn) {
 	l, err := w.Host("hostd").Listen(fmt.Sprint(":", port))
 	check(t, err)
 	defer l.Close()
-	client, err = w.Host("hosta").Dial(t.Context(), "tcp", fmt.Sprint("hostd.public.test:", port))
+	from := net.Dialer{LocalAddr: &net.TCPAddr{Port: int(w.port())}}
+	client, err = w.Host("hosta").DialWith(t.Context(), from, "tcp", fmt.Sprint("hostd.public.test:", port))
 	check(t, err)
 	deadline := time.Now().Add(testbed.Patience)
 	check(t, l.SetDeadline(deadline))
@@ -155,7 +158,7 @@ func TestStreams(t *testing.T) {
 			if got := carry(t, client, server, c.pieces...); got != c.want {
 				t.Errorf("got\n%q, want\n%q", got, c.want)
 			}
-			if n, open := w.counter(t, "gwa", "sip.unreadable"), w.pinholes(t); (n == 1) != c.unreadable || (open == 0) != c.unreadable {
+			if n, open := w.counter(t, "sip.unreadable"), w.pinholes(t); (n == 1) != c.unreadable || (open == 0) != c.unreadable {
 				t.Errorf("%d streams were unreadable, and %d pinholes are open", n, open)
 			}
 		})
@@ -179,7 +182,7 @@ func TestTLSIsUntouched(t *testing.T) {
 			t.Errorf("port %d carried %q", port, got)
 		}
 	}
-	if n, open := w.counter(t, "gwa", "sip.unreadable"), w.pinholes(t); n != 0 || open != 0 {
+	if n, open := w.counter(t, "sip.unreadable"), w.pinholes(t); n != 0 || open != 0 {
 		t.Errorf("%d streams were unreadable, and %d pinholes are open", n, open)
 	}
 }
@@ -197,7 +200,7 @@ func TestConfiguredPort(t *testing.T) {
 		a := w.register(t, "hosta", softphone.Options{Server: "sip.public.test", Port: port})
 		d := w.phone(t, "dP", matrix.Addresses)
 		wholeCall(t, a, d)
-		if got := w.serverGot(t, "sippub", a.User)[0].ContactHost(); got != want {
+		if got := w.registration(t, "sippub", a).ContactHost(); got != want {
 			t.Errorf("from port %d, the Contact has %s, want %s", port, got, want)
 		}
 	}

@@ -62,8 +62,8 @@ func StartServers(ctx context.Context, bed *testbed.Bed, opt testbed.SIPServerOp
 	return group.Wait()
 }
 
-// Settled waits until no gateway has a pinhole or a lease. It allows less time
-// than SIP's transaction timeout, so what merely expires does not pass for closed.
+// Settled waits until no gateway has a pinhole or a lease. It gives up long
+// before a call's would expire, so they have to have been closed.
 func Settled(ctx context.Context, bed *testbed.Bed) error {
 	return testbed.Until(ctx, func() error {
 		for _, g := range bed.Gateways() {

@@ -84,12 +84,11 @@ type Suite struct {
 // Suites returns the whole matrix.
 func Suites() []Suite {
 	const (
-		oneServer = "aA-cA aA-bA aP-bP aP-cP aP-dP aA-dA "
 		trunks    = "aA-bB aA-dP aA-cP aA-cB aB-bA"
-		// The server's site has neither phone. Without Record-Route its gateway
-		// would see no BYE, and could only let the call's state expire.
-		hosted    = "aB-cB dA-bA "
-		scenarios = oneServer + hosted + trunks
+		scenarios = "aA-cA aA-bA aB-cB aP-bP aP-cP aP-dP aA-dA dA-bA " + trunks
+		// In the rest, a server's site has neither phone. Without Record-Route
+		// its gateway sees no BYE, and can only let the call's state expire.
+		direct = "aA-cA aA-bA aP-bP aP-cP aP-dP aA-dA aA-bB aA-dP aA-cP aB-bA"
 	)
 	both := []Mode{Addresses, Names}
 	return []Suite{
@@ -102,7 +101,7 @@ func Suites() []Suite {
 		},
 		{
 			Name: "direct", Title: "With no Record-Route",
-			Runs: BothWays(oneServer+trunks, both...), Servers: testbed.SIPServerOptions{NoRecordRoute: true},
+			Runs: BothWays(direct, both...), Servers: testbed.SIPServerOptions{NoRecordRoute: true},
 		},
 	}
 }

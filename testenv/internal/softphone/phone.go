@@ -27,7 +27,7 @@ type Options struct {
 	User   string
 	Server string // its registrar and outbound proxy: a host, with or without a port
 	Port   uint16
-	TCP    bool
+	TCP    bool // its connections come from the ports after Port
 
 	// Public, if valid, is written in Via and Contact instead of the phone's
 	// own address and port.

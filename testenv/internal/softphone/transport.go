@@ -119,7 +119,9 @@ func (p *Phone) sendTo(ctx context.Context, uri, text string) error {
 	}
 	c := p.conns[to]
 	if c == nil {
-		if c, err = p.Host.Dial(ctx, "tcp", to.String()); err != nil {
+		// The kernel might choose the gateways' name port, which would change the mode.
+		from := &net.TCPAddr{Port: int(p.Port) + 1 + len(p.conns)}
+		if c, err = p.Host.DialWith(ctx, net.Dialer{LocalAddr: from}, "tcp", to.String()); err != nil {
 			return err
 		}
 		p.conns[to] = c
