@@ -1,0 +1,65 @@
+package testbed
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+)
+
+// PureFTPD is where scripts/install-packages unpacks pure-ftpd, whose package
+// conflicts with vsftpd's.
+const PureFTPD = "/usr/local/lib/ces-testbed/pure-ftpd"
+
+// StartPureFTP is like StartFTP, with pure-ftpd and further arguments for it.
+func (h *Host) StartPureFTP(ctx context.Context, args ...string) (*Process, error) {
+	// It serves the home of the user "ftp".
+	passwd := "root:x:0:0::/:/bin/sh\nnobody:x:65534:65534::/:/bin/false\nftp:x:2121:2121::%s:/bin/false\n"
+	if err := errors.Join(h.makeIncoming(), h.WriteFile("etc/passwd", fmt.Appendf(nil, passwd, h.Path(filesDir)))); err != nil {
+		return nil, err
+	}
+	return h.StartServer(ctx, "tcp", 21, PureFTPD, append([]string{
+		"--ipv4only", "--anonymousonly", "--dontresolve", "--syslogfacility=none",
+		"--maxclientsnumber=200", "--maxdiskusagepct=100", "--pidfile=" + h.Path("pure-ftpd.pid"),
+	}, args...)...)
+}
+
+// StartTFTP starts tftpd-hpa on port 69, with the same files as StartFTP.
+func (h *Host) StartTFTP(ctx context.Context) (*Process, error) {
+	if err := h.makeIncoming(); err != nil {
+		return nil, err
+	}
+	return h.StartServer(ctx, "udp", 69, "in.tftpd", "--foreground", "--ipv4", "--create", "--secure", h.Path(filesDir))
+}
+
+func (h *Host) makeIncoming() error {
+	dir := h.Path(filesDir, "incoming")
+	return errors.Join(os.MkdirAll(dir, 0o755), os.Chmod(dir, 0o777))
+}
+
+// Certificate writes a self-signed certificate and its key to one PEM file, and
+// returns the path.
+func (h *Host) Certificate() (string, error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return "", err
+	}
+	template := &x509.Certificate{Subject: pkix.Name{CommonName: h.Name}, NotAfter: time.Now().Add(24 * time.Hour)}
+	cert, certErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	private, keyErr := x509.MarshalPKCS8PrivateKey(key)
+	if err := errors.Join(certErr, keyErr); err != nil {
+		return "", err
+	}
+	return h.Path("server.pem"), h.WriteFile("server.pem", slices.Concat(
+		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}),
+		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}),
+	))
+}
