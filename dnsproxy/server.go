@@ -28,6 +28,9 @@ type Config struct {
 	Mark      uint32             // SO_MARK of upstream sockets
 	Count     func(event string) // called concurrently, for each query and each failure
 	Log       *slog.Logger
+
+	TrustedResolvers []netip.Prefix // whose client-subnet option reaches the Directory
+	UpdateKeys       []UpdateKey
 }
 
 // settings are the constants that tests change.
