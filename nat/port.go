@@ -32,7 +32,7 @@ type Socket struct {
 // endpoint-independent mapping of RFC 4787. It lasts until its last Release.
 type Mapping struct {
 	table *Ports
-	owner *Owner // nil if the host has the address to itself
+	owner *Owner // nil if it counts against no share
 	refs  int32
 	privateKey
 	public uint16
@@ -69,6 +69,9 @@ func (m *Mapping) Public() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom4(m.addr), m.public)
 }
 
+// Proto returns the mapping's protocol.
+func (m *Mapping) Proto() Proto { return m.proto }
+
 // Target returns the host and port behind the mapping.
 func (m *Mapping) Target() Target { return Target{Endpoint{Kind: Local, ID: m.host}, m.port} }
 
@@ -94,8 +97,10 @@ func (m *Mapping) Release() {
 	if t.byPrivate[m.privateKey] == m {
 		delete(t.byPrivate, m.privateKey)
 	}
-	delete(t.byPublic, m.publicKey())
-	t.space(m.addr, m.proto).remove(m.public)
+	if t.byPublic[m.publicKey()] == m {
+		delete(t.byPublic, m.publicKey())
+		t.space(m.addr, m.proto).remove(m.public)
+	}
 	if m.owner != nil {
 		m.owner.ports[protoIndex(m.proto)]--
 	}
@@ -228,12 +233,19 @@ func (t *Ports) Claim(s Socket, port uint16, o *Owner) *Mapping {
 	return nil
 }
 
-// MapWhole maps s to the same port of an address that its host has to itself.
-func (t *Ports) MapWhole(s Socket) *Mapping {
-	if m := t.retain(s); m != nil {
+// MapFixed maps s to a port that the operator has set aside for it, which counts
+// against no share. It returns nil if another socket is there.
+func (t *Ports) MapFixed(s Socket, port uint16) *Mapping {
+	if m := t.retain(s); m != nil || t.space(s.Public.As4(), s.Proto).Has(port) {
 		return m
 	}
-	return t.insert(s, s.Port, nil)
+	return t.insert(s, port, nil)
+}
+
+// Lend returns a mapping for one flow that has come in, at a port that other
+// flows may use to reach other hosts. No lookup finds it.
+func (t *Ports) Lend(s Socket, port uint16) *Mapping {
+	return &Mapping{table: t, refs: 1, privateKey: s.key(), public: port}
 }
 
 func (t *Ports) retain(s Socket) *Mapping {

@@ -109,7 +109,7 @@ func TestReserveEvictsOnlySharedPorts(t *testing.T) {
 	table := NewPorts(rand.New(rand.NewPCG(6, 6)))
 	owner, s := &Owner{Limit: Share{Ports: 9}}, Socket{1, TCP, 8080, public}
 	old, _ := table.Map(s, owner)
-	table.MapWhole(Socket{2, TCP, 8080, public.Next()})
+	table.MapFixed(Socket{2, TCP, 8080, public.Next()}, 8080)
 	if evicted := table.Reserve(TCP, reserving(8080, 8080)); len(evicted) != 1 || evicted[0] != old {
 		t.Fatalf("evicted %v", evicted)
 	}

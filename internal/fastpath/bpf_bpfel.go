@@ -16,11 +16,13 @@ import (
 type bpfEntry struct {
 	_          structs.HostLayout
 	Other      bpfTuple
+	Seq        uint32
+	Ack        uint32
 	Mtu        uint16
 	Mss        uint16
+	Scale      int8
 	Caller     uint8
 	Flags      uint8
-	Unused     uint8
 	HasMacs    uint8
 	Macs       [12]uint8
 	ArmedUntil uint64

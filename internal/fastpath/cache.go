@@ -79,16 +79,18 @@ func (k bpfTuple) tuple() nat.Tuple {
 	}
 }
 
-// Put enters both directions of a flow, disarmed. mtu is that of each end's link.
-func (c *Cache) Put(ends [2]nat.Tuple, mtu [2]int) error {
-	c.keys = [2]bpfTuple{keyOf(ends[0]), keyOf(ends[1])}
-	mss := uint16(min(mtu[0], mtu[1], packet.MaxLen) - packet.TCPOverhead)
-	for i := range ends {
-		c.values[i] = bpfEntry{Other: c.keys[i^1], Mtu: uint16(min(mtu[i^1], packet.MaxLen)), Mss: mss}
+func (e bpfEntry) shift() packet.Shift { return packet.Shift{Seq: e.Seq, Ack: e.Ack, Scale: e.Scale} }
+
+// Put enters both directions of a flow, disarmed.
+func (c *Cache) Put(t packet.Translation) error {
+	c.keys = [2]bpfTuple{keyOf(t.Ends[0]), keyOf(t.Ends[1])}
+	mss := uint16(min(t.MTU[0], t.MTU[1], packet.MaxLen) - packet.TCPOverhead)
+	for i, s := range t.Shift {
+		c.values[i] = bpfEntry{Other: c.keys[i^1], Mtu: uint16(min(t.MTU[i^1], packet.MaxLen)), Mss: mss, Seq: s.Seq, Ack: s.Ack, Scale: s.Scale}
 	}
 	c.values[nat.Caller].Caller = 1
 	if _, err := c.objects.CesFlows1.BatchUpdate(c.keys[:], c.values[:], nil); err != nil {
-		c.Delete(ends)
+		c.Delete(t.Ends)
 		return err
 	}
 	return nil
@@ -113,9 +115,9 @@ func (c *Cache) Delete(ends [2]nat.Tuple) {
 	}
 }
 
-// Flows returns every flow, caller first. It removes any half of a flow that has
+// Flows returns every flow. It removes any half of a flow that has
 // lost its other half.
-func (c *Cache) Flows() ([][2]nat.Tuple, error) {
+func (c *Cache) Flows() ([]packet.Translation, error) {
 	const batch = 4096
 	entries := make(map[bpfTuple]bpfEntry)
 	keys, values := make([]bpfTuple, batch), make([]bpfEntry, batch)
@@ -128,13 +130,17 @@ func (c *Cache) Flows() ([][2]nat.Tuple, error) {
 			entries[k] = values[i]
 		}
 	}
-	var flows [][2]nat.Tuple
+	var flows []packet.Translation
 	for k, e := range entries {
 		switch other := entries[e.Other]; {
 		case other.Other != k || e.Other != k && other.Caller == e.Caller:
 			c.Delete([2]nat.Tuple{k.tuple(), k.tuple()})
 		case e.Caller == 1 || e.Other == k:
-			flows = append(flows, [2]nat.Tuple{k.tuple(), e.Other.tuple()})
+			flows = append(flows, packet.Translation{
+				Ends:  [2]nat.Tuple{k.tuple(), e.Other.tuple()},
+				MTU:   [2]int{int(other.Mtu), int(e.Mtu)},
+				Shift: [2]packet.Shift{e.shift(), other.shift()},
+			})
 		}
 	}
 	return flows, nil

@@ -59,13 +59,24 @@ func run(t *testing.T, p *ebpf.Program, mark uint32, ip []byte) (verdict, markOu
 }
 
 // put enters the flow that turns one packet into another.
-func put(t *testing.T, c *Cache, in, out packettest.Spec) [2]nat.Tuple {
+func put(t *testing.T, c *Cache, in, out packettest.Spec, shift packet.Shift) packet.Translation {
 	t.Helper()
-	ends := [2]nat.Tuple{{Link: loopback, Proto: in.Proto, Src: in.Src, Dst: in.Dst}, {Link: loopback, Proto: in.Proto, Src: out.Dst, Dst: out.Src}}
-	if err := c.Put(ends, [2]int{1500, 1420}); err != nil {
+	flow := packet.Translation{
+		Ends:  [2]nat.Tuple{{Link: loopback, Proto: in.Proto, Src: in.Src, Dst: in.Dst}, {Link: loopback, Proto: in.Proto, Src: out.Dst, Dst: out.Src}},
+		MTU:   [2]int{1500, 1420},
+		Shift: [2]packet.Shift{shift},
+	}
+	if err := c.Put(flow); err != nil {
 		t.Fatal(err)
 	}
-	return ends
+	return flow
+}
+
+func randomShift(r *rand.Rand, s packettest.Spec) packet.Shift {
+	if s.Proto != nat.TCP || s.MSS != 0 || r.IntN(2) == 0 {
+		return packet.Shift{}
+	}
+	return packet.Shift{Seq: r.Uint32(), Ack: r.Uint32(), Scale: int8(r.IntN(29) - 14)}
 }
 
 func TestProgramsGiveTheEnginesBytes(t *testing.T) {
@@ -74,7 +85,8 @@ func TestProgramsGiveTheEnginesBytes(t *testing.T) {
 	for range 3000 {
 		in := packettest.Random(r, 200)
 		out := in.Readdressed(r)
-		ends := put(t, c, in, out)
+		shift := randomShift(r, in)
+		ends := put(t, c, in, out, shift).Ends
 		sent := in.Bytes()
 		if in.Proto == nat.UDP && r.IntN(4) == 0 {
 			clear(sent[26:28])
@@ -83,7 +95,9 @@ func TestProgramsGiveTheEnginesBytes(t *testing.T) {
 		if err := want.Parse(slices.Clone(sent)); err != nil {
 			t.Fatal(err)
 		}
-		want.ClampMSS(1420)
+		if want.ClampMSS(1420); in.Proto == nat.TCP {
+			want.Shift(shift)
+		}
 		want.Rewrite(out.Src, out.Dst)
 
 		// Until a packet has passed egress, each is left to the kernel to forward.
@@ -126,13 +140,15 @@ func (c *Cache) stayArmed(t *testing.T, end nat.Tuple) {
 }
 
 func TestWhatIsLeftToTheEngine(t *testing.T) {
-	c := load(t, 2)
+	c := load(t, 3)
 	udp := packettest.Spec{Proto: nat.UDP, Src: netip.MustParseAddrPort("10.1.0.120:1"), Dst: netip.MustParseAddrPort("198.18.0.1:2"), Payload: make([]byte, 16)}
 	tcp := udp
 	tcp.Proto = nat.TCP
 	r := rand.New(rand.NewPCG(2, 2))
-	put(t, c, udp, udp.Readdressed(r))
-	put(t, c, tcp, tcp.Readdressed(r))
+	put(t, c, udp, udp.Readdressed(r), packet.Shift{})
+	put(t, c, tcp, tcp.Readdressed(r), packet.Shift{})
+	shifted := tcp.Readdressed(r)
+	put(t, c, shifted, shifted.Readdressed(r), packet.Shift{Ack: 1})
 
 	with := func(s packettest.Spec, change func(*packettest.Spec)) []byte { change(&s); return s.Bytes() }
 	damaged := func(at int) []byte { b := udp.Bytes(); b[at]++; return b }
@@ -142,6 +158,7 @@ func TestWhatIsLeftToTheEngine(t *testing.T) {
 		"over the MTU":           with(udp, func(s *packettest.Spec) { s.Payload = make([]byte, 1420-28+1) }),
 		"a SYN":                  with(tcp, func(s *packettest.Spec) { s.Flags, s.MSS = packet.SYN, 1000 }),
 		"a SYN-ACK with no MSS":  with(tcp, func(s *packettest.Spec) { s.Flags = packet.SYN | packet.ACK }),
+		"options to shift":       with(shifted, func(s *packettest.Spec) { s.Flags, s.MSS = packet.ACK, 1000 }),
 		"a fragment":             packettest.Fragments(udp.Bytes(), 16)[0],
 		"an ICMP error":          packettest.Error(udp.Src.Addr(), udp.Dst.Addr(), 3, 3, udp.Bytes()),
 		"a bad header checksum":  damaged(10),
@@ -159,26 +176,26 @@ func TestWhatIsLeftToTheEngine(t *testing.T) {
 
 func TestFlowsAreListedWholeOrNotAtAll(t *testing.T) {
 	c, r := load(t, 5000), rand.New(rand.NewPCG(3, 3))
-	want := make(map[[2]nat.Tuple]bool)
-	var last [2]nat.Tuple
+	want := make(map[packet.Translation]bool)
+	var last packet.Translation
 	for range 5000 {
 		in := packettest.Random(r, 0)
-		last = put(t, c, in, in.Readdressed(r))
+		last = put(t, c, in, in.Readdressed(r), randomShift(r, in))
 		want[last] = true
 	}
 	spare := last
-	spare[0].Link, spare[1].Link = 2, 2
-	if err := c.Put(spare, [2]int{1500, 1500}); err == nil {
+	spare.Ends[0].Link, spare.Ends[1].Link = 2, 2
+	if err := c.Put(spare); err == nil {
 		t.Error("a full cache took another flow")
 	}
-	c.Delete([2]nat.Tuple{last[0], last[0]})
+	c.Delete([2]nat.Tuple{last.Ends[0], last.Ends[0]})
 	delete(want, last)
 
 	flows, err := c.Flows()
-	if err != nil || len(flows) != len(want) || slices.ContainsFunc(flows, func(f [2]nat.Tuple) bool { return !want[f] }) {
+	if err != nil || len(flows) != len(want) || slices.ContainsFunc(flows, func(f packet.Translation) bool { return !want[f] }) {
 		t.Errorf("got %d flows of %d, %v", len(flows), len(want), err)
 	}
-	if err := c.objects.CesFlows1.Lookup(keyOf(last[1]), new(bpfEntry)); err == nil {
+	if err := c.objects.CesFlows1.Lookup(keyOf(last.Ends[1]), new(bpfEntry)); err == nil {
 		t.Error("half a flow was left")
 	}
 }

@@ -40,13 +40,14 @@ struct tuple {
 struct entry {
 	// Written by the engine. Packets leave as the mirror image of other.
 	struct tuple other;
-	__u16 mtu; // of other.link
-	__u16 mss; // the most that a SYN-ACK may offer
+	__u32 seq, ack; // with scale, a packet.Shift
+	__u16 mtu;      // of other.link
+	__u16 mss;      // the most that a SYN-ACK may offer
+	__s8 scale;
 	__u8 caller;
 
 	// Written by ingress, for the engine.
 	__u8 flags;
-	__u8 unused;
 
 	// Written by egress.
 	__u8 has_macs;
@@ -167,6 +168,25 @@ static __always_inline int clamp(struct packet *p, struct entry *e, __u64 *rest)
 	return 1;
 }
 
+// shift is packet.View.Shift, but fails on options, which may be SACK blocks.
+static __always_inline int shift(struct packet *p, struct entry *e, __u64 *rest)
+{
+	if (p->header_len != 20 + 20 || p->l4 + 20 > p->end)
+		return 0;
+
+	__u32 seq = bpf_htonl(bpf_ntohl(U32(p->l4 + 4)) + e->seq);
+	__u32 ack = bpf_htonl(bpf_ntohl(U32(p->l4 + 8)) + e->ack);
+	__u32 window = bpf_ntohs(U16(p->l4 + 14));
+
+	window = e->scale < 0 ? window >> (-e->scale & 15) : window << (e->scale & 15);
+	window = bpf_htons(window > 0xffff ? 0xffff : window);
+	*rest += change(U32(p->l4 + 4), seq) + change(U32(p->l4 + 8), ack) + change(U16(p->l4 + 14), window);
+	U32(p->l4 + 4) = seq;
+	U32(p->l4 + 8) = ack;
+	U16(p->l4 + 14) = window;
+	return 1;
+}
+
 static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
 {
 	__u32 zero = 0;
@@ -201,7 +221,8 @@ static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packe
 
 		rest += change(U16(p->l4 + 4), id);
 		U16(p->l4 + 4) = id;
-		return bpf_l4_csum_replace(skb, at + 2, 0, fold(rest), 0);
+		// Of the two zeros, only 0xffff is right for a message of all zeros.
+		return bpf_l4_csum_replace(skb, at + 2, 0, fold(rest), BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE);
 	}
 	U16(p->l4) = U16(other->dst_port);
 	U16(p->l4 + 2) = U16(other->src_port);
@@ -247,7 +268,9 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	if ((p.flags & (SYN | ACK)) == SYN)
 		return PASS;
 	e = bpf_map_lookup_elem(&ces_flows_1, &t);
-	if (!e || !sound(skb, l2, &p, t.proto, e) || (p.flags & SYN && !clamp(&p, e, &rest)))
+	if (!e || !sound(skb, l2, &p, t.proto, e))
+		return PASS;
+	if (e->seq | e->ack | e->scale ? !shift(&p, e, &rest) : p.flags & SYN && !clamp(&p, e, &rest))
 		return PASS;
 
 	now = bpf_ktime_get_coarse_ns();

@@ -13,11 +13,19 @@ const (
 	TCPOverhead = ipLen + tcpLen
 )
 
+const (
+	optionMSS           = 2
+	optionScale         = 3
+	optionSACKPermitted = 4
+	optionSACK          = 5
+)
+
 // The TCP flags that a gateway acts on.
 const (
 	FIN = 0x01
 	SYN = 0x02
 	RST = 0x04
+	PSH = 0x08
 	ACK = 0x10
 )
 
@@ -60,7 +68,6 @@ func (v *View) Segment() Segment {
 
 // ClampMSS lowers the segment size that a SYN or SYN-ACK offers to fit mtu.
 func (v *View) ClampMSS(mtu int) {
-	const optionMSS = 2
 	if v.Flags()&SYN == 0 {
 		return
 	}

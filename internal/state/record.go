@@ -33,13 +33,16 @@ type Change interface {
 
 type slot struct{ bucket, key string }
 
-// A Host is an identity. One from the config is known by its name, so that it
-// can move; any other by where it was seen.
+// A Host is an identity. It is known by its name if it has one, so that it can
+// move, and otherwise by where it was seen. An address from the config is not
+// stored.
 type Host struct {
-	ID    nat.ID     `json:"id"`
-	Name  string     `json:"name,omitempty"`
-	Realm string     `json:"realm,omitempty"`
-	Addr  netip.Addr `json:"address,omitzero"`
+	ID      nat.ID     `json:"id"`
+	Name    string     `json:"name,omitempty"`
+	Realm   string     `json:"realm,omitempty"`
+	Addr    netip.Addr `json:"address,omitzero"`
+	MAC     string     `json:"mac,omitempty"`     // that has the DHCP lease of Addr
+	Updated bool       `json:"updated,omitempty"` // a DNS update gave it Addr
 }
 
 func (h Host) slot() slot             { return slot{hostsBucket, h.ID.String()} }

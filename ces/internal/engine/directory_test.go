@@ -9,6 +9,7 @@ import (
 
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
+	"customeredge/internal/packet"
 	"customeredge/nat"
 )
 
@@ -169,9 +170,9 @@ func TestLearnedHostsAreBounded(t *testing.T) {
 // memoryCache is a Cache that forwards nothing, and reports what a test sets.
 type memoryCache map[[2]nat.Tuple][2]nat.Usage
 
-func (c memoryCache) Put(ends [2]nat.Tuple, _ [2]int) error { c[ends] = [2]nat.Usage{}; return nil }
-func (c memoryCache) Usage(ends [2]nat.Tuple) [2]nat.Usage  { return c[ends] }
-func (c memoryCache) Delete(ends [2]nat.Tuple)              { delete(c, ends) }
+func (c memoryCache) Put(t packet.Translation) error       { c[t.Ends] = [2]nat.Usage{}; return nil }
+func (c memoryCache) Usage(ends [2]nat.Tuple) [2]nat.Usage { return c[ends] }
+func (c memoryCache) Delete(ends [2]nat.Tuple)             { delete(c, ends) }
 
 func TestCachedFlowsAreAdoptedIfStillAllowed(t *testing.T) {
 	w, cache := newWorld(t), make(memoryCache)
@@ -187,9 +188,9 @@ func TestCachedFlowsAreAdoptedIfStillAllowed(t *testing.T) {
 	a.udp(1000, a.find(w.machine("twin"), 8000), "by a rule that will go")
 	a.udp(5060, d.at(5060), "an ALG's, so never cached")
 
-	var flows [][2]nat.Tuple
+	var flows []packet.Translation
 	for ends := range cache {
-		flows = append(flows, ends)
+		flows = append(flows, packet.Translation{Ends: ends})
 		cache[ends] = [2]nat.Usage{{Packets: 1, Last: w.now.Add(4 * time.Minute)}}
 	}
 	w.a.yaml = strings.Replace(w.a.yaml, "from: [office]", "from: [guest]", 1)

@@ -100,7 +100,11 @@ func (c *encoding) pinhole(t nat.Target) (*nat.Pinhole, error) {
 	case c.e.pinholes.Find(key) == nil:
 		return nil, nil
 	}
-	return c.lease.open(key, c.use.Purpose)
+	hole, err := c.lease.open(key, c.use.Purpose)
+	if m := c.end(c.to).Mapping; err == nil && m != nil && key.Party.Kind == nat.Local {
+		c.e.grants[hole].calledFrom = m.Public().Addr()
+	}
+	return hole, err
 }
 
 var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")

@@ -51,7 +51,7 @@ type Output interface {
 // A Cache forwards flows that the engine has admitted. A flow is known to it
 // by the tuples of its two ends.
 type Cache interface {
-	Put(ends [2]nat.Tuple, mtu [2]int) error
+	Put(packet.Translation) error
 	Usage(ends [2]nat.Tuple) [2]nat.Usage
 	Delete(ends [2]nat.Tuple)
 }
@@ -83,6 +83,7 @@ type Engine struct {
 	pinholes *nat.Pinholes
 
 	peering
+	inbound
 
 	algs      []*plugin
 	followers map[*nat.Flow]*follower
@@ -123,6 +124,7 @@ func New(now time.Time, o Options) *Engine {
 		events:    make(map[event]uint64),
 		scratch:   make([]byte, 0, packet.MaxLen),
 	}
+	e.startInbound()
 	e.loadHosts(o.Stored.Hosts)
 	e.loadBindings(o.Stored.Bindings)
 	e.startPeering(o)
@@ -134,6 +136,7 @@ func (e *Engine) Tick(now time.Time) {
 	e.now = now
 	e.bindings.Tick(now)
 	e.tickPeers()
+	e.tickInbound()
 	e.expireLeases()
 	e.expireFlows()
 	for _, l := range e.links {

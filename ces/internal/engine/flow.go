@@ -1,9 +1,9 @@
 package engine
 
 import (
-	"slices"
 	"time"
 
+	"customeredge/internal/packet"
 	"customeredge/nat"
 )
 
@@ -23,11 +23,15 @@ func tuples(f *nat.Flow) [2]nat.Tuple {
 
 // offload hands a flow to the cache, unless the engine must see its packets.
 func (e *Engine) offload(f *nat.Flow) {
-	if e.cache == nil || e.followers[f] != nil || e.policed(f) {
+	if e.cache == nil || e.followers[f] != nil || e.claims[f] != nil || e.policed(f) {
 		return
 	}
-	ends := tuples(f)
-	if e.cache.Put(ends, [2]int{e.links[ends[0].Link].MTU, e.links[ends[1].Link].MTU}) != nil {
+	t := packet.Translation{Ends: tuples(f)}
+	t.MTU = [2]int{e.links[t.Ends[0].Link].MTU, e.links[t.Ends[1].Link].MTU}
+	if s := e.splices[f]; s != nil {
+		t.Shift = s.shift
+	}
+	if e.cache.Put(t) != nil {
 		e.events[event{"flow", "not_offloaded"}]++
 		return
 	}
@@ -83,6 +87,8 @@ func (e *Engine) endFlow(f *nat.Flow) {
 		e.cache.Delete(tuples(f))
 	}
 	e.leaveTunnel(f)
+	delete(e.claims, f)
+	delete(e.splices, f)
 	e.flows.Remove(f)
 	if follower := e.followers[f]; follower != nil {
 		follower.close()
@@ -96,57 +102,4 @@ func (e *Engine) endFlows(doomed func(*nat.End) bool) {
 			e.endFlow(f)
 		}
 	}
-}
-
-// Adopt takes over the flows that the cache kept forwarding while no engine
-// ran. Each is routed and admitted afresh, and stays only if it comes out the
-// same. Call it after SetInterfaces, before the first packet.
-func (e *Engine) Adopt(now time.Time, flows [][2]nat.Tuple) {
-	e.now = now
-	// A flow that came in may be admitted only because another went out.
-	var later [][2]nat.Tuple
-	for _, ends := range flows {
-		if !e.adopt(ends) {
-			later = append(later, ends)
-		}
-	}
-	for _, ends := range slices.DeleteFunc(later, e.adopt) {
-		e.cache.Delete(ends)
-		e.events[event{"flow", "not_adopted"}]++
-	}
-}
-
-func (e *Engine) adopt(ends [2]nat.Tuple) bool {
-	in, out := e.links[ends[nat.Caller].Link], e.links[ends[nat.Callee].Link]
-	if in == nil || out == nil || in.kind == nat.Peer || out.kind == nat.Peer {
-		return false
-	}
-	// Hold the public ports that the flow had, so that opening it finds them.
-	for i, t := range ends {
-		l, public := e.links[t.Link], ends[i^1].Dst
-		if l.kind != nat.Local || !e.isOurs(public.Addr()) {
-			continue
-		}
-		h, err := e.identify(l, t.Src.Addr())
-		if err != nil || public.Addr() != h.PublicAddress && (h.PublicAddress.IsValid() || !e.isUplinkAddr(public.Addr())) {
-			return false
-		}
-		m := e.claim(h, nat.Socket{Host: h.id, Proto: t.Proto, Port: t.Src.Port(), Public: public.Addr()}, public.Port())
-		if m == nil {
-			return false
-		}
-		defer m.Release()
-		h.paired = public.Addr()
-	}
-	f, err := e.open(ends[nat.Caller], in)
-	if err != nil {
-		return false
-	}
-	if tuples(f) != ends || e.followers[f] != nil {
-		e.endFlow(f)
-		return false
-	}
-	f.Cached = true
-	e.flows.Note(e.now, f, nat.Caller, 0) // the first packet, which the last engine saw
-	return true
 }

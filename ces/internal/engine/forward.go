@@ -140,11 +140,14 @@ func (e *Engine) translate(a *arrival) error {
 		f, from = nil, nat.Caller
 	}
 	if f == nil {
+		if e.isForWeb(a) {
+			return e.greet(a)
+		}
 		if a.FromGateway || a.IsEchoReply() || a.Proto == nat.TCP && !a.IsSYN() {
 			return noFlow
 		}
 		var err error
-		if f, err = e.open(a.tuple(), a.link); err != nil {
+		if f, err = e.open(a.tuple(), a.link, nil); err != nil {
 			return err
 		}
 		e.offload(f)
@@ -166,10 +169,16 @@ func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {
 		return err
 	}
 	a.ClampMSS(min(a.link.MTU, out.MTU))
+	if c := e.claims[f]; c != nil {
+		e.watchHandshake(a, f, from, c)
+	}
 	if follower != nil {
 		return follower.handle(a, from)
 	}
 	e.flows.Note(e.now, f, from, nat.Flags(a.Flags()))
+	if s := e.splices[f]; s != nil && !s.join(a, from) {
+		return nil
+	}
 	if a.reassembled {
 		// Two hosts behind one address may have picked the same identifier.
 		a.AllowFragments(e.fragmentID())

@@ -1,7 +1,10 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -13,15 +16,21 @@ import (
 	"customeredge/nat"
 )
 
-// A host is one identity of this site.
+// A host is one identity of this site. Its Address is zero while it is away.
 type host struct {
 	config.Host
 	id         nat.ID
 	configured bool
+	fixed      bool   // its address is the config's
+	updated    bool   // its address is from a DNS update
+	machine    string // the MAC that has the lease of its address, if any does
+
+	saved      state.Host
 	serial     uint64 // of the write that must finish before id is revealed
-	seen       time.Time
+	born, seen time.Time
 	paired     netip.Addr
 	errors     *rate.Limiter
+	portMaps   int
 
 	// What outsiders start is counted apart, so that a flood aimed at a host
 	// does not stop the host's own traffic.
@@ -37,6 +46,8 @@ type account struct {
 
 func (h *host) endpoint() nat.Endpoint { return nat.Endpoint{Kind: nat.Local, ID: h.id} }
 
+func (h *host) isNamed() bool { return h.Name != learnedName(h.id) }
+
 type hostKey struct {
 	realm string
 	addr  netip.Addr
@@ -48,6 +59,7 @@ type hosts struct {
 	byAddr   map[hostKey]*host
 	byPublic map[netip.Addr]*host
 	learned  map[string][]*host // the unconfigured hosts of each realm, as a queue
+	written  uint64             // serial of the latest write
 }
 
 // loadHosts gives the configured hosts their stored IDs, and brings back the
@@ -60,31 +72,53 @@ func (e *Engine) loadHosts(stored []state.Host) {
 		byPublic: make(map[netip.Addr]*host),
 		learned:  make(map[string][]*host),
 	}
-	ids := make(map[string]nat.ID)
+	known := make(map[string]state.Host)
 	for _, s := range stored {
-		e.hosts.byID[s.ID] = nil
-		ids[s.Name] = s.ID
+		e.hosts.byID[s.ID], known[s.Name] = nil, s
 	}
 	for _, c := range e.cfg.Hosts {
-		id, known := ids[c.Name]
-		if !known {
-			id = e.newID()
+		s, ok := known[c.Name]
+		if !ok {
+			s.ID = e.newID()
 		}
-		h := e.addHost(c, id)
-		h.configured = true
-		if !known {
-			h.serial = e.out.Store(state.Host{ID: id, Name: c.Name})
+		h := e.addHost(c, s.ID)
+		if h.configured, h.fixed, h.saved = true, c.Address.IsValid(), s; !ok {
+			h.serial = e.saveHost(h)
 		}
+	}
+	leased := func(s state.Host) bool {
+		return slices.ContainsFunc(e.cfg.Realms, func(r config.Realm) bool { return r.Name == s.Realm && r.Leases != "" })
 	}
 	for _, s := range stored {
+		h := e.hosts.byID[s.ID]
+		stays := s.Addr.IsValid() && e.hosts.byAddr[hostKey{s.Realm, s.Addr}] == nil && (s.Name == "" || s.Updated || leased(s))
 		switch {
-		case s.Name != "":
-		case e.hosts.byAddr[hostKey{s.Realm, s.Addr}] != nil:
+		case h == nil && stays:
+			e.addLearned(s).saved = s
+		case h == nil && s.Addr.IsValid():
 			e.out.Store(state.ForgetHost(s.ID))
-		default:
-			e.addLearned(s)
+		case h != nil && stays && !h.fixed && h.Realm == s.Realm:
+			e.move(h, s.Addr, nil)
+			h.machine, h.updated = s.MAC, s.Updated
+		case h != nil:
+			e.saveHost(h)
 		}
 	}
+}
+
+// saveHost stores a host if it has changed.
+func (e *Engine) saveHost(h *host) (serial uint64) {
+	s := state.Host{ID: h.id}
+	if h.isNamed() {
+		s.Name = h.Name
+	}
+	if !h.fixed && h.Address.IsValid() {
+		s.Realm, s.Addr, s.MAC, s.Updated = h.Realm, h.Address, h.machine, h.updated
+	}
+	if s != h.saved {
+		h.saved, e.hosts.written = s, e.out.Store(s)
+	}
+	return e.hosts.written
 }
 
 func (e *Engine) newID() nat.ID {
@@ -102,7 +136,10 @@ func (e *Engine) addHost(c config.Host, id nat.ID) *host {
 		a.Limit = e.hostShare()
 		a.streams.Free = streamShare
 	}
-	e.hosts.byID[id], e.hosts.byName[c.Name], e.hosts.byAddr[hostKey{c.Realm, c.Address}] = h, h, h
+	e.hosts.byID[id], e.hosts.byName[c.Name] = h, h
+	if c.Address.IsValid() {
+		e.hosts.byAddr[hostKey{c.Realm, c.Address}] = h
+	}
 	if c.PublicAddress.IsValid() {
 		e.hosts.byPublic[c.PublicAddress] = h
 	}
@@ -110,8 +147,21 @@ func (e *Engine) addHost(c config.Host, id nat.ID) *host {
 }
 
 func (e *Engine) addLearned(s state.Host) *host {
-	h := e.addHost(config.Host{Name: learnedName(s.ID), Realm: s.Realm, Address: s.Addr}, s.ID)
+	h := e.addHost(config.Host{Name: cmp.Or(s.Name, learnedName(s.ID)), Realm: s.Realm, Address: s.Addr}, s.ID)
+	h.machine, h.updated = s.MAC, s.Updated
 	e.hosts.learned[s.Realm] = append(e.hosts.learned[s.Realm], h)
+	return h
+}
+
+// learn makes an identity that is not in the config, or returns nil if its realm
+// has too many.
+func (e *Engine) learn(s state.Host) *host {
+	if len(e.hosts.learned[s.Realm]) >= maxRealmHosts && !e.forgetIdleHost(s.Realm) {
+		return nil
+	}
+	s.ID = e.newID()
+	h := e.addLearned(s)
+	h.born, h.serial = e.now, e.saveHost(h)
 	return h
 }
 
@@ -121,15 +171,11 @@ func (e *Engine) identify(l *link, a netip.Addr) (*host, error) {
 	if !e.isHostAddr(l, a) {
 		return nil, spoofedSource
 	}
-	realm := l.realm.Name
-	h := e.hosts.byAddr[hostKey{realm, a}]
+	h := e.hosts.byAddr[hostKey{l.realm.Name, a}]
 	if h == nil {
-		if len(e.hosts.learned[realm]) >= maxRealmHosts && !e.forgetIdleHost(realm) {
+		if h = e.learn(state.Host{Realm: l.realm.Name, Addr: a}); h == nil {
 			return nil, hostLimit
 		}
-		s := state.Host{ID: e.newID(), Realm: realm, Addr: a}
-		h = e.addLearned(s)
-		h.serial = e.out.Store(s)
 	}
 	h.seen = e.now
 	return h, nil
@@ -142,18 +188,21 @@ func (e *Engine) forgetIdleHost(realm string) bool {
 	for range candidates {
 		h, rest := e.hosts.learned[realm][0], e.hosts.learned[realm][1:]
 		b := e.bindings.ByEndpoint(h.endpoint())
-		if e.now.Sub(h.seen) < quiet || !h.outbound.Idle() || !h.inbound.Idle() || b != nil && b.Pinned() {
-			e.hosts.learned[realm] = append(rest, h)
-			continue
+		if !h.isNamed() && e.now.Sub(h.seen) >= quiet && h.outbound.Idle() && h.inbound.Idle() && (b == nil || !b.Pinned()) {
+			e.forgetHost(h)
+			return true
 		}
-		e.hosts.learned[realm] = rest
-		delete(e.hosts.byID, h.id)
-		delete(e.hosts.byName, h.Name)
-		delete(e.hosts.byAddr, hostKey{realm, h.Address})
-		e.out.Store(state.ForgetHost(h.id))
-		return true
+		e.hosts.learned[realm] = append(rest, h)
 	}
 	return false
+}
+
+func (e *Engine) forgetHost(h *host) {
+	e.hosts.learned[h.Realm] = slices.DeleteFunc(e.hosts.learned[h.Realm], func(other *host) bool { return other == h })
+	delete(e.hosts.byID, h.id)
+	delete(e.hosts.byName, h.Name)
+	delete(e.hosts.byAddr, hostKey{h.Realm, h.Address})
+	e.hosts.written = e.out.Store(state.ForgetHost(h.id))
 }
 
 // hostOf returns the host that an endpoint is, or nil.
@@ -164,12 +213,30 @@ func (e *Engine) hostOf(ep nat.Endpoint) *host {
 	return e.hosts.byID[ep.ID]
 }
 
-// hostNamed returns the host with a name, ordinary or reserved, or nil.
-func (e *Engine) hostNamed(label string) *host {
-	if id, ok := parseIDLabel(label); ok {
-		return e.hostWithID(id)
+// hostNamed returns the host with a name of any form, or nil if none is here.
+func (e *Engine) hostNamed(name string) *host {
+	h, _ := e.hostAndService(name)
+	return h
+}
+
+// hostAndService also returns the service, for a name such as "ssh.hosta".
+func (e *Engine) hostAndService(name string) (h *host, only policy.Service) {
+	if id, reserved := parseIDLabel(name); reserved {
+		h = e.hostWithID(id)
+	} else if label, owner, ok := strings.Cut(name, "."); !ok {
+		h = e.hosts.byName[name]
+	} else if h = e.hosts.byName[owner]; h != nil {
+		if only, ok = h.Services[label]; !ok {
+			only, ok = parseServiceLabel(label)
+		}
+		if !ok {
+			return nil, only
+		}
 	}
-	return e.hosts.byName[label]
+	if h == nil || !h.Address.IsValid() {
+		return nil, only
+	}
+	return h, only
 }
 
 func (e *Engine) asCaller(h *host) policy.Caller {

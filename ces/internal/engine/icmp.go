@@ -38,6 +38,9 @@ func (e *Engine) translateError(a *arrival) error {
 		src = e.errorSource(e.links[to.Link], to.Src.Addr(), src)
 	}
 	quoted.Rewrite(to.Src, to.Dst)
+	if s := e.splices[f]; s != nil {
+		quoted.Unshift(s.shift[from.Other()])
+	}
 	a.FillChecksum()
 	to.Src, to.Dst = netip.AddrPortFrom(to.Src.Addr(), 0), netip.AddrPortFrom(src, 0)
 	e.deliver(a, to)

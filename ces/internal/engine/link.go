@@ -18,6 +18,7 @@ type link struct {
 	config.Interface
 	kind      nat.Kind      // of the endpoints there: Local, Peer or Public
 	realm     *config.Realm // if Local
+	pool      []netip.Addr  // if Public: the addresses that it lends
 	fragments packet.Reassembler
 	errors    *rate.Limiter // for senders that are not hosts of ours
 }
@@ -45,14 +46,15 @@ type network struct {
 	realms  map[string]*link // by realm name
 	uplinks []*link          // in order of preference
 	tunnel  *link
-	subnets []netip.Prefix // of every realm, each with the gateway's address
+	lent    map[netip.Addr]bool // every uplink's pool
+	subnets []netip.Prefix      // of every realm, each with the gateway's address
 }
 
 // SetInterfaces tells the engine the machine's interfaces by name, and which
 // is the tunnel. Flows end if a link or public address that they use has gone.
 func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface, tunnel string) {
 	e.now = now
-	n := network{links: make(map[nat.Link]*link), realms: make(map[string]*link)}
+	n := network{links: make(map[nat.Link]*link), realms: make(map[string]*link), lent: make(map[netip.Addr]bool)}
 	add := func(name string, kind nat.Kind) *link {
 		iface, ok := ifaces[name]
 		if !ok {
@@ -73,23 +75,42 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 		}
 	}
 	for _, u := range e.cfg.Uplinks {
-		if l := add(u.Interface, nat.Public); l != nil {
-			n.uplinks = append(n.uplinks, l)
+		l := add(u.Interface, nat.Public)
+		if l == nil {
+			continue
+		}
+		n.uplinks, l.pool = append(n.uplinks, l), slices.Clone(u.Pool)
+		for _, p := range l.Addrs {
+			if u.PoolSelf && !slices.Contains(l.pool, p.Addr()) {
+				l.pool = append(l.pool, p.Addr())
+			}
+		}
+		for _, a := range l.pool {
+			n.lent[a] = true
 		}
 	}
 	n.tunnel = add(tunnel, nat.Peer)
 	e.network = n
 
+	e.endPortMaps(func(m *nat.Mapping, _ *portMap) bool { return !e.isOurs(m.Public().Addr()) })
 	e.endFlows(func(end *nat.End) bool {
 		return e.links[end.Tuple().Link] == nil || end.Mapping != nil && !e.isOurs(end.Mapping.Public().Addr())
 	})
 }
 
 // ReservePorts keeps NAT off the ports that the gateway's own sockets have or
-// may be given, and ends the flows that are on them.
+// may be given, and off those that are forwarded. It ends the flows that are on
+// them.
 func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet) {
 	e.now = now
-	if evicted := e.ports.Reserve(proto, ports); len(evicted) > 0 {
+	reserved := *ports
+	for port := range e.forwards {
+		if port.proto == proto {
+			reserved.Add(port.number)
+		}
+	}
+	if evicted := e.ports.Reserve(proto, &reserved); len(evicted) > 0 {
+		e.endPortMaps(func(m *nat.Mapping, _ *portMap) bool { return slices.Contains(evicted, m) })
 		e.endFlows(func(end *nat.End) bool { return slices.Contains(evicted, end.Mapping) })
 	}
 }
@@ -132,8 +153,7 @@ func (e *Engine) isUplinkAddr(a netip.Addr) bool {
 
 // isOurs reports whether a is one of the site's public addresses.
 func (e *Engine) isOurs(a netip.Addr) bool {
-	return e.isUplinkAddr(a) || e.hosts.byPublic[a] != nil ||
-		slices.ContainsFunc(e.cfg.Uplinks, func(u config.Uplink) bool { return slices.Contains(u.Pool, a) })
+	return e.isUplinkAddr(a) || e.hosts.byPublic[a] != nil || e.lent[a]
 }
 
 // isInner reports whether a has a meaning inside the site, and so can have none

@@ -1,10 +1,12 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"strconv"
 	"strings"
 
+	"customeredge/ces/internal/policy"
 	"customeredge/nat"
 )
 
@@ -38,6 +40,24 @@ func parseIPLabel(label string) (netip.Addr, bool) {
 	}
 	a, err := netip.ParseAddr(strings.ReplaceAll(dashed, "-", "."))
 	return a, err == nil && a.Is4()
+}
+
+// wellKnown are the services that every host has a name for, such as ssh.hosta.
+var wellKnown = map[string]string{
+	"ftp": "tcp-21", "ssh": "tcp-22", "smtp": "tcp-25", "http": "tcp-80", "imap": "tcp-143", "https": "tcp-443",
+	"submission": "tcp-587", "imaps": "tcp-993", "rdp": "tcp-3389", "sip": "udp-5060", "vnc": "tcp-5900",
+}
+
+// parseServiceLabel reads a well-known name, or one such as tcp-8080.
+func parseServiceLabel(label string) (policy.Service, bool) {
+	name, number, _ := strings.Cut(cmp.Or(wellKnown[label], label), "-")
+	port, err := strconv.ParseUint(number, 10, 16)
+	for _, proto := range []nat.Proto{nat.TCP, nat.UDP} {
+		if name == proto.String() && err == nil && port != 0 {
+			return policy.Service{Proto: proto, Ports: policy.PortRange{First: uint16(port), Last: uint16(port)}}, true
+		}
+	}
+	return policy.Service{}, false
 }
 
 // zoneOf returns the zone of a host of this site or of a peer.

@@ -22,11 +22,13 @@ type route struct {
 	caller, callee party
 	session        *cetp.Session // if either is a peer's host
 	inbound        bool          // the caller used one of our public addresses
+	entrance
 }
 
-// open makes the flow for a first packet.
-func (e *Engine) open(t nat.Tuple, in *link) (*nat.Flow, error) {
-	r := route{tuple: t, caller: party{link: in}}
+// open makes the flow for a first packet. named is the host that its sender has
+// asked for at a pool address, if any.
+func (e *Engine) open(t nat.Tuple, in *link, named *host) (*nat.Flow, error) {
+	r := route{tuple: t, caller: party{link: in}, entrance: entrance{named: named}}
 	if err := e.route(&r); err != nil {
 		return nil, err
 	}
@@ -63,6 +65,7 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 	if r.session != nil {
 		e.enterTunnel(r.session, f)
 	}
+	e.claimFor(f, r)
 	e.follow(f, r)
 	if e.followers[f] == nil {
 		e.attach(r.caller.pinhole, f, nat.Caller)
@@ -123,7 +126,9 @@ func (e *Engine) translateRoute(r *route, caller, callee *nat.End) (err error) {
 func (e *Engine) mapRoute(r *route, caller, callee *nat.End) error {
 	if h := r.callee.host; h != nil {
 		s := nat.Socket{Host: h.id, Proto: r.tuple.Proto, Port: r.callee.Port, Public: r.tuple.Dst.Addr()}
-		if callee.Mapping = e.claim(h, s, r.tuple.Dst.Port()); callee.Mapping == nil {
+		if r.lent {
+			callee.Mapping = e.ports.Lend(s, r.tuple.Dst.Port())
+		} else if callee.Mapping = e.mapAt(h, s, r.tuple.Dst.Port()); callee.Mapping == nil {
 			return noMapping
 		}
 	}
@@ -131,7 +136,7 @@ func (e *Engine) mapRoute(r *route, caller, callee *nat.End) error {
 	if h == nil {
 		return nil
 	}
-	addr, err := e.publicAddr(h, e.uplink(h))
+	addr, err := e.sourceFor(r)
 	if err == nil {
 		caller.Mapping, err = e.mapSocket(h, nat.Socket{Host: h.id, Proto: r.tuple.Proto, Port: r.caller.Port, Public: addr})
 	}
@@ -141,16 +146,31 @@ func (e *Engine) mapRoute(r *route, caller, callee *nat.End) error {
 	return err
 }
 
-func (e *Engine) claim(h *host, s nat.Socket, port uint16) *nat.Mapping {
-	if s.Public == h.PublicAddress {
-		return e.ports.MapWhole(s)
+// sourceFor returns the public address that a host of ours calls from. If an ALG
+// arranged the flow, the far side expects the address that it has been using.
+func (e *Engine) sourceFor(r *route) (netip.Addr, error) {
+	if p := r.caller.pinhole; p != nil && p.Mapping() != nil && e.isOurs(p.Mapping().Public().Addr()) {
+		return p.Mapping().Public().Addr(), nil
+	}
+	if g := e.grants[r.callee.pinhole]; g != nil && e.isOurs(g.calledFrom) {
+		return g.calledFrom, nil
+	}
+	return e.publicAddr(r.caller.host, e.uplink(r.caller.host))
+}
+
+// mapAt maps a socket to one given port, or returns nil.
+func (e *Engine) mapAt(h *host, s nat.Socket, port uint16) *nat.Mapping {
+	if fixed, ok := e.fixedPort(h, s); ok && fixed == port {
+		return e.ports.MapFixed(s, port)
 	}
 	return e.ports.Claim(s, port, &h.outbound.Owner)
 }
 
 func (e *Engine) mapSocket(h *host, s nat.Socket) (m *nat.Mapping, err error) {
-	if s.Public == h.PublicAddress {
-		return e.ports.MapWhole(s), nil
+	if port, ok := e.fixedPort(h, s); ok {
+		if m = e.ports.MapFixed(s, port); m != nil {
+			return m, nil
+		}
 	}
 	err = e.withRoom(&h.outbound.Owner, func() (err error) {
 		m, err = e.ports.Map(s, &h.outbound.Owner)

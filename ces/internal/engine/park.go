@@ -68,6 +68,7 @@ func (e *Engine) news() <-chan struct{} {
 
 // wake tries again everything that was waiting.
 func (e *Engine) wake() {
+	e.wakeLookups()
 	was := e.waiting
 	e.waiting = waiting{round: was.round + 1}
 	for i := range was.parked {
@@ -81,7 +82,11 @@ func (e *Engine) wake() {
 	for f := range e.busy {
 		f.tick()
 	}
-	if was.changed != nil {
-		close(was.changed)
+}
+
+func (e *Engine) wakeLookups() {
+	if e.changed != nil {
+		close(e.changed)
+		e.changed = nil
 	}
 }

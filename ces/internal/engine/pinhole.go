@@ -14,6 +14,9 @@ type grant struct {
 	spent     bool     // Data: it has admitted its one flow
 	excused   int      // Media: senders that do not count against the next
 	offeredTo []string // Media: the peers that may borrow a public port for it
+
+	// calledFrom is the public address by which the target knows the party.
+	calledFrom netip.Addr
 }
 
 func (e *Engine) openPinhole(key nat.PinholeKey, purpose alg.Purpose, m mode, payer *nat.Owner) (*nat.Pinhole, error) {
@@ -125,7 +128,7 @@ func (e *Engine) publishAt(h *host, addr netip.Addr, hole, next *nat.Pinhole) (n
 	s := nat.Socket{Host: h.id, Proto: hole.Proto, Port: hole.Target.Port, Public: addr}
 	var first, second *nat.Mapping
 	var err error
-	if next == nil || addr == h.PublicAddress {
+	if _, fixed := e.fixedPort(h, s); fixed || next == nil {
 		first, err = e.mapSocket(h, s)
 	} else {
 		err = limitReason(e.withRoom(&h.outbound.Owner, func() (err error) {

@@ -61,7 +61,7 @@ func (e *Engine) routeToProxy(r *route) error {
 }
 
 func (e *Engine) routeToHost(r *route, h *host) error {
-	if h == nil {
+	if h == nil || !h.Address.IsValid() {
 		return noSuchHost
 	}
 	r.callee.host, r.callee.Endpoint = h, h.endpoint()

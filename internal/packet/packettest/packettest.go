@@ -25,6 +25,7 @@ type Spec struct {
 	Flags    uint8 // TCP
 	Seq, Ack uint32
 	MSS      uint16 // zero for no option
+	Narrower uint16 // than the widest window
 
 	Reply bool // ICMP: an echo reply
 }
@@ -46,7 +47,7 @@ func (s Spec) Bytes() []byte {
 		has := func(bit uint8) bool { return s.Flags&bit != 0 }
 		tcp := &layers.TCP{
 			SrcPort: layers.TCPPort(s.Src.Port()), DstPort: layers.TCPPort(s.Dst.Port()), Seq: s.Seq, Ack: s.Ack,
-			FIN: has(0x01), SYN: has(0x02), RST: has(0x04), ACK: has(0x10), Window: 0xffff,
+			FIN: has(0x01), SYN: has(0x02), RST: has(0x04), ACK: has(0x10), Window: ^s.Narrower,
 		}
 		if s.MSS != 0 {
 			tcp.Options = []layers.TCPOption{{OptionType: layers.TCPOptionKindMSS, OptionData: binary.BigEndian.AppendUint16(nil, s.MSS)}}

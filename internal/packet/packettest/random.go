@@ -10,14 +10,15 @@ import (
 // Random returns a TCP, UDP or echo packet with up to maxPayload bytes of data.
 func Random(r *rand.Rand, maxPayload int) Spec {
 	s := Spec{
-		Proto:   []nat.Proto{nat.TCP, nat.UDP, nat.ICMP}[r.IntN(3)],
-		Payload: make([]byte, r.IntN(maxPayload+1)),
-		TTL:     uint8(2 + r.IntN(254)),
-		DF:      r.IntN(2) == 0,
-		Flags:   []uint8{0x10, 0x11, 0x12, 0x14}[r.IntN(4)],
-		Seq:     r.Uint32(),
-		Ack:     r.Uint32(),
-		Reply:   r.IntN(2) == 0,
+		Proto:    []nat.Proto{nat.TCP, nat.UDP, nat.ICMP}[r.IntN(3)],
+		Payload:  make([]byte, r.IntN(maxPayload+1)),
+		TTL:      uint8(2 + r.IntN(254)),
+		DF:       r.IntN(2) == 0,
+		Flags:    []uint8{0x10, 0x11, 0x12, 0x14}[r.IntN(4)],
+		Seq:      r.Uint32(),
+		Ack:      r.Uint32(),
+		Narrower: uint16(r.Uint32()),
+		Reply:    r.IntN(2) == 0,
 	}
 	if s.Flags == 0x12 {
 		s.MSS = uint16(500 + r.IntN(9000))

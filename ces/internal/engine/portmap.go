@@ -1,0 +1,129 @@
+package engine
+
+import (
+	"errors"
+	"net/netip"
+	"time"
+
+	"customeredge/internal/portmap"
+	"customeredge/nat"
+)
+
+// This file answers for a [portmap.Mapper].
+
+const (
+	maxPortMaps    = 8192
+	portMapShare   = 256
+	longestPortMap = 24 * time.Hour
+)
+
+// A portMap opens a mapping to anyone, because its host has asked.
+type portMap struct {
+	host  *host
+	nonce [12]byte
+	until time.Time
+}
+
+// PublicAddress returns the address on which a host's ports are mapped.
+func (e *Engine) PublicAddress(now time.Time, link nat.Link, client netip.Addr) (netip.Addr, error) {
+	e.now = now
+	_, addr, err := e.portMapper(link, client)
+	return addr, err
+}
+
+func (e *Engine) portMapper(link nat.Link, client netip.Addr) (*host, netip.Addr, error) {
+	l := e.links[link]
+	if l == nil || l.kind != nat.Local || !l.realm.PortMapping {
+		return nil, netip.Addr{}, portmap.ErrNotAuthorized
+	}
+	h, err := e.identify(l, client)
+	if err != nil {
+		return nil, netip.Addr{}, portmap.ErrNotAuthorized
+	}
+	addr, err := e.publicAddr(h, e.uplink(h))
+	if err != nil {
+		return h, addr, portmap.ErrNetwork
+	}
+	return h, addr, nil
+}
+
+// MapPort makes, renews or deletes a host's port mapping.
+func (e *Engine) MapPort(now time.Time, r portmap.Request) (portmap.Grant, error) {
+	e.now = now
+	h, addr, err := e.portMapper(r.Link, r.Client)
+	if err != nil {
+		return portmap.Grant{}, err
+	}
+	s := nat.Socket{Host: h.id, Proto: r.Proto, Port: r.Port, Public: addr}
+	m := e.ports.BySocket(s)
+	p := e.portMaps[m]
+	switch {
+	case p != nil && p.nonce != r.Nonce, r.Port == 0 && r.Lifetime != 0:
+		return portmap.Grant{}, portmap.ErrNotAuthorized
+	case r.Lifetime == 0:
+		e.endPortMaps(func(m *nat.Mapping, p *portMap) bool {
+			return p.host == h && p.nonce == r.Nonce && m.Proto() == r.Proto && (r.Port == 0 || m.Target().Port == r.Port)
+		})
+		return portmap.Grant{Public: netip.AddrPortFrom(addr, 0)}, nil
+	case p == nil:
+		if m, err = e.mapForAnyone(h, s, r); err != nil {
+			return portmap.Grant{}, err
+		}
+		p = &portMap{host: h, nonce: r.Nonce}
+		e.portMaps[m] = p
+		h.portMaps++
+	case r.Exact && r.Suggested != m.Public().Port():
+		return portmap.Grant{}, portmap.ErrTaken
+	}
+	lifetime := min(r.Lifetime, longestPortMap)
+	p.until = now.Add(lifetime)
+	return portmap.Grant{Public: m.Public(), Lifetime: lifetime}, nil
+}
+
+// mapForAnyone finds a public port. It is never a privileged one, or a host could
+// speak for the site, as by passing a certificate authority's test.
+func (e *Engine) mapForAnyone(h *host, s nat.Socket, r portmap.Request) (m *nat.Mapping, err error) {
+	switch {
+	case h.portMaps >= portMapShare:
+		return nil, portmap.ErrQuota
+	case len(e.portMaps) >= maxPortMaps:
+		return nil, portmap.ErrNoResources
+	}
+	const attempts = 32
+	if _, fixed := e.fixedPort(h, s); !fixed {
+		for i, port := 0, r.Suggested; m == nil && i < attempts && (i == 0 || s.Port < nat.FirstUnprivileged); i++ {
+			if port >= nat.FirstUnprivileged {
+				m = e.mapAt(h, s, port)
+			}
+			port = uint16(e.rand.Uint32())
+		}
+	}
+	if m == nil {
+		m, err = e.mapSocket(h, s)
+	}
+	switch {
+	case errors.Is(err, portsShare):
+		return nil, portmap.ErrQuota
+	case err != nil:
+		return nil, portmap.ErrNoResources
+	case m.Public().Port() < nat.FirstUnprivileged, len(h.Forwards) > 0 && e.forwards[publicPort{s.Proto, m.Public().Port()}] != nil:
+		err = portmap.ErrNotAuthorized // a forward's "from" is not the host's to lift
+	case r.Exact && m.Public().Port() != r.Suggested:
+		err = portmap.ErrTaken
+	default:
+		return m, nil
+	}
+	m.Release()
+	return nil, err
+}
+
+// endPortMaps closes mappings to new callers. Their flows go on.
+func (e *Engine) endPortMaps(doomed func(*nat.Mapping, *portMap) bool) {
+	for m, p := range e.portMaps {
+		if doomed(m, p) {
+			delete(e.portMaps, m)
+			p.host.portMaps--
+			m.Release()
+		}
+	}
+}
