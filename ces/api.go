@@ -83,3 +83,18 @@ func (d directory) Public(name string) (a netip.Addr, ok bool) {
 	d.g.turn(func(e *engine.Engine, _ time.Time) { a, ok = e.Public(name) })
 	return a, ok
 }
+
+func (d directory) Reserve(r dnsproxy.Requester, name string) (a netip.Addr, retry <-chan struct{}, err error) {
+	d.g.turn(func(e *engine.Engine, now time.Time) { a, retry, err = e.Reserve(now, r, name) })
+	return a, retry, err
+}
+
+func (d directory) Address(realm, name string) (a netip.Addr, ok bool) {
+	d.g.turn(func(e *engine.Engine, _ time.Time) { a, ok = e.Address(realm, name) })
+	return a, ok
+}
+
+func (d directory) Update(u dnsproxy.Update) (retry <-chan struct{}, err error) {
+	d.g.turn(func(e *engine.Engine, now time.Time) { retry, err = e.Update(now, u) })
+	return retry, err
+}

@@ -22,6 +22,7 @@ import (
 	"customeredge/internal/fastpath"
 	"customeredge/internal/kernel"
 	"customeredge/internal/mark"
+	"customeredge/internal/portmap"
 	"customeredge/internal/state"
 	"customeredge/nat"
 )
@@ -42,12 +43,13 @@ type gateway struct {
 	stop     context.CancelFunc
 	closers  []func() error
 
-	store   *state.Store
-	control net.Listener
-	dns     *dnsproxy.Server
-	node    *cetp.Node
-	cache   *fastpath.Cache // nil without the fast path
-	machine machine
+	store      *state.Store
+	control    net.Listener
+	dns        *dnsproxy.Server
+	portMapper *portmap.Server
+	node       *cetp.Node
+	cache      *fastpath.Cache // nil without the fast path
+	machine    machine
 
 	mu      sync.Mutex // guards what follows, and the cache
 	engine  *engine.Engine
@@ -93,6 +95,9 @@ func (g *gateway) open(algs []alg.ALG, ifaces map[string]config.Interface) error
 	if err := g.openDNS(ifaces); err != nil {
 		return err
 	}
+	if err := g.openPortMapper(plan(g.cfg, ifaces)); err != nil {
+		return err
+	}
 	if err := g.openNode(ifaces); err != nil {
 		return err
 	}
@@ -117,18 +122,24 @@ func newRand() *rand.Rand {
 }
 
 func (g *gateway) openDNS(ifaces map[string]config.Interface) (err error) {
+	var keys []dnsproxy.UpdateKey
+	for _, k := range g.cfg.UpdateKeys {
+		keys = append(keys, dnsproxy.UpdateKey(k))
+	}
 	g.dns, err = dnsproxy.New(dnsproxy.Config{
-		Directory: directory{g},
-		Upstreams: g.cfg.Upstreams,
-		Mark:      mark.Service.On(0),
-		Count:     g.counters.group("dns"),
-		Log:       g.log,
+		Directory:        directory{g},
+		Upstreams:        g.cfg.Upstreams,
+		TrustedResolvers: g.cfg.TrustedResolvers,
+		UpdateKeys:       keys,
+		Mark:             mark.Service.On(0),
+		Count:            g.counters.group("dns"),
+		Log:              g.log,
 	})
 	if err != nil {
 		return err
 	}
 	g.onClose(func() error { return g.dns.Listen(nil) })
-	return g.dns.Listen(listeners(plan(g.cfg, ifaces)))
+	return g.dns.Listen(listeners(g.cfg, plan(g.cfg, ifaces)))
 }
 
 func (g *gateway) openNode(ifaces map[string]config.Interface) error {
@@ -194,7 +205,13 @@ func (g *gateway) run(ctx context.Context) error {
 		group.Go(func() error { return g.readQueue(ctx, i) })
 	}
 	group.Go(func() error { return g.dns.Run(ctx) })
+	group.Go(func() error { return g.portMapper.Run(ctx) })
 	group.Go(func() error { return g.node.Run(ctx) })
+	for _, r := range g.cfg.Realms {
+		if r.Leases != "" {
+			group.Go(func() error { g.followLeases(ctx, r); return nil })
+		}
+	}
 	group.Go(func() error { return g.followMachine(ctx) })
 	group.Go(func() error { return g.tick(ctx) })
 	group.Go(func() error { g.store.Run(ctx, g.noteStored); return nil })

@@ -39,6 +39,7 @@ type machine struct {
 	ifaces   map[string]config.Interface // the managed ones
 	attached map[nat.Link]bool           // false if that failed, and will not be tried again
 	ports    map[nat.Proto]nat.PortSet
+	public   []netip.Prefix // the addresses of the uplinks that are up
 }
 
 func interfaces() (map[string]config.Interface, error) {
@@ -52,14 +53,16 @@ func interfaces() (map[string]config.Interface, error) {
 
 // plan says what the kernel must do for a config, given the interfaces it has.
 func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
-	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort}
+	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort, WebPorts: cfg.WebPorts}
 	add := func(name string, kind nat.Kind, lent []netip.Addr) {
 		if i, ok := ifaces[name]; ok {
 			p.Links = append(p.Links, kernel.Link{Name: name, Index: nat.Link(i.Index), Kind: kind, Up: i.Up, Addrs: i.Addrs, Lent: lent})
 		}
 	}
 	for _, u := range cfg.Uplinks {
-		add(u.Interface, nat.Public, slices.Clone(u.Pool))
+		add(u.Interface, nat.Public, slices.DeleteFunc(slices.Clone(u.Pool), func(a netip.Addr) bool {
+			return slices.ContainsFunc(ifaces[u.Interface].Addrs, func(own netip.Prefix) bool { return own.Addr() == a })
+		}))
 	}
 	// A host's public address goes on the uplink whose subnet has it, or the first.
 	for _, h := range cfg.Hosts {
@@ -77,12 +80,13 @@ func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
 	return p
 }
 
-func listeners(p kernel.Plan) []dnsproxy.Listener {
+func listeners(cfg *config.Config, p kernel.Plan) []dnsproxy.Listener {
 	var ls []dnsproxy.Listener
 	for _, l := range p.Links {
 		for _, a := range l.Addrs {
 			ls = append(ls, dnsproxy.Listener{
 				Link: int(l.Index), Interface: l.Name, Addr: a.Addr(), Public: l.Kind == nat.Public, Mark: mark.Service.On(l.Index),
+				Realm: realmOn(cfg, l.Name).Name,
 			})
 		}
 	}
@@ -179,7 +183,7 @@ func (g *gateway) apply(p kernel.Plan) error {
 	if g.cache != nil {
 		g.attach(p)
 	}
-	return g.dns.Listen(listeners(p))
+	return errors.Join(g.dns.Listen(listeners(g.cfg, p)), g.listenForPortMaps(p))
 }
 
 func (g *gateway) attach(p kernel.Plan) {

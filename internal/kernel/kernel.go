@@ -30,6 +30,7 @@ type Plan struct {
 	Links     []Link
 	ProxyPool netip.Prefix
 	CETPPort  uint16
+	WebPorts  []uint16 // on which the engine answers TCP itself
 }
 
 // A Link is an interface that the gateway manages.

@@ -20,6 +20,7 @@ var (
 
 const (
 	dnsPort   = 53
+	pcpPort   = 5351
 	echoReply = 0
 )
 
@@ -103,6 +104,10 @@ func (r *ruleset) sets() {
 
 func (r *ruleset) queueChain() {
 	c := r.chain("engine")
+	for _, port := range r.plan.WebPorts {
+		// The engine turns such a packet into a SYN, which an aggregate cannot be.
+		c.add(proto(unix.IPPROTO_TCP), dstPort(port), dstType(unix.RTN_LOCAL), r.queue(OtherQueue, false))
+	}
 	c.add(proto(unix.IPPROTO_TCP), r.queue(TCPQueue, false))
 	c.add(r.queue(OtherQueue, false))
 }
@@ -149,6 +154,7 @@ func (r *ruleset) realmChain(l Link) {
 		own := dstWithin(netip.PrefixFrom(p.Addr(), 32))
 		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(dnsPort), setMark(mark.Service.On(l.Index)))
 		valid.add(own, proto(unix.IPPROTO_TCP), dstPort(dnsPort), setMark(mark.Service.On(l.Index)))
+		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(pcpPort), socketMark(mark.Service.On(l.Index)), setMark(mark.Service.On(l.Index)))
 		valid.add(own, accept())
 	}
 	valid.add(goTo("own"))

@@ -85,10 +85,8 @@ func (e *Engine) Update(now time.Time, u dnsproxy.Update) (<-chan struct{}, erro
 		return nil, fmt.Errorf("%w: %w", dnsproxy.ErrDenied, err)
 	}
 	left := make(map[nat.ID]*host)
-	for i, c := range u.Changes {
+	for _, c := range u.Changes {
 		switch h := e.hosts.byName[c.Name]; {
-		case slices.ContainsFunc(u.Changes[i+1:], func(later dnsproxy.Change) bool { return later.Name == c.Name }):
-			// Deleting and adding again is how an address is confirmed.
 		case c.Addr.IsValid():
 			e.place(placement{hostKey: hostKey{u.Realm, c.Addr}, name: c.Name, updated: true}, left)
 		case h != nil:

@@ -27,6 +27,12 @@ type portMap struct {
 // PublicAddress returns the address on which a host's ports are mapped.
 func (e *Engine) PublicAddress(now time.Time, link nat.Link, client netip.Addr) (netip.Addr, error) {
 	e.now = now
+	if l := e.links[link]; l != nil && l.has(client) { // for an announcement to all
+		if up := e.uplink(new(host)); up != nil {
+			return up.Addrs[0].Addr(), nil
+		}
+		return netip.Addr{}, portmap.ErrNetwork
+	}
 	_, addr, err := e.portMapper(link, client)
 	return addr, err
 }

@@ -185,7 +185,7 @@ func (s *simSite) start() {
 	for _, c := range s.writes {
 		switch c := c.(type) {
 		case state.Host:
-			stored.Hosts = append(stored.Hosts, c)
+			stored.Hosts = append(slices.DeleteFunc(stored.Hosts, func(h state.Host) bool { return h.ID == c.ID }), c)
 		case state.Binding:
 			stored.Bindings = append(stored.Bindings, c)
 		case state.ForgetHost:
@@ -286,9 +286,11 @@ func (s *simSite) expectDrop(why Reason, f func()) {
 func (s *simSite) expectIdle() {
 	s.w.t.Helper()
 	st := s.Status()
+	holds, ties := s.pool.Len()
 	left := []int{
 		st.Flows, st.Mappings, st.Pinholes, st.Leases, st.Sessions, len(s.open),
 		len(s.grants), len(s.followers), len(s.busy), len(s.tunnels), len(s.tokens.byAlias), len(s.borrowed.byAlias),
+		holds, ties, len(s.claims), len(s.greetings), len(s.byClient), len(s.splices), len(s.portMaps),
 	}
 	if slices.Max(left) > 0 {
 		s.w.t.Errorf("%s is not idle: %v", s.cfg.Zone, left)

@@ -23,6 +23,9 @@ func (p *Pool) Reserve(now time.Time, addrs []netip.Addr, o Offer, by Requester)
 	p.fair = max(1, len(addrs)/2)
 	addr, ok := p.choose(now, addrs, h)
 	capped := pressed && !h.standing.good(now) && h.standing.open >= p.fair && !(ok && p.holdsHost(addr, o))
+	if !ok {
+		p.press(now)
+	}
 	switch {
 	case ok && !capped:
 		p.place(now, addr, h)
@@ -64,8 +67,8 @@ func (p *Pool) narrow(now time.Time, o Offer, by Requester) {
 		for _, h := range holds {
 			if h.by.Addr == by.Addr && h.same(Offer{Host: o.Host}) && !h.claimed && now.Sub(h.asked) < grace {
 				h.queries--
-				h.claimed = h.queries == 0 // so that it does not count as wasted
-				p.release(now, addr, func(other *hold) bool { return other == h && h.claimed })
+				h.expect(h.queries > 0)
+				p.release(now, addr, func(other *hold) bool { return other == h && h.queries == 0 })
 				return
 			}
 		}
@@ -88,21 +91,22 @@ func blocks(a, b *hold) bool {
 func (p *Pool) choose(now time.Time, addrs []netip.Addr, h *hold) (best netip.Addr, ok bool) {
 	const displaces, shares = 1e6, -1e3 // far apart, and from any level of activity
 	var least float64
+	rank := p.rank(now, h)
 	for _, addr := range addrs {
 		cost, free := p.ties.risk(now, addr, h.Offer), true
-		for _, other := range p.holds[addr] {
-			switch {
-			case !other.live(now) || !blocks(h, other):
-			case other.firm(now) && !p.yields(now, other, h):
-				free = false
-			default:
-				cost += displaces
-			}
-		}
 		if p.holdsHost(addr, h.Offer) {
 			cost += shares
 		} else if len(p.holds[addr]) >= maxAddrHolds && len(h.Needs) > 0 {
-			free = false
+			continue
+		}
+		for _, other := range p.holds[addr] {
+			if !other.live(now) || !blocks(h, other) {
+				continue
+			}
+			if free = !other.firm(now) || rank > unverified && p.yields(now, other, rank) && other.standing != h.standing; !free {
+				break
+			}
+			cost += displaces
 		}
 		if free && (!ok || cost < least) {
 			best, least, ok = addr, cost, true
@@ -111,10 +115,10 @@ func (p *Pool) choose(now time.Time, addrs []netip.Addr, h *hold) (best netip.Ad
 	return best, ok
 }
 
-// yields reports whether a hold gives way to another that it blocks.
-func (p *Pool) yields(now time.Time, held, to *hold) bool {
-	rank := p.rank(now, held)
-	return to.by.Verified && held.standing != to.standing && rank < p.rank(now, to) && (rank == bad || now.Sub(held.made) >= grace)
+// yields reports whether a hold gives way to one of the given rank.
+func (p *Pool) yields(now time.Time, h *hold, to rank) bool {
+	own := p.rank(now, h)
+	return own < to && (own == bad || now.Sub(h.made) >= grace)
 }
 
 func (p *Pool) place(now time.Time, addr netip.Addr, h *hold) {
@@ -123,7 +127,10 @@ func (p *Pool) place(now time.Time, addr netip.Addr, h *hold) {
 	var own int
 	for _, other := range p.holds[addr] {
 		if other.Host == h.Host {
-			own, newest = own+1, other
+			// Or strangers could take turns at keeping the address in grace.
+			if own, newest = own+1, other; own == 1 && p.rank(now, h) < good {
+				h.made = other.made
+			}
 		}
 	}
 	room := maxAddrHolds
@@ -136,8 +143,7 @@ func (p *Pool) place(now time.Time, addr netip.Addr, h *hold) {
 		}
 		return
 	}
-	if len(h.Needs) > 0 {
-		h.standing.open++
+	if h.expect(true); h.open {
 		p.remember(now, h.by, h.standing)
 	}
 	p.holds[addr] = append(p.holds[addr], h)

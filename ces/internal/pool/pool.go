@@ -76,13 +76,14 @@ type hold struct {
 	Offer
 	by       Requester
 	standing *standing
-	made     time.Time
+	made     time.Time // or, for an unproven requester, when the host was first held there
 	asked    time.Time // by the latest query
 	judged   time.Time // when it last counted as wasted or claimed
 	// queries counts those that no claim has answered. They may be a resolver's
 	// retries or more clients, so once one has claimed, the rest get only grace.
 	queries int
 	claimed bool
+	open    bool
 }
 
 func (h *hold) live(now time.Time) bool { return now.Sub(h.asked) < HoldTime }
@@ -95,6 +96,18 @@ func (h *hold) firm(now time.Time) bool {
 func (h *hold) share(now time.Time) {
 	h.asked, h.claimed = now, false
 	h.queries++
+	h.expect(true)
+}
+
+// expect says whether the hold is waste if it ends now. It is not once it may
+// have served a client, and never if it keeps no one out.
+func (h *hold) expect(open bool) {
+	if h.open {
+		h.standing.open--
+	}
+	if h.open = open && len(h.Needs) > 0; h.open {
+		h.standing.open++
+	}
 }
 
 func (h *hold) isFor(c Call) bool {
@@ -143,12 +156,8 @@ func (p *Pool) release(now time.Time, addr netip.Addr, done func(*hold) bool) {
 		if !done(h) {
 			return false
 		}
-		if len(h.Needs) > 0 {
-			h.standing.open--
-		}
-		if !h.claimed {
-			p.waste(now, h)
-		}
+		p.waste(now, h)
+		h.expect(false)
 		return true
 	})
 	if len(p.holds[addr]) == 0 {
@@ -156,9 +165,9 @@ func (p *Pool) release(now time.Time, addr netip.Addr, done func(*hold) bool) {
 	}
 }
 
-// waste notes a hold that kept others out for nothing.
+// waste notes if a hold has kept others out for nothing.
 func (p *Pool) waste(now time.Time, h *hold) {
-	if h.judged = now; len(h.Needs) > 0 {
+	if h.judged = now; h.open {
 		p.count("wasted")
 		p.standings.waste(now, h.standing)
 	}
@@ -192,21 +201,30 @@ func (p *Pool) Claim(now time.Time, c Call, o Offer) {
 	if !p.ties.tie(now, c, o) {
 		p.count("tie_limit")
 	}
+	// Any of the host's holds may have been this client's. So none is to blame,
+	// and only one that is plainly the likeliest gets the credit.
 	var best *hold
+	var draw bool
 	for _, h := range p.holds[c.To.Addr()] {
 		if h.Host != o.Host || !h.live(now) || !h.isFor(c) {
 			continue
 		}
-		// Any of them may have been this client's, so credit the likeliest.
-		if best == nil || best.claimed && !h.claimed || best.claimed == h.claimed && p.rank(now, h) > p.rank(now, best) {
-			best = h
+		h.expect(false)
+		switch {
+		case best == nil || p.rank(now, h) > p.rank(now, best):
+			best, draw = h, false
+		case p.rank(now, h) == p.rank(now, best):
+			if draw = true; best.claimed && !h.claimed {
+				best = h
+			}
 		}
 	}
 	if best == nil {
 		return
 	}
-	p.count("claimed")
-	best.standing.credit(now)
+	if p.count("claimed"); !draw {
+		best.standing.credit(now)
+	}
 	best.claimed, best.judged = true, now
 	if best.queries--; best.queries == 0 {
 		p.release(now, c.To.Addr(), func(h *hold) bool { return h == best })

@@ -13,9 +13,9 @@ const (
 	// maxCredit keeps a long good record from paying for a long flood.
 	maxCredit = 16
 
-	// The pool is under pressure while about this many holds have been wasted
-	// within a half-life.
-	pressureWaste = 6
+	// The pool is under pressure while, within about a half-life, this many holds
+	// have been wasted or queries have found no address.
+	pressureLimit = 6
 	pressureLife  = 5 * time.Second
 )
 
@@ -32,6 +32,7 @@ func (l level) read(now time.Time, halfLife time.Duration) float64 {
 	return l.value * math.Exp2(-float64(now.Sub(l.at))/float64(halfLife))
 }
 
+// raise adds one, up to a limit that lets the level fall soon after a burst.
 func (l *level) raise(now time.Time, halfLife time.Duration, limit float64) {
 	*l = level{min(l.read(now, halfLife)+1, limit), now}
 }
@@ -39,7 +40,7 @@ func (l *level) raise(now time.Time, halfLife time.Duration, limit float64) {
 // A standing is a requester's record.
 type standing struct {
 	claimed, wasted level
-	open            int // holds that keep others out
+	open            int // holds that no client has come for
 }
 
 func (s *standing) credit(now time.Time) { s.claimed.raise(now, memory, maxCredit) }
@@ -68,20 +69,23 @@ func keyOf(r Requester) standingKey {
 }
 
 type standings struct {
-	byKey  map[standingKey]*standing
-	wasted level
-	fair   int // how many open holds an unproven requester may keep under pressure
+	byKey    map[standingKey]*standing
+	pressure level
+	fair     int // how many open holds an unproven requester may keep under pressure
 }
 
 func newStandings() standings { return standings{byKey: make(map[standingKey]*standing)} }
 
-func (t *standings) pressed(now time.Time) bool { return t.wasted.read(now, pressureLife) > pressureWaste }
+func (t *standings) pressed(now time.Time) bool {
+	return t.pressure.read(now, pressureLife) > pressureLimit
+}
 
 func (t *standings) waste(now time.Time, s *standing) {
-	// The limits let each recover soon after the waste stops.
 	s.wasted.raise(now, memory, 8*maxCredit)
-	t.wasted.raise(now, pressureLife, 4*pressureWaste)
+	t.press(now)
 }
+
+func (t *standings) press(now time.Time) { t.pressure.raise(now, pressureLife, 4*pressureLimit) }
 
 // standingOf returns a requester's record, or a blank one for remember.
 func (t *standings) standingOf(r Requester) *standing {
@@ -117,7 +121,7 @@ type rank uint8
 const (
 	bad rank = iota
 	unverified
-	greedy // unproven, and over its fair share
+	doubtful // unproven, and has wasted a hold or is over its fair share
 	verified
 	good
 )
@@ -130,8 +134,8 @@ func (t *standings) rank(now time.Time, h *hold) rank {
 		return unverified
 	case s.good(now):
 		return good
-	case s.open > t.fair:
-		return greedy
+	case s.open > t.fair, s.wasted.read(now, memory) > 0.5:
+		return doubtful
 	}
 	return verified
 }

@@ -1,0 +1,76 @@
+package ces
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"time"
+
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/engine"
+	"customeredge/internal/kernel"
+	"customeredge/internal/leases"
+	"customeredge/internal/mark"
+	"customeredge/internal/portmap"
+	"customeredge/nat"
+)
+
+// realmOn returns the realm on an interface, or the zero one.
+func realmOn(cfg *config.Config, iface string) config.Realm {
+	if i := slices.IndexFunc(cfg.Realms, func(r config.Realm) bool { return r.Interface == iface }); i >= 0 {
+		return cfg.Realms[i]
+	}
+	return config.Realm{}
+}
+
+// followLeases tells the engine of a realm's DHCP leases until ctx ends.
+func (g *gateway) followLeases(ctx context.Context, r config.Realm) {
+	leases.Watch(ctx, r.Leases, func(all []leases.Lease) {
+		g.turn(func(e *engine.Engine, now time.Time) { e.SetLeases(now, r.Name, all) })
+	}, func(err error) {
+		g.counters.add("leases", "unreadable")
+		g.log.Error("cannot read the lease file; its hosts stay until their leases expire", "realm", r.Name, "cause", err)
+	})
+}
+
+func (g *gateway) openPortMapper(p kernel.Plan) error {
+	g.portMapper = portmap.New(portmap.Config{Mapper: mapper{g}, Count: g.counters.group("portmap"), Log: g.log})
+	g.onClose(func() error { return g.portMapper.Listen(nil) })
+	return g.listenForPortMaps(p)
+}
+
+func (g *gateway) listenForPortMaps(p kernel.Plan) error {
+	var ls []portmap.Listener
+	var public []netip.Prefix
+	for _, l := range p.Links {
+		if l.Kind == nat.Public && l.Up {
+			public = append(public, l.Addrs...)
+		}
+		for _, a := range l.Addrs {
+			if realmOn(g.cfg, l.Name).PortMapping {
+				ls = append(ls, portmap.Listener{Link: l.Index, Interface: l.Name, Addr: a.Addr(), Mark: mark.Service.On(l.Index)})
+			}
+		}
+	}
+	if !slices.Equal(public, g.machine.public) {
+		// A new listener announces itself, and hosts then ask for their ports again.
+		g.machine.public = public
+		if err := g.portMapper.Listen(nil); err != nil {
+			return err
+		}
+	}
+	return g.portMapper.Listen(ls)
+}
+
+// mapper is the gateway as the PCP server sees it.
+type mapper struct{ g *gateway }
+
+func (m mapper) PublicAddress(link nat.Link, client netip.Addr) (a netip.Addr, err error) {
+	m.g.turn(func(e *engine.Engine, now time.Time) { a, err = e.PublicAddress(now, link, client) })
+	return a, err
+}
+
+func (m mapper) MapPort(r portmap.Request) (grant portmap.Grant, err error) {
+	m.g.turn(func(e *engine.Engine, now time.Time) { grant, err = e.MapPort(now, r) })
+	return grant, err
+}
