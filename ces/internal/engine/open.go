@@ -56,6 +56,10 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 	if err := e.translateRoute(r, &ends[nat.Caller], &ends[nat.Callee]); err != nil {
 		return nil, err
 	}
+	// A caller may reuse its port for another of the callee's addresses.
+	if old, _ := e.flows.Lookup(ends[nat.Callee].Tuple()); old != nil && e.refresh(old) == nat.Closed {
+		e.endFlow(old)
+	}
 	f := &nat.Flow{Ends: ends}
 	err := e.flows.Add(e.now, f, payer)
 	if err != nil {

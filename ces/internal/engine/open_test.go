@@ -2,6 +2,7 @@ package engine
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -216,6 +217,20 @@ func TestOneHostCannotFillTheTable(t *testing.T) {
 	d.receive()
 	d.udp(9, d.find(s, 8000), "and what comes in is counted apart")
 	s.receive()
+}
+
+func TestTwoAddressesOfOneCallee(t *testing.T) {
+	w := newWorld(t)
+	w.a.yaml = strings.Replace(w.a.yaml, "address: 10.1.0.121", "address: 10.1.0.121, forwards: [tcp/22]", 1)
+	w.a.uplink = prefixes("198.51.100.1/24", "198.51.100.3/24")
+	w.a.start()
+	c, d := w.machine("hostc"), w.machine("hostd")
+	d.open(nat.TCP, 1000, addrPort("198.51.100.1:22"))
+	syn := c.receive()
+	w.a.expectDrop(flowConflict, func() { d.open(nat.TCP, 1000, addrPort("198.51.100.3:22")) })
+	c.send(packet.TCP(nil, syn.Dst, syn.Src, syn.Segment().Reset()).Bytes)
+	d.open(nat.TCP, 1000, addrPort("198.51.100.3:22"))
+	c.receive()
 }
 
 func TestNATYieldsAPortThatTheGatewayBinds(t *testing.T) {
