@@ -59,10 +59,10 @@ type End struct {
 	Pinhole *Pinhole // for media or data, if the flow uses one at this end
 	Host    ID       // zero if it is not a host of this site
 
-	key    tupleKey
-	cached uint64 // packets that the cache has reported
-	flags  Flags
-	heard  bool
+	key             tupleKey
+	cached          uint64 // packets that the cache has reported
+	flags, reported Flags
+	heard           bool
 }
 
 // SetTuple says how the end's packets arrive. Call it before adding the flow.

@@ -89,6 +89,7 @@ func TestLimitsAndSpares(t *testing.T) {
 		}
 	}
 	table.Merge(live, [2]Usage{{Packets: 1, Flags: ack}, {Packets: 1, Flags: ack}})
+	table.Merge(closed, [2]Usage{{Packets: 1}}) // its flags come a moment later
 	table.Merge(closed, [2]Usage{{Packets: 1, Flags: rst}})
 	for _, f := range []*Flow{opening, live, closed} {
 		table.Rank(f)

@@ -191,12 +191,16 @@ static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
 {
 	__u32 zero = 0;
 	__u64 *total = bpf_map_lookup_elem(&ces_packets_1, &zero);
+	__u8 before = *(volatile __u8 *)&e->flags;
+	__u8 flags = (before & ~RST) | (p->flags & (FIN | RST | ACK));
 
 	if (total)
 		++*total;
 	e->packets++;
 	e->last = now;
-	e->flags = (e->flags & ~RST) | (p->flags & (FIN | RST | ACK));
+	// Only on a change, or a plain ACK on one CPU could undo a FIN on another.
+	if (flags != before)
+		e->flags = flags;
 }
 
 // rewrite invalidates p. rest is the change so far to the transport's own bytes.
