@@ -104,6 +104,10 @@ type Lease interface {
 	// admit it as well, and its Media pinholes admit one more new sender.
 	Expect(Endpoint)
 
+	// Used reports, once the lease has ended, whether a Media or Data flow ever
+	// used one of its pinholes.
+	Used() bool
+
 	// End ends the lease now.
 	End()
 }

@@ -113,6 +113,15 @@ func TestLostBye(t *testing.T) {
 	r.wait(callTime)
 	r.wantIdle()
 
+	r, _, _ = startCall(t)
+	for _, l := range r.leases {
+		l.used = true // they talked, and then stopped
+	}
+	r.wait(mediaTime)
+	r.wantAdmits(phoneD, phoneA, true)
+	r.wait(quietTime)
+	r.wantIdle()
+
 	r, _, _ = startCall(t, "Session-Expires: 90;refresher=uas")
 	r.offer(4000).busy = true
 	r.wait(90*time.Second + transactionTime)

@@ -90,9 +90,11 @@ type fakeLease struct {
 	pinholes []pinhole
 	expected []alg.Endpoint
 	busy     bool // media flows use it
+	used     bool // or once did
 }
 
 func (l *fakeLease) Renew(d time.Duration) { l.until = l.g.now + d }
+func (l *fakeLease) Used() bool            { return l.used }
 func (l *fakeLease) Expect(e alg.Endpoint) { l.expected = append(l.expected, e) }
 
 func (l *fakeLease) End() {

@@ -77,7 +77,7 @@ func (p *pass) openMedia() bool {
 		}
 	}
 	md := &media{author: p.role, sockets: sockets}
-	lease, err := p.flow.Lease(p.payer(), transactionTime, func() { l.media = without(l.media, md) })
+	lease, err := p.flow.Lease(p.payer(), transactionTime, func() { l.dropMedia(md) })
 	if err != nil {
 		p.fail(err)
 		return false
@@ -231,6 +231,21 @@ func (p *pass) mediaSource() alg.Endpoint {
 		}
 	}
 	return p.sender
+}
+
+// dropMedia forgets md. If it was the last of a call's media, and has flowed and
+// then fallen silent, the BYE was probably lost.
+func (l *leg) dropMedia(md *media) {
+	silent := slices.Contains(l.media, md) && md.lease.Used()
+	if l.media = without(l.media, md); !silent {
+		return
+	}
+	for _, d := range l.dialogs {
+		if d.media[md.author] == md && !slices.Contains(l.media, d.media[md.author.other()]) {
+			d.timeout = min(d.timeout, quietTime)
+			l.settle()
+		}
+	}
 }
 
 // sweep ends the media that nothing refers to any more.

@@ -29,6 +29,7 @@ const (
 	transactionTime = 32 * time.Second // 64*T1: the sender has given up by then
 	ringTime        = 5 * time.Minute  // beyond a proxy's timer C
 	mediaTime       = 2 * time.Minute  // for media to start; from then on its flows hold the lease
+	quietTime       = 5 * time.Minute  // for a call whose media has stopped
 	callTime        = 12 * time.Hour   // without a session timer, only BYE marks the end
 	defaultExpiry   = time.Hour
 	maxExpiry       = 7 * 24 * time.Hour

@@ -18,6 +18,7 @@ type lease struct {
 	until    time.Time
 	index    int  // in the heap, or -1 once ended
 	passive  bool // it ends with its flow
+	used     bool
 
 	holes    []*nat.Pinhole
 	expected []nat.Endpoint
@@ -164,6 +165,8 @@ func (l *lease) admit(hole *nat.Pinhole, party nat.Endpoint) {
 	}
 }
 
+func (l *lease) Used() bool { return l.used }
+
 func (l *lease) End() {
 	if !l.live() {
 		return
@@ -173,6 +176,7 @@ func (l *lease) End() {
 	delete(l.follower.leases, l)
 	l.payer.leases--
 	for _, hole := range l.holes {
+		l.used = l.used || e.grants[hole].used
 		e.releasePinhole(hole)
 	}
 	for _, b := range l.bindings {

@@ -11,6 +11,7 @@ import (
 type grant struct {
 	purpose   alg.Purpose
 	mode      mode     // Signalling: how its flows are followed
+	used      bool     // a flow has been attached
 	spent     bool     // Data: it has admitted its one flow
 	excused   int      // Media: senders that do not count against the next
 	offeredTo []string // Media: the peers that may borrow a public port for it
@@ -108,7 +109,7 @@ func (e *Engine) attach(hole *nat.Pinhole, f *nat.Flow, at nat.Side) {
 	if g == nil || g.purpose == alg.Signalling || g.purpose == alg.Data && at == nat.Caller {
 		return
 	}
-	g.spent = g.purpose == alg.Data && hole.Target.Port != 0
+	g.used, g.spent = true, g.purpose == alg.Data && hole.Target.Port != 0
 	if !hole.Attach(f, at) {
 		e.events[event{"pinhole", "flow_limit"}]++
 	}
