@@ -12,19 +12,22 @@ const (
 	optSize    = 11 // an OPT record with no options
 	edeSize    = 6  // an extended error with no text
 	maxEDEText = 200
+
+	familyIPv4, familyIPv6 = 1, 2 // in a client-subnet option
 )
 
 // An answer is the part of a reply that depends only on the question. It is packed once and may
 // then be shared by any number of replies.
 type answer struct {
 	rcode   int
-	flags   uint16    // AA and AD
+	flags   uint16    // AA, AD and TC
 	counts  [3]uint16 // answer, authority, additional
 	records []byte    // the three sections, compressed against a question of the same length
 	extraAt int       // where the additional section starts in records
 	ttlAt   []int     // where each TTL is in records
 	age     uint32    // seconds to take off each TTL
 	ede     *dns.EDNS0_EDE
+	scoped  bool // it was chosen for the query's client subnet
 }
 
 // serverFailure is a SERVFAIL with an extended error.
@@ -91,8 +94,9 @@ func (q *query) reply(buf []byte, a answer) []byte {
 	if q.tcp {
 		room = dns.MaxMsgSize - len(buf)
 	}
+	options := q.echoedOptions(a)
 	if q.edns {
-		room -= optSize
+		room -= optSize + len(options)
 	}
 	// Additional records can go unannounced; part of an answer is of no use (RFC 2181, section 9).
 	if len(a.records) > room {
@@ -111,7 +115,7 @@ func (q *query) reply(buf []byte, a answer) []byte {
 		}
 	}
 	if q.edns {
-		buf = q.appendOPT(buf, a, room-len(a.records))
+		buf = q.appendOPT(buf, options, a, room-len(a.records))
 		a.counts[2]++
 	}
 	for i, word := range [...]uint16{q.id, flags, questions, a.counts[0], a.counts[1], a.counts[2]} {
@@ -133,8 +137,29 @@ func (q *query) appendQuestion(buf []byte) (_ []byte, count uint16) {
 	return binary.BigEndian.AppendUint16(buf, q.question.Qclass), 1
 }
 
-// appendOPT includes the extended error if it fits in room.
-func (q *query) appendOPT(buf []byte, a answer, room int) []byte {
+// echoedOptions packs the options that answer those of the query.
+func (q *query) echoedOptions(a answer) (options []byte) {
+	if q.cookie != nil {
+		options = append(options, 0, dns.EDNS0COOKIE, 0, byte(len(q.cookie)))
+		options = append(options, q.cookie...)
+	}
+	if q.subnet.IsValid() {
+		family, bits, scope := byte(familyIPv4), byte(q.subnet.Bits()), byte(0)
+		if q.subnet.Addr().Is6() {
+			family = familyIPv6
+		}
+		if a.scoped {
+			scope = bits
+		}
+		addr := q.subnet.Addr().AsSlice()[:(bits+7)/8]
+		options = append(options, 0, dns.EDNS0SUBNET, 0, byte(4+len(addr)), 0, family, bits, scope)
+		options = append(options, addr...)
+	}
+	return options
+}
+
+// appendOPT adds the extended error to the options if it fits in room.
+func (q *query) appendOPT(buf, options []byte, a answer, room int) []byte {
 	ttl := uint32(a.rcode>>4) << 24
 	if q.dnssecOK {
 		ttl |= 1 << 15
@@ -144,10 +169,11 @@ func (q *query) appendOPT(buf []byte, a answer, room int) []byte {
 	buf = binary.BigEndian.AppendUint16(buf, maxUDPSize)
 	buf = binary.BigEndian.AppendUint32(buf, ttl)
 	if a.ede == nil || edeSize+len(a.ede.ExtraText) > room {
-		return binary.BigEndian.AppendUint16(buf, 0)
+		return append(binary.BigEndian.AppendUint16(buf, uint16(len(options))), options...)
 	}
 	size := uint16(len(a.ede.ExtraText))
-	for _, word := range [...]uint16{edeSize + size, dns.EDNS0EDE, 2 + size, a.ede.InfoCode} {
+	buf = append(binary.BigEndian.AppendUint16(buf, uint16(len(options))+edeSize+size), options...)
+	for _, word := range [...]uint16{dns.EDNS0EDE, 2 + size, a.ede.InfoCode} {
 		buf = binary.BigEndian.AppendUint16(buf, word)
 	}
 	return append(buf, a.ede.ExtraText...)

@@ -23,9 +23,9 @@ const (
 )
 
 var (
-	lan    = Listener{Link: 1, Addr: netip.MustParseAddr("127.53.0.1")}
+	lan    = Listener{Link: 1, Realm: "office", Addr: netip.MustParseAddr("127.53.0.1")}
 	public = Listener{Link: 2, Addr: netip.MustParseAddr("127.53.0.2"), Public: true}
-	lan2   = Listener{Link: 3, Addr: netip.MustParseAddr("127.53.0.3")}
+	lan2   = Listener{Link: 3, Realm: "guest", Addr: netip.MustParseAddr("127.53.0.3")}
 )
 
 const cetpRecord = `cesa.test. 30 IN NAPTR 100 10 "U" "CES+cesid" "!^.*$!cesid=1:cesa.test.?cetp_ipv4=198.51.100.1?proto=tls?port=7410!" .`
@@ -45,11 +45,22 @@ func testZone() Zone {
 	}
 }
 
-// fakeDirectory has fixed hosts, unless lookup or services takes over.
+// fakeDirectory has fixed hosts, unless one of its functions takes over.
 type fakeDirectory struct {
 	lookup   func(c Client, name, zone string) (netip.Addr, <-chan struct{}, error)
 	services func(zone string) ([]Service, <-chan struct{}, error)
+	reserve  func(r Requester, name string) (netip.Addr, <-chan struct{}, error)
 }
+
+func (d fakeDirectory) Reserve(r Requester, name string) (netip.Addr, <-chan struct{}, error) {
+	if d.reserve != nil && name == "pooled" {
+		return d.reserve(r, name)
+	}
+	return netip.Addr{}, nil, nil
+}
+
+func (fakeDirectory) Address(string, string) (netip.Addr, bool) { return netip.Addr{}, false }
+func (fakeDirectory) Update(Update) (<-chan struct{}, error)    { return nil, ErrDenied }
 
 var proxies = map[[2]string]netip.Addr{
 	{"hosta", "cesa.test"}:        netip.MustParseAddr("198.18.0.1"),
@@ -90,7 +101,7 @@ func (fakeDirectory) Public(name string) (netip.Addr, bool) {
 	addr, err := netip.ParseAddr(map[string]string{
 		"sip": "198.51.100.10", "a.ids": "198.51.100.11", "private": "10.1.0.120", "proxy": "198.18.0.1",
 	}[name])
-	return addr, err == nil || name == "ids"
+	return addr, err == nil || name == "ids" || name == "pooled"
 }
 
 // A rig is a running server on loopback, with a clock that moves only when told to.
@@ -113,7 +124,7 @@ func newRig(t testing.TB, cfg Config, adjust ...func(*settings)) *rig {
 	set.resolvConf = filepath.Join(t.TempDir(), "absent")
 	set.now = func() time.Time { return time.Unix(1e9, r.elapsed.Load()) }
 	set.directoryWait, set.upstreamWait, set.outageWait = never, never, never
-	set.hedge, set.resend, set.tcpIdle = never, never, never
+	set.hedge, set.resend, set.tcpIdle, set.reserveWait = never, never, never, never
 	for _, f := range adjust {
 		f(&set)
 	}
@@ -256,11 +267,17 @@ func summary(m *dns.Msg) string {
 	return strings.Join(parts, "; ")
 }
 
-func edeOf(m *dns.Msg) *dns.EDNS0_EDE {
-	if opt := m.IsEdns0(); opt != nil && len(opt.Option) > 0 {
-		return opt.Option[0].(*dns.EDNS0_EDE)
+func edeOf(m *dns.Msg) *dns.EDNS0_EDE { return optionOf[*dns.EDNS0_EDE](m) }
+
+func optionOf[T dns.EDNS0](m *dns.Msg) (none T) {
+	if opt := m.IsEdns0(); opt != nil {
+		for _, o := range opt.Option {
+			if found, ok := o.(T); ok {
+				return found
+			}
+		}
 	}
-	return nil
+	return none
 }
 
 func records(lines ...string) []dns.RR {

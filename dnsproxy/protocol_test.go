@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 )
@@ -24,7 +25,7 @@ func TestBadQueries(t *testing.T) {
 		"missing OPT":    {cut: optSize, want: dns.RcodeFormatError},
 		"no class":       {change: func(q *dns.Msg) { q.Extra = nil }, cut: 2, want: dns.RcodeFormatError},
 		"half a name":    {cut: optSize + 7, want: dns.RcodeFormatError},
-		"UPDATE":         {change: func(q *dns.Msg) { q.Opcode = dns.OpcodeUpdate }, want: dns.RcodeNotImplemented},
+		"NOTIFY":         {change: func(q *dns.Msg) { q.Opcode = dns.OpcodeNotify }, want: dns.RcodeNotImplemented},
 		"MAILB":          {change: func(q *dns.Msg) { q.Question[0].Qtype = dns.TypeMAILB }, want: dns.RcodeNotImplemented},
 		"AXFR":           {change: func(q *dns.Msg) { q.Question[0].Qtype = dns.TypeAXFR }, want: dns.RcodeRefused},
 		"class CH":       {change: func(q *dns.Msg) { q.Question[0].Qclass = dns.ClassCHAOS }, want: dns.RcodeRefused},
@@ -113,9 +114,20 @@ func FuzzRespond(f *testing.F) {
 		f.Add(wire, false)
 		f.Add(wire, true)
 	}
-	s := newRig(f, Config{Count: func(string) {}}).Server
+	for _, m := range []*dns.Msg{
+		withSubnet(withCookie(question("pooled.cesa.test A"), clientCookie), "192.0.2.0/24"),
+		update("add pc 10.1.0.5").SetTsig("any.", dns.HmacSHA256, 300, 1e9),
+	} {
+		wire, err := m.Pack()
+		must(f, err)
+		f.Add(wire, false)
+		f.Add(wire, true)
+	}
+	r := newRig(f, Config{Count: func(string) {}, UpdateKeys: testKeys, TrustedResolvers: loopback})
+	s := r.Server
 	f.Fuzz(func(t *testing.T, wire []byte, public bool) {
-		reply, later := s.respond(nil, wire, origin{public: public})
+		r.advance(time.Second) // to stay within the rate limit
+		reply, later := s.respond(nil, wire, origin{Client: Client{Addr: lan.Addr}, realm: "office", public: public})
 		if later != nil {
 			equal(t, "a public query waits", public, false)
 			later(t.Context(), func(b []byte) { reply = b })

@@ -78,16 +78,21 @@ stub-zone:
 	stub-addr: %[3]v@%[2]d
 `
 
-func TestBehindUnbound(t *testing.T) {
-	program, err := exec.LookPath("unbound")
+func tool(t *testing.T, name string) string {
+	program, err := exec.LookPath(name)
 	if err != nil {
-		program, err = exec.LookPath("/usr/sbin/unbound")
+		program, err = exec.LookPath("/usr/sbin/" + name)
 	}
 	if err != nil && os.Getenv("CI") != "true" {
-		t.Skip("unbound is not installed")
+		t.Skip(name + " is not installed")
 	}
 	must(t, err)
-	r := newRig(t, Config{})
+	return program
+}
+
+func TestBehindUnbound(t *testing.T) {
+	program := tool(t, "unbound")
+	r := newRig(t, Config{Directory: fakeDirectory{reserve: onlyVerified}})
 	resolver := Listener{Addr: netip.MustParseAddr("127.53.0.9")}
 	conf := filepath.Join(t.TempDir(), "unbound.conf")
 	must(t, os.WriteFile(conf, fmt.Appendf(nil, unboundConf, resolver.Addr, r.port, public.Addr), 0o600))
@@ -108,6 +113,7 @@ func TestBehindUnbound(t *testing.T) {
 		{"sip.cesa.test AAAA", noData},
 		{"sip.cesa.test A", "NOERROR; 198.51.100.10"},
 		{"a.ids.cesa.test A", "NOERROR; 198.51.100.11"},
+		{"pooled.cesa.test A", "NOERROR; 198.51.100.20"}, // after a challenge
 		{"cesa.test NAPTR", cetpData},
 		{"hosta.cesa.test A", noName},
 	} {

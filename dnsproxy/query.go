@@ -2,6 +2,9 @@ package dnsproxy
 
 import (
 	"encoding/binary"
+	"encoding/hex"
+	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -27,6 +30,7 @@ const (
 // An origin is where a query came from.
 type origin struct {
 	Client
+	realm       string
 	public, tcp bool
 }
 
@@ -39,7 +43,15 @@ type query struct {
 	edns      bool
 	dnssecOK  bool
 	udpSize   int
+	signed    bool // it ends in a TSIG record, not yet checked
+
+	// Only for the public.
+	cookie   []byte       // as it came, and then as it goes back
+	subnet   netip.Prefix // the client-subnet option, if it is to be echoed
+	verified bool         // the source address is not forged
 }
+
+func (q *query) opcode() int { return int(q.flags&opcodeMask) >> 11 }
 
 // isQuery rules out responses, since answering one could start a loop.
 func isQuery(wire []byte) bool {
@@ -60,26 +72,54 @@ func parseQuery(wire []byte, from origin) (q query, rcode int) {
 		q.name = strings.ToLower(q.question.Name)
 		sound = len(m.Answer) == int(word(3)) && len(m.Ns) == int(word(4)) && len(m.Extra) == int(word(5))
 	}
+	// A message with no question may ask for a cookie (RFC 7873, section 5.4).
+	bare := from.public && word(2) == 0 && word(3) == 0 && word(4) == 0 && word(5) == 1
+	q.signed = m.IsTsig() != nil
 	var version uint8
 	for _, rr := range m.Extra {
 		if opt, ok := rr.(*dns.OPT); ok {
 			sound = sound && !q.edns && opt.Hdr.Name == "."
 			q.edns, q.dnssecOK, version = true, opt.Do(), opt.Version()
 			q.udpSize = min(max(int(opt.UDPSize()), dns.MinMsgSize), maxUDPSize)
+			if from.public && version == 0 {
+				sound = q.readOptions(opt) && (sound || bare && q.cookie != nil)
+			}
 		}
 	}
 
 	switch qtype := q.question.Qtype; {
-	case q.flags&opcodeMask != 0:
+	case q.opcode() != dns.OpcodeQuery && (q.opcode() != dns.OpcodeUpdate || from.public):
 		return q, dns.RcodeNotImplemented
 	case !sound, qtype == dns.TypeOPT:
 		return q, dns.RcodeFormatError
 	case version != 0:
 		return q, dns.RcodeBadVers
+	case bare:
 	case q.question.Qclass != dns.ClassINET, qtype == dns.TypeAXFR, qtype == dns.TypeIXFR:
 		return q, dns.RcodeRefused
 	case qtype >= 128 && qtype < dns.TypeANY: // the other meta types (RFC 6895)
 		return q, dns.RcodeNotImplemented
 	}
 	return q, dns.RcodeSuccess
+}
+
+// readOptions reports whether the cookie and the client subnet are well formed. Of several, the first counts.
+func (q *query) readOptions(opt *dns.OPT) bool {
+	for _, option := range slices.Backward(opt.Option) {
+		switch o := option.(type) {
+		case *dns.EDNS0_COOKIE:
+			q.cookie, _ = hex.DecodeString(o.Cookie) // the library has just encoded it
+		case *dns.EDNS0_SUBNET:
+			addr, _ := netip.AddrFromSlice(o.Address)
+			if o.Family != familyIPv6 {
+				addr = addr.Unmap()
+			}
+			q.subnet = netip.PrefixFrom(addr, int(o.SourceNetmask))
+		}
+	}
+	if n := len(q.cookie); q.cookie != nil && n != clientCookieSize && (n < 16 || n > 40) || q.subnet != q.subnet.Masked() {
+		q.cookie, q.subnet = nil, netip.Prefix{}
+		return false
+	}
+	return true
 }

@@ -5,7 +5,9 @@ package dnsproxy
 //	udp.go, tcp.go   read it, into a buffer that is theirs again once respond returns
 //	query.go         parses and checks it
 //	respond.go       chooses who answers:
-//	  public.go        our zone, for the public
+//	  public.go        our zone, for the public, once cookie.go and ratelimit.go let it through
+//	  reserve.go       its names that borrow an address
+//	  tsig.go          signed messages, and update.go for what they change
 //	  lan.go           our zone and our peers', from the Directory
 //	  reverse.go       the proxy pool's part of in-addr.arpa
 //	  forward.go       the cache, or else the upstreams
@@ -29,15 +31,19 @@ func (s *Server) respond(buf, wire []byte, from origin) ([]byte, deferred) {
 		return nil, nil
 	}
 	q, rcode := parseQuery(wire, from)
+	if from.public {
+		return s.respondPublic(buf, q, rcode)
+	}
 	if rcode != dns.RcodeSuccess {
 		s.count("bad_query")
 		return q.reply(buf, answer{rcode: rcode}), nil
 	}
 	z := s.zone.Load()
-	if from.public {
-		return q.reply(buf, s.answerPublic(z, &q)), nil
+	name, zone, ok := z.split(q.name)
+	if q.opcode() == dns.OpcodeUpdate || q.signed && q.question.Qtype == dns.TypeSOA && zone == z.Name {
+		return s.respondSigned(buf, wire, q, z)
 	}
-	if name, zone, ok := z.split(q.name); ok {
+	if ok {
 		s.count("local")
 		a, wait := s.answerLAN(z, &q, name, zone)
 		if wait != nil {

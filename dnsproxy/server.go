@@ -40,13 +40,16 @@ type settings struct {
 	now        func() time.Time
 
 	directoryWait time.Duration // how long a client waits for the Directory
+	reserveWait   time.Duration // the same, for the public
 	upstreamWait  time.Duration // how long a client waits for the upstreams
 	outageWait    time.Duration // the same, once they are all known to be down
 	hedge         time.Duration // silence after which the next upstream is asked too
 	resend        time.Duration // between copies of a UDP query
 	tcpIdle       time.Duration // to read or write one message
 
-	waiting, flights, conns share
+	waiting, reserving, flights, conns share
+
+	answers, slips rate // for one network of unverified public senders
 }
 
 func defaults() settings {
@@ -55,6 +58,7 @@ func defaults() settings {
 		resolvConf:    "/etc/resolv.conf",
 		now:           time.Now,
 		directoryWait: 3 * time.Second,
+		reserveWait:   1500 * time.Millisecond,
 		upstreamWait:  2 * time.Second,
 		outageWait:    500 * time.Millisecond,
 		hedge:         300 * time.Millisecond,
@@ -63,6 +67,9 @@ func defaults() settings {
 		waiting:       share{client: 512, link: 2048},
 		flights:       share{client: 256, link: 1024},
 		conns:         share{client: 32, link: 512},
+		reserving:     share{client: 256, link: 1024},
+		answers:       rate{perSecond: 400, burst: 1000},
+		slips:         rate{perSecond: 1000, burst: 2000},
 	}
 }
 
@@ -76,9 +83,13 @@ type Server struct {
 	zone      atomic.Pointer[zones]
 	cache     *cache
 	upstreams *upstreams
+	trusted   []netip.Prefix
+	cookies   cookieSecret
+	limiter   *limiter
+	updates   *updates
 
 	// Waiting for the Directory has its own quota, so that a dead peer cannot hold up forwarding.
-	directoryQuota, forwardQuota, flightQuota, connQuota *quota
+	directoryQuota, reserveQuota, forwardQuota, flightQuota, connQuota *quota
 
 	flightMu sync.Mutex
 	inFlight map[cacheKey]*flight
@@ -109,6 +120,10 @@ func newServer(cfg Config, set settings) (*Server, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
+	updates, err := newUpdates(cfg.UpdateKeys)
+	if err != nil {
+		return nil, err
+	}
 	s := &Server{
 		settings:       set,
 		dir:            cfg.Directory,
@@ -116,6 +131,11 @@ func newServer(cfg Config, set settings) (*Server, error) {
 		log:            cfg.Log,
 		cache:          newCache(cacheBytes),
 		upstreams:      &upstreams{settings: set, configured: slices.Clone(cfg.Upstreams), mark: cfg.Mark, count: cfg.Count, log: cfg.Log},
+		trusted:        slices.Clone(cfg.TrustedResolvers),
+		cookies:        newCookieSecret(),
+		limiter:        newLimiter(set),
+		updates:        updates,
+		reserveQuota:   newQuota(set.reserving),
 		directoryQuota: newQuota(set.waiting),
 		forwardQuota:   newQuota(set.waiting),
 		flightQuota:    newQuota(set.flights),

@@ -29,7 +29,7 @@ func (s *Server) serveTCP(ctx context.Context, sock *sockets) {
 			continue
 		}
 		addr := conn.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
-		from := origin{Client: Client{sock.Link, addr}, public: sock.Public, tcp: true}
+		from := origin{Client: Client{sock.Link, addr}, realm: sock.Realm, public: sock.Public, tcp: true}
 		if !s.connQuota.take(from.Client) {
 			s.count("limit_connections")
 			conn.Close()

@@ -28,7 +28,7 @@ func (s *Server) serveUDP(ctx context.Context, sock *sockets) {
 		ready := 0
 		for _, m := range in[:n] {
 			addr := m.Addr.(*net.UDPAddr)
-			from := origin{Client: Client{sock.Link, addr.AddrPort().Addr().Unmap()}, public: sock.Public}
+			from := origin{Client: Client{sock.Link, addr.AddrPort().Addr().Unmap()}, realm: sock.Realm, public: sock.Public}
 			reply, later := s.respond(out[ready].Buffers[0][:0], m.Buffers[0][:m.N], from)
 			switch {
 			case reply != nil:

@@ -54,7 +54,7 @@ func newZones(z Zone) *zones {
 // pattern counts as its parent, and yields to a zone of that name.
 func (z *zones) split(fqdn string) (name, zone string, ok bool) {
 	child := 0 // where the label before off starts
-	for off, end := 0, fqdn == "."; !end; off, end = dns.NextLabel(fqdn, off) {
+	for off, end := 0, len(fqdn) <= 1; !end; off, end = dns.NextLabel(fqdn, off) {
 		switch suffix := fqdn[off : len(fqdn)-1]; {
 		case z.names[suffix]:
 			return fqdn[:max(off-1, 0)], suffix, true
