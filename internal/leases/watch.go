@@ -102,6 +102,9 @@ func (w *watcher) read() bool {
 	if again, err := readFile(w.path); err != nil || again != text {
 		return false
 	}
+	if looksWhole(w.text) != looksWhole(text) {
+		clear(w.missing) // the other grace starts now
+	}
 	w.text, w.inFile = text, parse(text)
 	return true
 }
