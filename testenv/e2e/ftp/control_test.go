@@ -101,9 +101,9 @@ func (c *control) encrypt() *control {
 }
 
 // listen opens a data port, and returns its address.
-func (c *control) listen(port uint16) (*net.TCPListener, netip.AddrPort) {
+func (c *control) listen() (*net.TCPListener, netip.AddrPort) {
 	c.t.Helper()
-	l, err := c.host.Listen(netip.AddrPortFrom(c.own(), port).String())
+	l, err := c.host.Listen(netip.AddrPortFrom(c.own(), 0).String())
 	check(c.t, err)
 	return l, addrOf(l.Addr())
 }
@@ -129,7 +129,7 @@ func (c *control) begin(m mode, command string) (data net.Conn) {
 		check(c.t, err)
 		c.do(150, command)
 	} else {
-		l, a := c.listen(0)
+		l, a := c.listen()
 		defer l.Close()
 		c.do(200, announce(m, a))
 		c.do(150, command)

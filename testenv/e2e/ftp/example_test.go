@@ -67,7 +67,7 @@ func TestExampleGateway(t *testing.T) {
 			check(t, err)
 			client, server := newControl(t, s.client, conn), newControl(t, s.Host(vsftpd), accept(t, l))
 
-			back, a := client.listen(0)
+			back, a := client.listen()
 			seen, err := netip.ParseAddrPort(strings.TrimPrefix(client.tell(server, "CALL "+a.String()), "CALL "))
 			if err != nil || seen.Addr() != server.peer() {
 				t.Fatalf("the server is to call %s, but knows the client as %s: %v", seen, server.peer(), err)

@@ -99,7 +99,7 @@ func TestPinholeAdmitsOneConnectionFromOneParty(t *testing.T) {
 			if at == internet {
 				continue // No gateway guards it.
 			}
-			l, a := owner.listen(0)
+			l, a := owner.listen()
 			seen := offer(client, server, m, a)
 			s.refused(t, other, seen)
 			s.refused(t, party, netip.AddrPortFrom(seen.Addr(), seen.Port()^1))
@@ -112,7 +112,7 @@ func TestPinholeAdmitsOneConnectionFromOneParty(t *testing.T) {
 			data.Close()
 
 			// A port that is never used goes with the session.
-			_, a = owner.listen(0)
+			_, a = owner.listen()
 			seen = offer(client, server, m, a)
 			client.tell(server, "QUIT")
 			server.tell(client, "221 Goodbye")
@@ -166,8 +166,8 @@ func TestSmuggledCommands(t *testing.T) {
 		pup := s.puppet(t)
 		for _, first := range []string{"POST / HTTP/1.1", "GET /" + fmt.Sprintf("%03000d", 0) + " HTTP/1.1", "OPTIONS * RTSP/1.0"} {
 			client, server := pup.connect(t)
-			_, active := client.listen(0)
-			_, passive := server.listen(0)
+			_, active := client.listen()
+			_, passive := server.listen()
 			// Each line starts a segment, as a web page can arrange.
 			for _, line := range []string{first, "Content-Type: text/plain", "", "USER anonymous", announce(port, active), "PASV"} {
 				if got := client.tell(server, line); got != line {

@@ -84,7 +84,7 @@ func TestServerMisnamesItself(t *testing.T) {
 			written = append(written, "203.0.113.7")
 		}
 		for _, addr := range written {
-			l, a := server.listen(0)
+			l, a := server.listen()
 			seen := offer(client, server, pasv, netip.AddrPortFrom(netip.MustParseAddr(addr), a.Port()))
 			if seen.Addr() != client.peer() {
 				t.Fatalf("%s arrived as %s", addr, seen)
