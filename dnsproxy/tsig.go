@@ -75,7 +75,7 @@ func (s *Server) respondSigned(buf, wire []byte, plain query, z *zones) ([]byte,
 	q := &signedQuery{query: plain}
 	wire = slices.Clone(wire) // verifying it changes it
 	isTSIG := func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeTSIG }
-	if q.msg.Unpack(wire) != nil || slices.IndexFunc(q.msg.Extra, isTSIG) != len(q.msg.Extra)-1 {
+	if q.msg.Unpack(wire) != nil || slices.IndexFunc(q.msg.Extra, isTSIG) != len(q.msg.Extra)-1 || q.msg.IsTsig().Algorithm == "" {
 		s.count("bad_query")
 		return q.reply(buf, answer{rcode: dns.RcodeFormatError}), nil
 	}
