@@ -127,9 +127,9 @@ func TestPipelineUnderLoss(t *testing.T) {
 		// Linux also discards the report of a duplicate that the gateway sent.
 		for _, h := range []*testbed.Host{s.client, s.Host(vsftpd)} {
 			discarded, duplicates := kernelCounter(t, h, "TcpExtTCPSACKDiscard"), kernelCounter(t, h, "TcpExtTCPDSACKIgnoredDubious")
-			t.Logf("%s discarded %d SACK blocks, %d of them for duplicates", h.Name, discarded, duplicates)
+			t.Logf("%s discarded %d SACK blocks, and doubted %d reports of duplicates", h.Name, discarded, duplicates)
 			if discarded > duplicates {
-				t.Error("the others were wrong")
+				t.Error("some blocks were wrong")
 			}
 		}
 	})
