@@ -26,7 +26,10 @@ func (h *Host) StartPureFTP(ctx context.Context, args ...string) (*Process, erro
 	if err := errors.Join(h.makeIncoming(), h.WriteFile("etc/passwd", fmt.Appendf(nil, passwd, h.Path(filesDir)))); err != nil {
 		return nil, err
 	}
-	return h.StartServer(ctx, "tcp", 21, PureFTPD, append([]string{
+	// It would leave a file for each session in the machine's /run.
+	const script = `mkdir -p /run/pure-ftpd && mount -t tmpfs tmpfs /run/pure-ftpd && exec "$0" "$@"`
+	return h.StartServer(ctx, "tcp", 21, "sh", append([]string{
+		"-c", script, PureFTPD,
 		"--ipv4only", "--anonymousonly", "--dontresolve", "--syslogfacility=none",
 		"--maxclientsnumber=200", "--maxdiskusagepct=100", "--pidfile=" + h.Path("pure-ftpd.pid"),
 	}, args...)...)
