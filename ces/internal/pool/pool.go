@@ -198,35 +198,54 @@ func (p *Pool) Find(now time.Time, c Call, admits func(nat.ID) bool) (o Offer, h
 // Claim ties a client to the host that Find gave, or keeps them tied, and uses
 // up a hold of that host if there is one.
 func (p *Pool) Claim(now time.Time, c Call, o Offer) {
-	if !p.ties.tie(now, c, o) {
+	resolver := p.ties.resolverOf(c)
+	if h, alone := p.likeliest(now, c, o, resolver); h != nil {
+		p.count("claimed")
+		h.claimed, h.judged = true, now
+		// A client that we know by another resolver may only be reusing its old
+		// answer, and anyone may ping. Then the hold's own client is still to come.
+		if (!resolver.IsValid() || resolver == h.by.Addr) && c.Proto != nat.ICMP {
+			p.spend(now, c.To.Addr(), h, alone)
+			resolver = h.by.Addr
+		}
+	}
+	if !p.ties.tie(now, c, o, resolver) {
 		p.count("tie_limit")
 	}
-	// Any of the host's holds may have been this client's. So none is to blame,
-	// and only one that is plainly the likeliest gets the credit.
-	var best *hold
-	var draw bool
+}
+
+// likeliest returns the host's hold that a call most probably answers, if any, and
+// whether no other is as likely. Any may have been the one, so none is to blame.
+func (p *Pool) likeliest(now time.Time, c Call, o Offer, resolver netip.Addr) (best *hold, alone bool) {
+	odds := func(h *hold) rank {
+		if h.by.Addr == resolver && h.by.Verified {
+			return good + 1
+		}
+		return p.rank(now, h)
+	}
 	for _, h := range p.holds[c.To.Addr()] {
 		if h.Host != o.Host || !h.live(now) || !h.isFor(c) {
 			continue
 		}
 		h.expect(false)
 		switch {
-		case best == nil || p.rank(now, h) > p.rank(now, best):
-			best, draw = h, false
-		case p.rank(now, h) == p.rank(now, best):
-			if draw = true; best.claimed && !h.claimed {
+		case best == nil || odds(h) > odds(best):
+			best, alone = h, true
+		case odds(h) == odds(best):
+			if alone = false; best.claimed && !h.claimed {
 				best = h
 			}
 		}
 	}
-	if best == nil {
-		return
+	return best, alone
+}
+
+// spend answers one of a hold's queries, and ends it with the last.
+func (p *Pool) spend(now time.Time, addr netip.Addr, h *hold, credit bool) {
+	if credit {
+		h.standing.credit(now)
 	}
-	if p.count("claimed"); !draw {
-		best.standing.credit(now)
-	}
-	best.claimed, best.judged = true, now
-	if best.queries--; best.queries == 0 {
-		p.release(now, c.To.Addr(), func(h *hold) bool { return h == best })
+	if h.queries--; h.queries == 0 {
+		p.release(now, addr, func(other *hold) bool { return other == h })
 	}
 }

@@ -24,13 +24,13 @@ func resolver(n int) Requester { return Requester{Addr: ip(1, n), Verified: true
 // A bench is a pool, its addresses and a clock.
 type bench struct {
 	*Pool
-	t      *testing.T
+	t      testing.TB
 	now    time.Time
 	addrs  []netip.Addr
 	events map[string]int
 }
 
-func newBench(t *testing.T, size int) *bench {
+func newBench(t testing.TB, size int) *bench {
 	b := &bench{t: t, now: time.Unix(1e9, 0), events: make(map[string]int)}
 	b.Pool = New(func(event string) { b.events[event]++ })
 	for i := range size {
@@ -105,6 +105,25 @@ func TestRepeatedQueriesShareAHold(t *testing.T) {
 	if b.events["wasted"] != 0 {
 		t.Errorf("a retry counted as waste: %v", b.events)
 	}
+}
+
+func TestAnotherClientsHoldIsNotUsedUp(t *testing.T) {
+	b := newBench(t, 1)
+	a := b.reserve(ssh(1), resolver(1), nil)
+	b.expect(1, a, 1)
+	for client, host := range []int{1, 2} {
+		b.reserve(ssh(host), resolver(2), nil)
+		b.expect(1, a, host) // with its old answer
+		b.expect(2+client, a, host)
+	}
+
+	b.reserve(ssh(3), resolver(3), nil)
+	b.Claim(b.now, Call{From: ip(3, 8), To: netip.AddrPortFrom(a, 0), Proto: nat.ICMP}, ssh(3))
+	b.expect(9, a, 3)
+
+	b.reserve(ssh(1), resolver(1), nil) // but its own is
+	b.expect(1, a, 1)
+	b.expect(10, a, 0)
 }
 
 func TestAMinimisedQueryDoesNotHoldTheWholeHost(t *testing.T) {
@@ -228,7 +247,7 @@ func TestTablesAreBounded(t *testing.T) {
 	if _, ties := b.Len(); ties != maxHostTies || len(b.byKey) != maxStandings || b.events["tie_limit"] == 0 {
 		t.Errorf("%d ties and %d standings", ties, len(b.byKey))
 	}
-	b.expect(0, b.reserve(ssh(2), resolver(1), nil), 2)
+	b.expect(0, b.reserve(ssh(2), resolver(0), nil), 2)
 	b.expect(0, b.addrs[0], 2)
 	for n := range 1000 {
 		b.reserve(ssh(1), resolver(n), nil)

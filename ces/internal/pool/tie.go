@@ -21,6 +21,10 @@ const (
 	// activityLife is the half-life of the chance that a tied client comes back.
 	activityLife = 15 * time.Second
 	maxActivity  = 100
+	// A client that has just connected is far likelier to, as browsers open
+	// several connections at once.
+	burstLife   = 500 * time.Millisecond
+	burstWeight = 100
 )
 
 type tieKey struct{ client, addr netip.Addr }
@@ -28,15 +32,16 @@ type tieKey struct{ client, addr netip.Addr }
 type tie struct {
 	tieKey
 	Offer
-	used    time.Time
-	element *list.Element
+	resolver netip.Addr // that its client seems to use, if known
+	used     time.Time
+	element  *list.Element
 }
 
 // A presence is all the ties to one host at one address.
 type presence struct {
 	Offer
-	ties     int
-	activity level
+	ties            int
+	activity, burst level
 }
 
 type ties struct {
@@ -58,9 +63,16 @@ func (t *ties) find(c Call, admits func(nat.ID) bool) (Offer, bool) {
 	return Offer{}, false
 }
 
+func (t *ties) resolverOf(c Call) netip.Addr {
+	if own := t.byClient[tieKey{c.From, c.To.Addr()}]; len(own) > 0 {
+		return own[len(own)-1].resolver
+	}
+	return netip.Addr{}
+}
+
 // tie makes or renews a tie. It reports false if it met a limit, and so had to
 // end another tie or do without.
-func (t *ties) tie(now time.Time, c Call, o Offer) (roomy bool) {
+func (t *ties) tie(now time.Time, c Call, o Offer, resolver netip.Addr) (roomy bool) {
 	key := tieKey{c.From, c.To.Addr()}
 	p := t.present[key.addr][o.Host]
 	if p == nil {
@@ -81,7 +93,7 @@ func (t *ties) tie(now time.Time, c Call, o Offer) (roomy bool) {
 		roomy = true
 	}
 
-	n := &tie{tieKey: key, Offer: o, used: now}
+	n := &tie{tieKey: key, Offer: o, resolver: resolver, used: now}
 	n.element = t.byAge.PushBack(n)
 	t.byClient[key] = append(t.byClient[key], n)
 	if t.present[key.addr] == nil {
@@ -91,6 +103,7 @@ func (t *ties) tie(now time.Time, c Call, o Offer) (roomy bool) {
 	p.Offer = o
 	p.ties++
 	p.activity.raise(now, activityLife, maxActivity)
+	p.burst.raise(now, burstLife, 1)
 	return roomy
 }
 
@@ -133,7 +146,7 @@ func (t *ties) risk(now time.Time, addr netip.Addr, o Offer) (risk float64) {
 		case id == o.Host:
 			risk -= home + activity
 		case o.clashes(p.Offer):
-			risk += home + activity
+			risk += home + activity + burstWeight*p.burst.read(now, burstLife)
 		}
 	}
 	return risk
