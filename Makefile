@@ -2,7 +2,7 @@
 export PATH := $(PATH):/usr/sbin:/sbin
 export CGO_ENABLED := 0
 
-.PHONY: build demo matrix test bench lint generate deps clean
+.PHONY: build demo matrix test bench bench-pool lint generate deps clean
 
 build:
 	go build -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -30,6 +30,13 @@ bench:
 	@scripts/install-packages bench
 	@$(MAKE) --no-print-directory build
 	bin/testenv bench $(BENCH)
+
+# For example: make bench-pool BENCH='--sizes 3 --rates 5,15 --delay 100ms'
+bench-pool:
+	@scripts/install-packages bench
+	@$(MAKE) --no-print-directory build
+	bin/testenv bench-pool $(BENCH)
+	go test -run '^$$' -bench MixUps -benchtime 1x ./ces/internal/pool
 
 lint:
 	golangci-lint run --allow-parallel-runners ./...

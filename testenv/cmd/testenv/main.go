@@ -47,7 +47,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(
 		upCommand(o), downCommand(o), listCommand(),
 		shellCommand(o), execCommand(o), captureCommand(o),
-		demoCommand(o), matrixCommand(o), benchCommand(o),
+		demoCommand(o), matrixCommand(o), benchCommand(o), poolCommand(o),
 	)
 	return root
 }
