@@ -1,0 +1,3 @@
+// Package public tests how ordinary Internet clients reach private hosts, with
+// the real gateway and real programs.
+package public
