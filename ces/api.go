@@ -19,7 +19,10 @@ func (a api) Stop() { a.g.stop() }
 
 func (a api) Status() (s admin.Status, err error) {
 	a.g.turn(func(e *engine.Engine, _ time.Time) { s = e.Status() })
-	s.Started = a.g.started
+	s.Started, s.Peers = a.g.started, []admin.Peer{}
+	for _, p := range a.g.node.Peers() {
+		s.Peers = append(s.Peers, admin.Peer{Zone: p.Zone, Connected: p.Connected})
+	}
 	a.g.counters.addTo(s.Counters)
 	for _, q := range a.g.packets.queues {
 		// A kernel without the proc file leaves this one counter out.

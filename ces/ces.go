@@ -7,14 +7,12 @@ package ces
 
 import (
 	"context"
-	"crypto/ed25519"
 	"errors"
 	"log/slog"
 	"os"
 
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
-	"customeredge/cetp"
 	"customeredge/internal/admin"
 	"customeredge/internal/fastpath"
 	"customeredge/internal/kernel"
@@ -32,16 +30,24 @@ type Options struct {
 // Check reports the mistakes in the config, each with its file, line and
 // remedy. It changes nothing.
 func Check(o Options) error {
-	_, _, err := load(o)
+	cfg, _, err := load(o)
+	if err != nil {
+		return err
+	}
+	_, err = loadTrust(cfg, state.StoredKey(cfg.StateDir))
 	return err
 }
 
-func load(o Options) (*config.Config, map[string]config.Interface, error) {
+func loadConfig(o Options) (*config.Config, error) {
 	var specs []alg.Spec
 	for _, a := range o.ALGs {
 		specs = append(specs, a.Spec())
 	}
-	cfg, err := config.Load(o.ConfigFile, specs)
+	return config.Load(o.ConfigFile, specs)
+}
+
+func load(o Options) (*config.Config, map[string]config.Interface, error) {
+	cfg, err := loadConfig(o)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -60,29 +66,15 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
-	g := &gateway{cfg: cfg, log: o.Log}
+	g := &gateway{options: o, cfg: cfg, log: o.Log}
 	if g.log == nil {
 		g.log = slog.Default()
 	}
 	defer g.close()
-	if err := g.open(o.ALGs, ifaces); err != nil {
+	if err := g.open(ifaces); err != nil {
 		return err
 	}
 	return g.run(ctx)
-}
-
-// Key returns the site's public key, for its peers' configs. It makes the key
-// pair on first use.
-func Key(configFile string) (string, error) {
-	paths, err := config.LoadPaths(configFile)
-	if err != nil {
-		return "", err
-	}
-	key, err := state.Key(paths.StateDir)
-	if err != nil {
-		return "", err
-	}
-	return cetp.FormatKey(key.Public().(ed25519.PublicKey)), nil
 }
 
 // ControlSocket returns where the gateway with this config answers queries.

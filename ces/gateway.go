@@ -13,14 +13,12 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"customeredge/alg"
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
 	"customeredge/internal/fastpath"
-	"customeredge/internal/kernel"
 	"customeredge/internal/mark"
 	"customeredge/internal/portmap"
 	"customeredge/internal/state"
@@ -36,7 +34,8 @@ import (
 //	disk, clock    ─┤           └─▶ the state store
 //	interfaces     ─┘  (machine.go)
 type gateway struct {
-	cfg      *config.Config
+	options  Options
+	cfg      *config.Config // as at the start; the peers may have changed since
 	log      *slog.Logger
 	started  time.Time
 	counters counters
@@ -50,6 +49,10 @@ type gateway struct {
 	node       *cetp.Node
 	cache      *fastpath.Cache // nil without the fast path
 	machine    machine
+
+	reloading sync.Mutex
+	zoneMu    sync.Mutex
+	zone      dnsproxy.Zone
 
 	mu      sync.Mutex // guards what follows, and the cache
 	engine  *engine.Engine
@@ -75,13 +78,17 @@ func (g *gateway) close() {
 
 // open takes all that the gateway needs, and only then changes the machine, so
 // that a gateway that cannot start leaves no trace.
-func (g *gateway) open(algs []alg.ALG, ifaces map[string]config.Interface) error {
+func (g *gateway) open(ifaces map[string]config.Interface) error {
 	store, stored, err := state.Open(g.cfg.StateDir)
 	if err != nil {
 		return err
 	}
 	g.store = store
 	g.onClose(store.Close)
+	secret, err := state.Secret(g.cfg.StateDir)
+	if err != nil {
+		return err
+	}
 
 	g.packets.counters = &g.counters
 	g.onClose(g.packets.close)
@@ -103,7 +110,7 @@ func (g *gateway) open(algs []alg.ALG, ifaces map[string]config.Interface) error
 	}
 	g.openCache(ifaces)
 
-	options := engine.Options{Config: g.cfg, ALGs: algs, Stored: stored, Output: output{&g.packets, g}, Rand: newRand()}
+	options := engine.Options{Config: g.cfg, ALGs: g.options.ALGs, Stored: stored, Output: output{&g.packets, g}, Rand: newRand(), Secret: secret}
 	if g.cache != nil {
 		options.Cache = g.cache
 	}
@@ -140,41 +147,6 @@ func (g *gateway) openDNS(ifaces map[string]config.Interface) (err error) {
 	}
 	g.onClose(func() error { return g.dns.Listen(nil) })
 	return g.dns.Listen(listeners(g.cfg, plan(g.cfg, ifaces)))
-}
-
-func (g *gateway) openNode(ifaces map[string]config.Interface) error {
-	key, err := state.Key(g.cfg.StateDir)
-	if err != nil {
-		return err
-	}
-	mtu := 1500 // the path is seldom wider, whatever the uplinks are
-	for _, u := range g.cfg.Uplinks {
-		mtu = min(mtu, ifaces[u.Interface].MTU)
-	}
-	tun, err := kernel.OpenTunnel(tunnelName, mtu-cetp.Overhead)
-	if err != nil {
-		return err
-	}
-	var peers []cetp.Peer
-	for _, p := range g.cfg.Peers {
-		peers = append(peers, cetp.Peer{Zone: p.Zone, Key: p.Key, Locators: p.Locators})
-	}
-	g.node, err = cetp.Listen(cetp.Config{
-		Zone:     g.cfg.Zone,
-		Key:      key,
-		Port:     g.cfg.CETPPort,
-		Peers:    peers,
-		TUN:      tun,
-		Mark:     mark.Service.On(0),
-		Exchange: g.dns.Exchange,
-		Handle:   func(ev cetp.Event) { g.turn(func(e *engine.Engine, now time.Time) { e.HandlePeer(now, ev) }) },
-		Count:    g.counters.group("cetp"),
-		Log:      g.log,
-	})
-	if err == nil {
-		g.onClose(g.node.Close)
-	}
-	return err
 }
 
 func (g *gateway) openCache(ifaces map[string]config.Interface) {

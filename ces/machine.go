@@ -142,7 +142,7 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 	if !reflect.DeepEqual(managed, g.machine.ifaces) {
 		g.machine.ifaces = managed
 		g.turn(func(e *engine.Engine, now time.Time) { e.SetInterfaces(now, managed, tunnelName) })
-		g.dns.SetZone(g.zone(p))
+		g.announce(p)
 	}
 	return p, nil
 }
@@ -159,11 +159,16 @@ func (g *gateway) detachStale() error {
 	return err
 }
 
-func (g *gateway) zone(p kernel.Plan) dnsproxy.Zone {
+// editZone changes what the DNS server answers for.
+func (g *gateway) editZone(edit func(*dnsproxy.Zone)) {
+	g.zoneMu.Lock()
+	defer g.zoneMu.Unlock()
+	edit(&g.zone)
+	g.dns.SetZone(g.zone)
+}
+
+func (g *gateway) announce(p kernel.Plan) {
 	z := dnsproxy.Zone{Name: g.cfg.Zone, ProxyPool: g.cfg.ProxyPool}
-	for _, peer := range g.cfg.Peers {
-		z.Peers = append(z.Peers, peer.Zone)
-	}
 	for _, l := range p.Links {
 		if l.Kind == nat.Public && l.Up && len(l.Addrs) > 0 {
 			addr := l.Addrs[0].Addr()
@@ -172,7 +177,10 @@ func (g *gateway) zone(p kernel.Plan) dnsproxy.Zone {
 		}
 	}
 	z.Services, _, _ = directory{g}.Services(g.cfg.Zone) // our own are always at hand
-	return z
+	g.editZone(func(old *dnsproxy.Zone) {
+		z.Peers = old.Peers
+		*old = z
+	})
 }
 
 func (g *gateway) apply(p kernel.Plan) error {

@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"customeredge/nat"
 )
@@ -20,7 +21,7 @@ import (
 // A Host is a host of either site.
 type Host struct {
 	ID   nat.ID
-	Name string // one or more labels, within the site's zone
+	Name string // within the site's zone; empty if a peer's host does not show it
 }
 
 // A Port is a media port of a host, for which its site can lend a public address.
@@ -42,9 +43,15 @@ type Service struct {
 // A Site is the gateway around a Table. Its methods must not block, nor call
 // the Table; they may pin and unpin sessions.
 type Site interface {
-	// Admit decides whether a peer's host may have a session with target, which
-	// has an ID or a name. It returns both, or a *Refusal.
-	Admit(peer string, caller, target Host) (Host, error)
+	// Find returns our host that has target's name, or its ID or alias; or a *Refusal.
+	Find(target Host) (Host, error)
+	// Policy returns the terms of our host for sessions with a peer.
+	Policy(peer string, local Host) Policy
+	// Admit returns the services that our host opens to the peer's, or a *Refusal
+	// if that one has no cause to open a session with it.
+	Admit(peer string, local Host, remote nat.ID, shown Identities) ([]Range, error)
+	// LastPacket returns when a session last carried a packet, or the zero time.
+	LastPacket(*Session) time.Time
 	// Lend returns a public address for a port of our host, or a *Refusal.
 	Lend(peer string, p Port) (netip.AddrPort, error)
 	// Ended reports that a session's tags no longer mean anything.
@@ -68,6 +75,9 @@ const (
 	Down
 	// Received is a message on the connection of the latest Up.
 	Received
+	// Gone is a peer that is no longer trusted, or that the Node has given up on.
+	// Its tunnel is closed and its block is free for another.
+	Gone
 )
 
 // An Event is what a Node tells a Table.
@@ -75,7 +85,7 @@ type Event struct {
 	Peer    string
 	Kind    EventKind
 	Block   netip.Prefix // Up: the tags that we set aside for the peer
-	Err     error        // Down
+	Err     error        // Down, Gone
 	Message Message      // Received
 }
 
@@ -97,6 +107,8 @@ const (
 	Denied             // by policy
 	Busy               // a limit was reached
 	Unsupported        // the message was not understood
+	Missing            // a required identity
+	Blocked            // one of the hosts, for a time
 )
 
 func (r Reason) String() string {
@@ -109,6 +121,10 @@ func (r Reason) String() string {
 		return "busy"
 	case Unsupported:
 		return "unsupported"
+	case Missing:
+		return "missing identity"
+	case Blocked:
+		return "blocked"
 	}
 	return fmt.Sprintf("reason %d", uint8(r))
 }

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -30,6 +31,11 @@ type conn struct {
 	stream net.Conn       // TLS, over the socket
 	dialed netip.AddrPort // the locator, if we made the connection
 	key    tunnelKey      // the peer's; it tells one run of its process from the next
+	proof  proof          // the peer's
+	trust  *trust         // ours, when the connection was made
+
+	made time.Time
+	rtt  atomic.Int64 // nanoseconds; zero until the first pong
 
 	ctx  context.Context
 	fail context.CancelCauseFunc // closes the socket; the first cause is kept
@@ -42,12 +48,23 @@ type conn struct {
 
 // newConn returns a connection that ends, at the latest, when ctx does.
 func newConn(ctx context.Context, socket, stream net.Conn) *conn {
-	c := &conn{stream: stream, inbox: make(chan Message, 64), wake: make(chan struct{}, 1)}
+	c := &conn{stream: stream, made: time.Now(), inbox: make(chan Message, 64), wake: make(chan struct{}, 1)}
 	c.ctx, c.fail = context.WithCancelCause(ctx)
 	// Closing the TLS stream instead could block, on its farewell to a dead peer.
 	context.AfterFunc(c.ctx, func() { socket.Close() })
 	return c
 }
+
+func (c *conn) remote() netip.AddrPort {
+	a := c.stream.RemoteAddr().(*net.TCPAddr).AddrPort()
+	return netip.AddrPortFrom(a.Addr().Unmap(), a.Port())
+}
+
+// clock is the request number of a ping, which the pong brings back: microseconds,
+// going round every 71 minutes.
+func (c *conn) clock() uint32 { return uint32(time.Since(c.made).Microseconds()) }
+
+func (c *conn) ping() { c.send(Message{kind: kindPing, request: c.clock()}) }
 
 func (c *conn) write(m Message) error {
 	_, err := c.stream.Write(m.appendTo(nil))
@@ -109,12 +126,13 @@ func (c *conn) writeLoop() error {
 	}
 	ping := time.NewTicker(pingInterval)
 	defer ping.Stop()
+	c.ping()
 	for {
 		select {
 		case <-c.ctx.Done():
 			return nil
 		case <-ping.C:
-			c.send(Message{kind: kindPing})
+			c.ping()
 		case <-c.wake:
 			c.mu.Lock()
 			batch := c.queue
@@ -139,6 +157,10 @@ func (c *conn) readLoop() error {
 		case err != nil:
 			return err
 		case m.kind == kindPing:
+			c.send(Message{kind: kindPong, request: m.request})
+			continue
+		case m.kind == kindPong:
+			c.rtt.Store(int64(max(c.clock()-m.request, 1)) * int64(time.Microsecond))
 			continue
 		}
 		select {

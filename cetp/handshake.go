@@ -12,6 +12,7 @@ package cetp
 // chooses, so both sides keep the same one.
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -28,19 +29,32 @@ const (
 	locatorStagger   = 250 * time.Millisecond
 )
 
-// accept takes an inbound connection as far as its link can set it up.
-func (n *Node) accept(c *conn, stream *tls.Conn) (*link, error) {
+// accept greets an inbound connection, and hands it to its peer's link.
+func (n *Node) accept(ctx context.Context, socket net.Conn) (*conn, error) {
+	t := n.currentTrust()
+	stream := tls.Server(socket, n.tlsConfig(t, ""))
+	c := newConn(ctx, socket, stream)
 	if err := stream.SetDeadline(time.Now().Add(handshakeTimeout)); err != nil {
-		return nil, err
+		return c, err
 	}
 	if err := stream.Handshake(); err != nil {
-		return nil, err
+		return c, err
 	}
-	l, err := n.identify(stream.ConnectionState(), nil)
+	c.trust, c.proof = t, stream.ConnectionState().PeerCertificates
+	zone, err := n.greet(c, "")
 	if err != nil {
-		return nil, err
+		return c, err
 	}
-	return l, l.greet(c)
+	for ctx.Err() == nil {
+		l := n.linkTo(zone)
+		select {
+		case l.inbound <- c:
+			return c, nil
+		case <-l.done: // it retired just now
+		case <-ctx.Done():
+		}
+	}
+	return c, ctx.Err()
 }
 
 // dial is the outbound counterpart of accept. The connection ends with life, and
@@ -48,7 +62,11 @@ func (n *Node) accept(c *conn, stream *tls.Conn) (*link, error) {
 func (l *link) dial(life, ctx context.Context) (*conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	locators, err := l.node.locate(ctx, l.Peer)
+	peer := l.node.currentTrust().peer(l.zone)
+	if peer == nil {
+		return nil, errors.New("the site is no longer among the peers")
+	}
+	locators, err := l.node.locate(ctx, Peer{Zone: l.zone, Locators: peer.Locators})
 	if err != nil {
 		return nil, err
 	}
@@ -57,13 +75,13 @@ func (l *link) dial(life, ctx context.Context) (*conn, error) {
 		return nil, err
 	}
 	if err = c.stream.SetDeadline(time.Now().Add(handshakeTimeout)); err == nil {
-		err = l.greet(c)
+		_, err = l.node.greet(c, l.zone)
 	}
 	if err != nil {
 		c.fail(err)
 		// In TLS 1.3 a client learns only at its first read that it was turned away.
 		if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" {
-			err = fmt.Errorf("the peer does not accept our key: %w", err)
+			err = fmt.Errorf("the peer does not accept our key or certificate: %w", err)
 		}
 		return nil, fmt.Errorf("%s: %w", c.dialed, err)
 	}
@@ -113,36 +131,41 @@ func (l *link) connect(life, ctx context.Context, locator netip.AddrPort) (*conn
 	if err != nil {
 		return nil, err
 	}
-	stream := tls.Client(socket, l.node.tlsConfig(l))
+	t := l.node.currentTrust()
+	stream := tls.Client(socket, l.node.tlsConfig(t, l.zone))
 	if err := stream.HandshakeContext(ctx); err != nil {
 		socket.Close()
 		return nil, fmt.Errorf("%s: %w", locator, err)
 	}
 	c := newConn(life, socket, stream)
+	c.trust, c.proof = t, stream.ConnectionState().PeerCertificates
 	c.dialed = netip.AddrPortFrom(locator.Addr().Unmap(), locator.Port())
 	return c, nil
 }
 
 // leads reports whether we are the side that chooses among connections.
-func (l *link) leads() bool { return l.node.config.Zone < l.Zone }
+func (l *link) leads() bool { return l.node.config.Zone < l.zone }
 
-func (l *link) greet(c *conn) error {
-	if err := c.write(Message{kind: kindHello, zone: l.node.config.Zone, tunnelKey: l.node.tunnel.key}); err != nil {
-		return err
+// greet returns the peer's zone, which must be want unless that is empty.
+func (n *Node) greet(c *conn, want string) (string, error) {
+	if err := c.write(Message{kind: kindHello, zone: n.config.Zone, tunnelKey: n.tunnel.key}); err != nil {
+		return "", err
 	}
 	hello, err := c.expect(kindHello)
 	if err != nil {
-		return err
+		return "", err
 	}
-	if hello.zone != l.Zone {
-		l.node.config.Count("handshake_wrong_zone")
-		return fmt.Errorf("the holder of the key of %s calls itself %s", l.Zone, hello.zone)
+	if owner := cmp.Or(want, c.trust.pinned[string(c.proof.key())]); owner != "" && hello.zone != owner {
+		return "", n.noteDistrust(owner, distrustf("handshake_wrong_zone", "the holder of the key of %s calls itself %s", owner, hello.zone))
+	}
+	if _, err := c.trust.verify(time.Now(), hello.zone, c.proof); err != nil {
+		return "", n.noteDistrust(hello.zone, err)
 	}
 	c.key = hello.tunnelKey
-	if !l.leads() {
+	if hello.zone < n.config.Zone {
 		_, err = c.expect(kindChoose)
 	}
-	return err
+	return hello.zone, err
 }
 
 // setUp returns once both sides have configured the tunnel for this connection.
@@ -155,21 +178,27 @@ func (l *link) setUp(c *conn) error {
 			return err
 		}
 	}
+	l.nudge = nil
 	if c.dialed.IsValid() {
-		if _, err := c.expect(kindReady); err != nil {
+		ready, err := c.expect(kindReady)
+		if err != nil {
 			return err
 		}
-		if err := l.node.tunnel.initiate(l.block, c.key, c.dialed); err != nil {
+		if err := l.node.tunnel.initiate(l.block, c.key, c.dialed, ready.kept); err != nil {
 			return err
 		}
+		// Connecting has taken a round trip or two, which is what a handshake needs.
+		l.nudgeAfter = minBackoff + 2*time.Since(c.made)
+		l.nudge = time.After(l.nudgeAfter)
 		return c.write(Message{kind: kindReady})
 	}
-	if err := l.node.tunnel.await(l.block, c.key); err != nil {
+	kept, err := l.node.tunnel.await(l.block, c.key)
+	if err != nil {
 		return err
 	}
-	if err := c.write(Message{kind: kindReady}); err != nil {
+	if err := c.write(Message{kind: kindReady, kept: kept}); err != nil {
 		return err
 	}
-	_, err := c.expect(kindReady)
+	_, err = c.expect(kindReady)
 	return err
 }

@@ -6,7 +6,7 @@ import (
 )
 
 func TestParseKey(t *testing.T) {
-	want := peerOf("a.test").Key
+	want := publicOf("a.test")
 	text := FormatKey(want)
 	if got, err := ParseKey(text); err != nil || !got.Equal(want) {
 		t.Errorf("%s: got %x, %v", text, got, err)

@@ -19,34 +19,54 @@ const (
 	// settleTime is how long a new connection is safe from others by the same
 	// process. Those come of both sides dialing at once.
 	settleTime = 2 * time.Second
+	// giveUpTime is how long we go on dialing a lost site that only fits a pattern.
+	giveUpTime = 24 * time.Hour
+	// recheckInterval bounds how late an expiry is noticed if the clock is set.
+	recheckInterval = time.Minute
 )
 
 var (
-	errSuperseded = errors.New("another connection was chosen")
-	errSlowDial   = errors.New("still trying to connect")
+	errSuperseded     = errors.New("another connection was chosen")
+	errSlowDial       = errors.New("still trying to connect")
+	errNewCredentials = errors.New("reconnecting with new credentials")
 )
 
 // A link keeps up the control connection to one peer. All of that peer's events
 // come from the goroutine of run, which is what puts them in order.
 type link struct {
-	Peer
-	node  *Node
-	block netip.Prefix
+	zone string
+	node *Node
 
 	current atomic.Pointer[conn]
 	inbound chan *conn    // greeted connections
 	wanted  chan struct{} // Dial was called
+	changed chan struct{} // SetTrust was called
+	done    chan struct{} // run has returned
+
+	// Under node.mu.
+	state PeerState
+	probe bool
 
 	// The rest belongs to run.
 	wg       sync.WaitGroup
 	inbox    <-chan Message // of current
 	upSince  time.Time
+	lostAt   time.Time
 	stopDial context.CancelFunc // nil unless dialing
 	lastDial time.Time
 	backoff  time.Duration
 	retry    <-chan time.Time
 	patience <-chan time.Time
 	logged   string // the last failure in the log
+	retired  bool
+
+	// The tunnel outlives a connection, but not the proof that it rests on.
+	block   netip.Prefix
+	proof   proof
+	recheck <-chan time.Time
+
+	nudge      <-chan time.Time // while our WireGuard handshake is unanswered
+	nudgeAfter time.Duration
 }
 
 type dialResult struct {
@@ -54,11 +74,14 @@ type dialResult struct {
 	err  error
 }
 
-func (l *link) run(ctx context.Context) {
+func (l *link) run(life context.Context) {
+	defer close(l.done)
 	defer l.wg.Wait()
+	ctx, cancel := context.WithCancel(life)
+	defer cancel()
 	dialed := make(chan dialResult, 1)
 	l.retry = time.After(0)
-	for ctx.Err() == nil {
+	for ctx.Err() == nil && !l.retired {
 		select {
 		case <-ctx.Done():
 		case <-l.retry:
@@ -73,9 +96,16 @@ func (l *link) run(ctx context.Context) {
 			l.hurry()
 		case <-l.patience:
 			l.down(errSlowDial)
+		case <-l.changed:
+			l.review()
+			l.hurry()
+		case <-l.recheck:
+			l.review()
+		case <-l.nudge:
+			l.nudgeTunnel()
 		case m, ok := <-l.inbox:
 			if ok {
-				l.node.config.Handle(Event{Peer: l.Zone, Kind: Received, Message: m})
+				l.node.config.Handle(Event{Peer: l.zone, Kind: Received, Message: m})
 			} else if ctx.Err() == nil {
 				l.lost()
 			}
@@ -101,10 +131,14 @@ func (l *link) finishDial(ctx context.Context, r dialResult) {
 	if r.err == nil {
 		r.err = l.adopt(r.conn)
 	}
-	if l.current.Load() == nil && ctx.Err() == nil {
-		l.node.config.Count("dial_failed")
-		l.backOff()
-		l.down(r.err)
+	if l.current.Load() != nil || ctx.Err() != nil || l.retired {
+		return
+	}
+	l.node.config.Count("dial_failed")
+	l.backOff()
+	l.down(r.err)
+	if listed := l.node.currentTrust().peers[l.zone] != nil; !listed && (l.proof == nil || time.Since(l.lostAt) > giveUpTime) {
+		l.dismiss(r.err)
 	}
 }
 
@@ -124,16 +158,32 @@ func (l *link) backOff() {
 	l.retry = time.After(l.backoff + rand.N(l.backoff/4))
 }
 
+// spare reports whether c only comes of both sides having dialed at once.
+func (l *link) spare(c *conn) bool {
+	old := l.current.Load()
+	return l.leads() && old != nil && old.ctx.Err() == nil && old.key == c.key && old.proof[0].Equal(c.proof[0]) &&
+		(c.dialed.IsValid() || time.Since(l.upSince) < settleTime)
+}
+
 // adopt makes a greeted connection the current one. The newest wins, since a peer
 // dials only if it has restarted or has lost the old one.
 func (l *link) adopt(c *conn) error {
-	old := l.current.Load()
-	if l.leads() && old != nil && old.key == c.key && (c.dialed.IsValid() || time.Since(l.upSince) < settleTime) {
+	if l.spare(c) {
 		c.fail(errSuperseded)
 		return nil
 	}
-	err := l.setUp(c)
-	if old != nil {
+	// The trust may have changed since the handshake began.
+	expires, err := l.node.currentTrust().verify(time.Now(), l.zone, c.proof)
+	if err == nil && !l.block.IsValid() {
+		l.block, err = l.node.takeBlock(l)
+	}
+	if err != nil {
+		c.fail(err)
+		return err
+	}
+	l.proof, l.recheck = c.proof, time.After(0)
+	err = l.setUp(c)
+	if old := l.current.Load(); old != nil {
 		// Even a failed set-up may have taken the tunnel from it.
 		old.fail(cmp.Or(err, errSuperseded))
 	}
@@ -148,34 +198,91 @@ func (l *link) adopt(c *conn) error {
 	l.current.Store(c)
 	l.inbox, l.upSince = c.inbox, time.Now()
 	l.retry, l.patience, l.logged = nil, nil, ""
+	l.publish(PeerState{Connected: true, Address: c.remote(), Key: c.proof.key(), Expires: expires})
 	l.node.config.Count("peer_up")
-	l.node.config.Log.Info("peer is up", "peer", l.Zone, "address", c.stream.RemoteAddr().String())
-	l.node.config.Handle(Event{Peer: l.Zone, Kind: Up, Block: l.block})
+	l.node.config.Log.Info("peer is up", "peer", l.zone, "address", c.remote())
+	l.node.config.Handle(Event{Peer: l.zone, Kind: Up, Block: l.block})
 	return nil
+}
+
+// review holds the connection and the tunnel to the trust and the time of now.
+func (l *link) review() {
+	t := l.node.currentTrust()
+	if l.recheck = nil; l.proof == nil {
+		return // if the peer has been removed, its next dial fails and retires it
+	}
+	expires, err := t.verify(time.Now(), l.zone, l.proof)
+	if err != nil {
+		l.node.config.Count("peer_distrusted")
+		l.dismiss(l.node.noteDistrust(l.zone, err))
+		return
+	}
+	if !expires.IsZero() {
+		l.recheck = time.After(min(time.Until(expires)+time.Millisecond, recheckInterval))
+	}
+	if c := l.current.Load(); c != nil && !c.trust.sameCredentials(t) {
+		c.fail(errNewCredentials)
+	}
+}
+
+// dismiss takes from the peer all that it has.
+func (l *link) dismiss(cause error) {
+	if c := l.current.Swap(nil); c != nil {
+		c.fail(cause)
+		l.backOff()
+	}
+	if l.block.IsValid() {
+		l.node.tunnel.remove(l.block)
+		l.node.config.Log.Warn("peer is cut off", "peer", l.zone, "cause", cause.Error())
+	}
+	l.publish(PeerState{Cause: cause.Error()})
+	l.node.config.Handle(Event{Peer: l.zone, Kind: Gone, Err: cause})
+	l.node.freeBlock(l.block) // only now that no session has a tag from it
+	l.inbox, l.block, l.proof, l.recheck, l.nudge = nil, netip.Prefix{}, nil, nil, nil
+	l.retired = l.node.retire(l)
 }
 
 func (l *link) lost() {
 	err := context.Cause(l.current.Swap(nil).ctx)
-	l.inbox = nil
+	l.inbox, l.lostAt = nil, time.Now()
+	l.node.tunnel.rest(l.block)
 	l.node.config.Count("peer_lost")
 	switch {
 	case errors.Is(err, errQueueFull):
 		l.node.config.Count("limit_send_queue")
 	case errors.Is(err, errOversized):
-		l.node.config.Count("limit_message_size")
+		l.node.reject(l.zone, "limit_message_size", err.Error())
 	}
 	if time.Since(l.upSince) > deadInterval {
 		l.backoff = 0 // a connection that fails at once is no better than none
 	}
 	l.backOff()
+	if errors.Is(err, errNewCredentials) {
+		l.hurry()
+	}
 	l.down(err)
 }
 
 func (l *link) down(err error) {
 	l.patience = nil
-	if !errors.Is(err, errSlowDial) && err.Error() != l.logged {
-		l.logged = err.Error()
-		l.node.config.Log.Warn("peer is down", "peer", l.Zone, "cause", l.logged)
+	if !errors.Is(err, errSlowDial) {
+		l.publish(PeerState{Cause: err.Error()})
+		// A LAN host can make up any number of zones that fit a pattern.
+		if err.Error() != l.logged && (l.proof != nil || l.node.currentTrust().peers[l.zone] != nil) {
+			l.logged = err.Error()
+			l.node.config.Log.Warn("peer is down", "peer", l.zone, "cause", l.logged)
+		}
 	}
-	l.node.config.Handle(Event{Peer: l.Zone, Kind: Down, Err: err})
+	l.node.config.Handle(Event{Peer: l.zone, Kind: Down, Err: err})
+}
+
+// nudgeTunnel repeats a WireGuard handshake sooner than WireGuard would.
+func (l *link) nudgeTunnel() {
+	l.nudge, l.nudgeAfter = nil, 2*l.nudgeAfter
+	if l.node.tunnel.nudge(l.block) {
+		l.node.config.Count("tunnel_handshake_repeated")
+		if l.nudgeAfter < handshakeTimeout {
+			l.nudge = time.After(l.nudgeAfter)
+		}
+	}
 }

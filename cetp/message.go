@@ -3,6 +3,9 @@ package cetp
 import (
 	"encoding/binary"
 	"net/netip"
+	"time"
+
+	"customeredge/nat"
 )
 
 const (
@@ -10,6 +13,8 @@ const (
 	maxBody     = 32 << 10
 	maxPairs    = 4000 // in one message
 	maxServices = 64
+	maxRanges   = 256
+	maxBlocks   = 256
 
 	// required marks a message or item type that must not be skipped.
 	required = 0x80
@@ -32,10 +37,18 @@ const (
 	kindBorrow
 	kindLend
 	kindServices
+	kindQuery
+	kindAdmit
+	kindBlocks
+	// Between Nodes.
+	kindPong
 )
 
-func (k kind) known() bool    { return k >= kindHello && k <= kindServices }
-func (k kind) isAnswer() bool { return k == kindAccept || k == kindRefuse || k == kindLend }
+func (k kind) known() bool { return k >= kindHello && k <= kindPong }
+
+func (k kind) isAnswer() bool {
+	return k == kindAccept || k == kindRefuse || k == kindLend || k == kindQuery
+}
 
 type item uint8
 
@@ -43,7 +56,7 @@ const (
 	itemZone item = iota + 1
 	itemTunnelKey
 	itemCallerID
-	itemCallerName
+	itemIdentity
 	itemTargetID
 	itemTargetName
 	itemTag
@@ -54,7 +67,17 @@ const (
 	itemPort
 	itemAddress
 	itemService
+	itemTypes
+	itemAdmits
+	itemIdle
+	itemLifetime
+	itemRate
+	itemBlock
+	itemKept
 )
+
+func (it item) known() bool   { return it >= itemZone && it <= itemKept }
+func (it item) repeats() bool { return it == itemIdentity || it == itemService || it == itemBlock }
 
 // A Message passes from one site's Table to another's. It is never changed once
 // sent, so tests may hand it over directly.
@@ -62,16 +85,20 @@ type Message struct {
 	kind    kind
 	request uint32 // pairs an answer with its request; otherwise zero
 
-	zone           string    // hello
-	tunnelKey      tunnelKey // hello
-	caller, target Host      // open; accept has the target
-	tag            tag       // open
-	pairs          []tagPair // list, close; accept has one
-	more           bool      // list
-	refusal        Refusal   // refuse
-	port           Port      // borrow
-	address        netip.AddrPort
-	services       []Service
+	zone      string    // hello
+	tunnelKey tunnelKey // hello
+	kept      bool      // ready: the tunnel of the last connection goes on
+	caller    nat.ID    // open
+	target    Host      // open; accept has the ID
+	terms     terms     // open, accept; query has the wants, and admit the services
+	tag       tag       // open
+	pairs     []tagPair // list, close; accept and admit have one
+	more      bool      // list; open: an admit will follow
+	refusal   Refusal   // refuse
+	port      Port      // borrow
+	address   netip.AddrPort
+	services  []Service
+	blocks    []block
 
 	// fault says why a received message must not be acted on.
 	fault string
@@ -92,8 +119,12 @@ func (m *Message) appendTo(b []byte) []byte {
 	if m.tunnelKey != (tunnelKey{}) {
 		b = append(appendItem(b, itemTunnelKey, len(m.tunnelKey)), m.tunnelKey[:]...)
 	}
-	b = appendNumber(b, itemCallerID, uint32(m.caller.ID))
-	b = appendString(b, itemCallerName, m.caller.Name)
+	b = appendNumber(b, itemCallerID, uint32(m.caller))
+	for t, value := range m.terms.shown {
+		if value != "" {
+			b = append(append(appendItem(b, itemIdentity, 1+len(value)), byte(t)), value...)
+		}
+	}
 	b = appendNumber(b, itemTargetID, uint32(m.target.ID))
 	b = appendString(b, itemTargetName, m.target.Name)
 	b = appendNumber(b, itemTag, uint32(m.tag))
@@ -127,10 +158,39 @@ func (m *Message) appendTo(b []byte) []byte {
 		b = append(b, byte(s.Proto), byte(len(s.Name)))
 		b = append(append(b, s.Name...), s.Host...)
 	}
+	b = m.terms.appendTo(b)
+	for _, bl := range m.blocks {
+		b = be.AppendUint32(appendItem(b, itemBlock, 8+len(bl.host.Name)), milliseconds(bl.left))
+		b = append(be.AppendUint32(b, uint32(bl.host.ID)), bl.host.Name...)
+	}
+	if m.kept {
+		b = appendItem(b, itemKept, 0)
+	}
 
 	be.PutUint16(b[start+1:], uint16(len(b)-start-headerLen))
 	return b
 }
+
+// appendTo appends all but the identities.
+func (t *terms) appendTo(b []byte) []byte {
+	if t.require|t.want|t.available != 0 {
+		b = appendItem(b, itemTypes, 6)
+		for _, set := range []Types{t.require, t.want, t.available} {
+			b = be.AppendUint16(b, uint16(set))
+		}
+	}
+	if len(t.admits) > 0 {
+		b = appendItem(b, itemAdmits, 5*len(t.admits))
+		for _, r := range t.admits {
+			b = be.AppendUint16(be.AppendUint16(append(b, byte(r.Proto)), r.First), r.Last)
+		}
+	}
+	b = appendNumber(b, itemIdle, milliseconds(t.limits.Idle))
+	b = appendNumber(b, itemLifetime, milliseconds(t.limits.Lifetime))
+	return appendNumber(b, itemRate, t.limits.Rate)
+}
+
+func milliseconds(d time.Duration) uint32 { return uint32(d.Milliseconds()) }
 
 // appendItem appends the header of an item whose value has n bytes.
 func appendItem(b []byte, it item, n int) []byte {

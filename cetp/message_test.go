@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"customeredge/nat"
 )
@@ -42,13 +43,23 @@ func vectors(tb testing.TB) map[string][]byte {
 
 func TestVectors(t *testing.T) {
 	const tagA, tagB = 0xf0000001, 0xf4000002
-	open := Message{kind: kindOpen, request: 1, caller: Host{10, "hosta"}, target: Host{Name: "hostb"}, tag: tagA}
+	open := Message{kind: kindOpen, request: 1, caller: 10, target: Host{Name: "hostb"}, tag: tagA, terms: terms{shown: Identities{Name: "hosta"}}}
+	web := []Range{{nat.ICMP, 0, 0}, {nat.TCP, 8000, 8100}}
 	written := map[string]Message{
-		"hello":    {kind: kindHello, zone: "cesa.test", tunnelKey: tunnelKey(bytes.Repeat([]byte{0x11}, 32))},
-		"ping":     {kind: kindPing},
+		"hello": {kind: kindHello, zone: "cesa.test", tunnelKey: tunnelKey(bytes.Repeat([]byte{0x11}, 32))},
+		"ping":  {kind: kindPing, request: 1000},
+		"pong":  {kind: kindPong, request: 1000},
+		"ready": {kind: kindReady, kept: true},
+		"open-with-terms": {kind: kindOpen, request: 1, caller: 0x5ca1ab1e, target: Host{ID: 11}, tag: tagA, more: true, terms: terms{
+			shown: Identities{Phone: "+35840"}, require: TypesOf(Name), want: TypesOf(Name, SIP), available: TypesOf(SIP),
+			limits: Limits{time.Minute, time.Hour, 2000},
+		}},
+		"query":    {kind: kindQuery, request: 1, terms: terms{want: TypesOf(SIP)}},
+		"admit":    {kind: kindAdmit, pairs: []tagPair{{tagA, tagB}}, terms: terms{admits: web}},
+		"blocks":   {kind: kindBlocks, blocks: []block{{Host{Name: "hosta"}, time.Minute}, {Host{ID: 0x5ca1ab1e}, time.Hour}}},
 		"list":     {kind: kindList, pairs: []tagPair{{tagA, tagB}}, more: true},
 		"open":     open,
-		"accept":   {kind: kindAccept, request: 1, target: Host{11, "hostb"}, pairs: []tagPair{{tagB, tagA}}},
+		"accept":   {kind: kindAccept, request: 1, target: Host{ID: 11}, pairs: []tagPair{{tagB, tagA}}, terms: terms{shown: Identities{"hostb", "0000000b"}, admits: web}},
 		"refuse":   {kind: kindRefuse, request: 1, refusal: Refusal{Denied, "no rule"}},
 		"close":    {kind: kindClose, pairs: []tagPair{{tagA, tagB}}},
 		"borrow":   {kind: kindBorrow, request: 2, port: Port{11, nat.UDP, 4000, true}},
@@ -77,12 +88,13 @@ func TestVectors(t *testing.T) {
 }
 
 func TestFaults(t *testing.T) {
-	sip := Service{"sip", nat.UDP, "pbx", 5060}
+	pbx := Service{"sip", nat.UDP, "pbx", 5060}
 	var tooMany []Service
 	for range maxServices + 1 {
-		tooMany = append(tooMany, sip)
+		tooMany = append(tooMany, pbx)
 	}
 	items := func(m Message) string { return hex.EncodeToString(m.appendTo(nil)[headerLen:]) }
+	shows := func(ids Identities) string { return items(Message{terms: terms{shown: ids}}) }
 	for _, tt := range []struct{ name, items, want string }{
 		{"nothing", "", "message type 6 lacks an item"},
 		{"unknown required item", "ff0000", "unknown item 127"},
@@ -90,9 +102,17 @@ func TestFaults(t *testing.T) {
 		{"short value", "830004 00", "truncated item"},
 		{"twice", "830004 00000001 830004 00000001", "repeated item 3"},
 		{"zero ID", "830004 00000000", "malformed item 3"},
-		{"caller of two labels", items(Message{caller: Host{Name: "a.b"}}), "malformed item 4"},
-		{"upper case", items(Message{caller: Host{Name: "A"}}), "malformed item 4"},
-		{"long label", items(Message{caller: Host{Name: strings.Repeat("a", 64)}}), "malformed item 4"},
+		{"upper case", shows(Identities{Name: "A"}), "malformed item 4"},
+		{"long label", shows(Identities{Name: strings.Repeat("a", 64)}), "malformed item 4"},
+		{"longest identity", shows(Identities{SIP: strings.Repeat("a", MaxIdentity)}), "message type 6 lacks an item"},
+		{"long identity", shows(Identities{SIP: strings.Repeat("a", MaxIdentity+1)}), "malformed item 4"},
+		{"escape in a URI", shows(Identities{SIP: "a\x1b"}), "malformed item 4"},
+		{"letters in a number", shows(Identities{Phone: "+1a1"}), "malformed item 4"},
+		{"two names", shows(Identities{Name: "a"}) + shows(Identities{Name: "b"}), "malformed item 4"},
+		{"backward range", items(Message{terms: terms{admits: []Range{{nat.TCP, 2, 1}}}}), "malformed item 16"},
+		{"too many ranges", items(Message{terms: terms{admits: make([]Range, maxRanges+1)}}), "malformed item 16"},
+		{"zero rate", "930004 00000000", "malformed item 19"},
+		{"block of nobody", items(Message{blocks: []block{{}}}), "malformed item 20"},
 		{"final dot", items(Message{target: Host{Name: "a."}}), "malformed item 6"},
 		{"line break", items(Message{target: Host{Name: "a\r\nb"}}), "malformed item 6"},
 		{"private address as tag", items(Message{tag: 0x0a000001}), "malformed item 7"},
@@ -147,7 +167,7 @@ func FuzzMessage(f *testing.F) {
 			}
 			a.event(Event{Kind: Received, Message: m})
 			for _, s := range a.sessions {
-				if !a.block.Contains(s.In) || !IsTag(s.Out) || !isName(s.Remote.Name) {
+				if !a.block.Contains(s.In) || !IsTag(s.Out) || s.Remote.Name != "" && !isLabel(s.Remote.Name) {
 					t.Fatalf("bad session %+v", s)
 				}
 			}

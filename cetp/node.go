@@ -2,11 +2,8 @@ package cetp
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -18,22 +15,11 @@ import (
 	"golang.zx2c4.com/wireguard/tun"
 )
 
-// maxPeers is the number of blocks in the tag range.
-const maxPeers = 1 << (blockBits - 4)
-
-// A Peer is another site's gateway.
-type Peer struct {
-	Zone     string
-	Key      ed25519.PublicKey
-	Locators []netip.AddrPort // if empty, they are looked up in the DNS
-}
-
 // Config describes a Node. Its functions are called from several goroutines.
 type Config struct {
-	Zone  string
-	Key   ed25519.PrivateKey
-	Port  uint16 // TCP for control and UDP for payload
-	Peers []Peer // at most 1024
+	Zone string
+	Port uint16 // TCP for control and UDP for payload
+	Trust
 
 	// TUN carries the packets of all sessions. The Node closes it, even if Listen fails.
 	TUN tun.Device
@@ -45,6 +31,7 @@ type Config struct {
 	// Handle gets each peer's events in order. It may call Send and Dial.
 	Handle func(Event)
 	// Count, which may be nil, notes an event: one of a fixed set of names.
+	// It must not call the Node.
 	Count func(event string)
 	// Log may be nil.
 	Log *slog.Logger
@@ -54,29 +41,8 @@ func (c *Config) check() error {
 	switch {
 	case !isName(c.Zone):
 		return fmt.Errorf("zone %q is not a lower-case name without a final dot", c.Zone)
-	case len(c.Key) != ed25519.PrivateKeySize:
-		return errors.New("no private key")
 	case c.Handle == nil:
 		return errors.New("no event handler")
-	case len(c.Peers) > maxPeers:
-		return fmt.Errorf("%d peers, but the limit is %d", len(c.Peers), maxPeers)
-	}
-	zones := map[string]bool{c.Zone: true}
-	owners := map[string]string{string(c.Key.Public().(ed25519.PublicKey)): c.Zone}
-	for _, p := range c.Peers {
-		switch {
-		case !isName(p.Zone):
-			return fmt.Errorf("peer %q is not a lower-case name without a final dot", p.Zone)
-		case zones[p.Zone]:
-			return fmt.Errorf("zone %s is named twice", p.Zone)
-		case len(p.Key) != ed25519.PublicKeySize:
-			return fmt.Errorf("peer %s has no key", p.Zone)
-		case owners[string(p.Key)] != "":
-			return fmt.Errorf("peer %s has the same key as %s", p.Zone, owners[string(p.Key)])
-		case len(p.Locators) == 0 && c.Exchange == nil:
-			return fmt.Errorf("peer %s has no locators, and there is no resolver", p.Zone)
-		}
-		zones[p.Zone], owners[string(p.Key)] = true, p.Zone
 	}
 	return nil
 }
@@ -84,12 +50,18 @@ func (c *Config) check() error {
 // A Node keeps a control connection and a tunnel to each peer. Its methods are
 // safe for concurrent use.
 type Node struct {
-	config      Config
-	certificate tls.Certificate
-	listener    *net.TCPListener
-	tunnel      *tunnel
-	links       map[string]*link // by zone; fixed after Listen
-	handshakes  gate
+	config     Config
+	listener   *net.TCPListener
+	tunnel     *tunnel
+	handshakes gate
+
+	mu         sync.Mutex
+	trust      *trust
+	links      map[string]*link // by zone
+	start      func(*link)      // nil unless running
+	probes     int
+	blocks     map[netip.Prefix]bool
+	rejections map[string]rejection // by the zone or pattern of the entry
 }
 
 // Listen binds the port on all addresses. Call [Node.Run] next; to give up
@@ -104,43 +76,25 @@ func Listen(config Config) (*Node, error) {
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
-	n := &Node{config: config, links: make(map[string]*link)}
+	n := &Node{config: config, links: make(map[string]*link), blocks: make(map[netip.Prefix]bool)}
 	err := n.listenTCP()
 	if err != nil {
 		config.TUN.Close()
 		return nil, fmt.Errorf("cetp: %w", err)
 	}
-	if n.tunnel, err = newTunnel(config.TUN, n.port(), config.Mark, config.Log); err != nil {
+	if n.tunnel, err = newTunnel(&n.config, n.port()); err != nil {
 		n.listener.Close()
 		return nil, fmt.Errorf("cetp: %w", err)
 	}
-	var taken [maxPeers]bool
-	for _, p := range config.Peers {
-		n.links[p.Zone] = &link{
-			Peer: p, node: n, block: takeBlock(p.Zone, &taken),
-			inbound: make(chan *conn), wanted: make(chan struct{}, 1),
-		}
+	if err := n.SetTrust(config.Trust); err != nil {
+		n.Close()
+		return nil, err
 	}
 	return n, nil
 }
 
-// takeBlock goes by the zone, so that a change to the list of peers seldom moves
-// the blocks of the others.
-func takeBlock(zone string, taken *[maxPeers]bool) netip.Prefix {
-	i := crc32.ChecksumIEEE([]byte(zone)) % maxPeers
-	for taken[i] {
-		i = (i + 1) % maxPeers
-	}
-	taken[i] = true
-	return netip.PrefixFrom(tag(firstTag+i<<(32-blockBits)).addr(), blockBits)
-}
-
 func (n *Node) listenTCP() error {
-	err := n.config.check()
-	if err != nil {
-		return err
-	}
-	if n.certificate, err = selfSigned(n.config.Zone, n.config.Key); err != nil {
+	if err := n.config.check(); err != nil {
 		return err
 	}
 	lc := net.ListenConfig{Control: n.markSocket, KeepAlive: -1}
@@ -172,9 +126,12 @@ func (n *Node) markSocket(_, _ string, raw syscall.RawConn) error {
 func (n *Node) Run(ctx context.Context) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var wg sync.WaitGroup
+	n.mu.Lock()
+	n.start = func(l *link) { wg.Go(func() { l.run(ctx) }) }
 	for _, l := range n.links {
-		wg.Go(func() { l.run(ctx) })
+		n.start(l)
 	}
+	n.mu.Unlock()
 	wg.Go(func() { n.serve(ctx, &wg) })
 	select {
 	case <-ctx.Done():
@@ -182,6 +139,9 @@ func (n *Node) Run(ctx context.Context) (err error) {
 		err = errors.New("cetp: the TUN device failed or was removed")
 	}
 	cancel()
+	n.mu.Lock()
+	n.start = nil
+	n.mu.Unlock()
 	n.listener.Close()
 	wg.Wait()
 	n.tunnel.device.Close()
@@ -200,19 +160,14 @@ func (n *Node) Close() error {
 // Send queues a message without blocking. It drops the message if the peer is
 // not connected, and the connection if the queue is full.
 func (n *Node) Send(peer string, m Message) {
-	if l := n.links[peer]; l != nil {
+	n.mu.Lock()
+	l := n.links[peer]
+	n.mu.Unlock()
+	if l != nil {
 		if c := l.current.Load(); c != nil {
 			c.send(m)
 			return
 		}
 	}
 	n.config.Count("message_unsent")
-}
-
-// Dial cuts short the back-off for a peer that is down, without blocking. An Up or
-// a Down follows within 1.5 seconds.
-func (n *Node) Dial(peer string) {
-	if l := n.links[peer]; l != nil {
-		signal(l.wanted)
-	}
 }

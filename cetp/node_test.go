@@ -29,14 +29,17 @@ func keyOf(name string) ed25519.PrivateKey {
 	return ed25519.NewKeyFromSeed(seed[:])
 }
 
-func peerOf(zone string) Peer { return Peer{Zone: zone, Key: keyOf(zone).Public().(ed25519.PublicKey)} }
+func publicOf(name string) ed25519.PublicKey { return keyOf(name).Public().(ed25519.PublicKey) }
+
+func peerOf(zone string) Peer { return Peer{Zone: zone, Keys: []ed25519.PublicKey{publicOf(zone)}} }
 
 // A testNode is a Node with one peer, whose DNS fails until find is called.
 type testNode struct {
 	*Node
 	t      *testing.T
 	tun    *tuntest.ChannelTUN
-	peer   *link
+	peer   string
+	block  netip.Prefix // that it gives the peer
 	events chan Event
 	stop   func()
 
@@ -47,9 +50,9 @@ type testNode struct {
 
 func newNode(t *testing.T, zone, peer string, edits ...func(*Config)) *testNode {
 	t.Helper()
-	n := &testNode{t: t, events: make(chan Event, 1000), counts: map[string]int{}}
+	n := &testNode{t: t, peer: peer, block: blockOf(peer, 0), events: make(chan Event, 1000), counts: map[string]int{}}
 	config := Config{
-		Zone: zone, Key: keyOf(zone), Peers: []Peer{peerOf(peer)},
+		Zone: zone, Trust: Trust{Key: keyOf(zone), Peers: []Peer{peerOf(peer)}},
 		Handle: func(e Event) { n.events <- e },
 		Count: func(event string) {
 			n.mu.Lock()
@@ -73,7 +76,6 @@ func newNode(t *testing.T, zone, peer string, edits ...func(*Config)) *testNode 
 		n.tun = tuntest.NewChannelTUN()
 		config.TUN = n.tun.TUN()
 		if n.Node, err = Listen(config); err == nil {
-			n.peer = n.links[peer]
 			return n
 		}
 	}
@@ -101,6 +103,12 @@ func (n *testNode) start() {
 	n.t.Cleanup(n.stop)
 }
 
+func (n *testNode) link() *link {
+	n.Node.mu.Lock()
+	defer n.Node.mu.Unlock()
+	return n.links[n.peer]
+}
+
 func (n *testNode) locator() netip.AddrPort { return netip.AddrPortFrom(loopback, n.port()) }
 
 func (n *testNode) find(locators ...netip.AddrPort) {
@@ -108,7 +116,7 @@ func (n *testNode) find(locators ...netip.AddrPort) {
 	defer n.mu.Unlock()
 	n.records = nil
 	for _, l := range locators {
-		n.records = append(n.records, Announcement(n.peer.Zone, l))
+		n.records = append(n.records, Announcement(n.peer, l))
 	}
 }
 
@@ -146,7 +154,7 @@ func (n *testNode) until(kind EventKind) {
 
 // packetTo returns a packet of a session between the two nodes.
 func (n *testNode) packetTo(other *testNode) []byte {
-	return tuntest.Ping(n.peer.block.Addr(), other.peer.block.Addr())
+	return tuntest.Ping(n.block.Addr(), other.block.Addr())
 }
 
 // wantUp has each node send a packet and a message the moment that it is up.
@@ -189,17 +197,20 @@ func bothWays(t *testing.T, test func(t *testing.T, dialer, listener *testNode))
 
 func TestTunnelChecksSource(t *testing.T) {
 	bothWays(t, func(t *testing.T, a, b *testNode) {
-		a.tun.Outbound <- tuntest.Ping(a.peer.block.Addr(), b.peer.block.Addr().Prev())
+		a.tun.Outbound <- tuntest.Ping(a.block.Addr(), b.block.Addr().Prev())
 		a.tun.Outbound <- a.packetTo(b)
 		if got := receive(t, b.tun.Inbound); !bytes.Equal(got, a.packetTo(b)) {
 			t.Error("a packet from outside the peer's block came through")
+		}
+		if b.count("tunnel_foreign_tag") != 1 {
+			t.Error("it was not counted")
 		}
 	})
 }
 
 func TestReconnect(t *testing.T) {
 	bothWays(t, func(t *testing.T, a, b *testNode) {
-		a.peer.current.Load().fail(errSilent)
+		a.link().current.Load().fail(errSilent)
 		if e := b.next(); e.Kind != Down {
 			t.Fatalf("got %+v", e)
 		}
@@ -212,7 +223,7 @@ func TestListenerRestarts(t *testing.T) {
 		port := b.port()
 		b.stop()
 		a.until(Down)
-		a.tun.Outbound <- tuntest.Ping(a.peer.block.Addr(), loopback) // traffic does not wait for an Up
+		a.tun.Outbound <- tuntest.Ping(a.block.Addr(), loopback) // traffic does not wait for an Up
 		b = newNode(t, b.config.Zone, a.config.Zone, func(c *Config) { c.Port = port })
 		b.start()
 		wantUp(t, a, b)
@@ -285,7 +296,7 @@ func TestWrongIdentity(t *testing.T) {
 		dialer, listener func(*Config)
 		want             string
 	}{
-		{"listener's key", same, stranger, errWrongKey.Error()},
+		{"listener's key", same, stranger, "is not one of those configured"},
 		{"dialer's key", stranger, same, "does not accept our key"},
 		{"zone", same, func(c *Config) { c.Zone = "c.test" }, "calls itself c.test"},
 	} {
@@ -306,7 +317,7 @@ func TestWrongIdentity(t *testing.T) {
 
 func TestDialCutsBackoffShort(t *testing.T) {
 	a, b := newNode(t, "a.test", "b.test"), newNode(t, "b.test", "a.test")
-	a.peer.backoff = maxBackoff
+	a.link().backoff = maxBackoff
 	b.start()
 	a.start()
 	for range 2 {
@@ -391,13 +402,13 @@ func TestListenErrors(t *testing.T) {
 	defer taken.Close()
 	for want, edit := range map[string]func(*Config){
 		"in use":        func(c *Config) { c.Port = taken.LocalAddr().(*net.UDPAddr).AddrPort().Port() },
-		"same key as a": func(c *Config) { c.Peers[0].Key = peerOf("a.test").Key },
+		"same key as a": func(c *Config) { c.Peers[0].Keys = peerOf("a.test").Keys },
 		"named twice":   func(c *Config) { c.Peers = append(c.Peers, c.Peers[0]) },
 		"lower-case":    func(c *Config) { c.Peers[0].Zone = "b.test." },
 		"limit is 1024": func(c *Config) { c.Peers = make([]Peer, maxPeers+1) },
 		"no resolver":   func(c *Config) { c.Peers[0].Locators = nil },
 	} {
-		config := Config{Zone: "a.test", Key: keyOf("a.test"), Peers: []Peer{peerOf("b.test")}, Handle: func(Event) {}}
+		config := Config{Zone: "a.test", Trust: Trust{Key: keyOf("a.test"), Peers: []Peer{peerOf("b.test")}}, Handle: func(Event) {}}
 		config.TUN = tuntest.NewChannelTUN().TUN()
 		config.Peers[0].Locators = []netip.AddrPort{silentLocator(t)}
 		edit(&config)
@@ -408,10 +419,9 @@ func TestListenErrors(t *testing.T) {
 }
 
 func TestBlocksAreDistinct(t *testing.T) {
-	var taken [maxPeers]bool
 	seen := map[netip.Prefix]bool{}
-	for range maxPeers {
-		block := takeBlock("same.test", &taken)
+	for i := range uint32(maxPeers) {
+		block := blockOf("same.test", i)
 		if seen[block] || block != block.Masked() || !IsTag(block.Addr()) {
 			t.Fatalf("bad block %v", block)
 		}

@@ -1,12 +1,13 @@
 package cetp
 
 import (
+	"errors"
 	"strings"
 	"time"
 )
 
-// Opening a session takes one round trip. The opener proposes its tag, and the
-// other side answers with both tags of the pair's session, new or existing.
+// The opener proposes its tag, and the other side answers with both tags of the
+// pair's session, new or existing. negotiate.go decides whether there is to be one.
 //
 // When two opens cross, each side answers with the tag that it has itself
 // proposed, so both make the same session. That fails if a side cannot tell that
@@ -45,9 +46,17 @@ func (t *Table) Open(now time.Time, peer string, local, remote Host) (*Session, 
 
 // propose fills in an open, and reserves its tag until the answer comes.
 func (t *Table) propose(p *peer, r *request, m *Message) error {
+	r.policy = t.site.Policy(p.zone, r.local)
+	known := r.policy.known(r.local)
+	if err := t.blocked(p.blocked, known, "the caller"); err != nil {
+		return err
+	}
+	if err := t.blocked(p.blocking, r.hosts.remote, "the callee"); err != nil {
+		return err
+	}
 	if t.proposed[r.tag] != r || !p.block.Contains(r.tag.addr()) {
 		t.withdraw(r)
-		err := t.room(p, r.local)
+		err := t.room(p, r.local, &r.policy)
 		if err != nil {
 			return err
 		}
@@ -56,7 +65,10 @@ func (t *Table) propose(p *peer, r *request, m *Message) error {
 		}
 		t.proposed[r.tag] = r
 	}
-	m.caller, m.target, m.tag = r.local, r.hosts.remote, r.tag
+	m.caller, m.target, m.tag, m.terms = known.ID, r.hosts.remote, r.tag, r.policy.terms(r.queried)
+	if m.more = r.policy.Want != 0; !m.more {
+		m.terms.admits = t.admits(p, r.local, r.hosts.remote.ID, Identities{})
+	}
 	return nil
 }
 
@@ -68,36 +80,61 @@ func (t *Table) withdraw(r *request) {
 }
 
 func (t *Table) onOpen(p *peer, m *Message) {
-	s, err := t.admit(p, m)
-	if err != nil {
+	answer, err := t.accept(p, m)
+	if q, ok := errors.AsType[query](err); ok {
+		t.site.Count("query_sent")
+		answer = Message{kind: kindQuery, terms: terms{want: Types(q)}}
+	} else if err != nil {
 		t.refuse(p, m, err)
 		return
 	}
-	t.send(p, Message{kind: kindAccept, request: m.request, target: s.Local, pairs: []tagPair{s.tags()}})
+	answer.request = m.request
+	t.send(p, answer)
 }
 
-func (t *Table) admit(p *peer, m *Message) (*Session, error) {
-	local, err := t.site.Admit(p.zone, m.caller, m.target)
+func (t *Table) accept(p *peer, m *Message) (Message, error) {
+	local, err := t.site.Find(m.target)
 	if err != nil {
-		return nil, err
+		return Message{}, err
 	}
-	if s := p.byID[pairByID(local, m.caller)]; s != nil {
-		if s.Remote == m.caller {
+	policy := t.site.Policy(p.zone, local)
+	known := policy.known(local)
+	// Answering to a name or an ID that the host keeps to itself would give it away.
+	if m.target.ID == 0 && known.Name == "" || m.target.ID != 0 && m.target.ID != known.ID {
+		return Message{}, &Refusal{Reason: NoSuchHost}
+	}
+	ours, err := t.consider(p, local, &policy, m)
+	if err != nil {
+		return Message{}, err
+	}
+	s, err := t.admit(p, local, &policy, m)
+	if err != nil {
+		return Message{}, err
+	}
+	return Message{kind: kindAccept, target: Host{ID: known.ID}, terms: ours, pairs: []tagPair{s.tags()}}, nil
+}
+
+// admit returns the session for an open that policy allows.
+func (t *Table) admit(p *peer, local Host, policy *Policy, m *Message) (*Session, error) {
+	caller := Host{m.caller, m.terms.shown[Name]}
+	if s := p.byID[pairByID(local, caller)]; s != nil {
+		if s.Identities.only(m.terms.shown.types()) == m.terms.shown {
 			s.touch()
 			return s, nil
 		}
-		t.close(s) // the caller has a new name, and policy goes by names
+		t.close(s) // the caller has a new identity, and policy goes by those
 	}
-	if err := t.room(p, local); err != nil {
+	err := t.room(p, local, policy)
+	if err != nil {
 		return nil, err
 	}
-	in := t.cross(p, local, m.caller)
+	in := t.cross(p, local, caller)
 	if in == 0 {
 		if in, err = t.newTag(p); err != nil {
 			return nil, err
 		}
 	}
-	return t.add(p, local, m.caller, in, m.tag), nil
+	return t.add(p, local, caller, policy, m, in, m.tag), nil
 }
 
 // cross looks at our own requests for a pair that the peer is opening. It forgets
@@ -131,22 +168,40 @@ func (t *Table) onAccept(p *peer, m *Message) {
 		t.reject(p, m)
 		return
 	}
-	s, err := t.adopt(p, r, m.target, pair)
+	s, err := t.adopt(p, r, m)
 	t.decline(p, pair)
-	if s == nil && err == nil {
+	switch {
+	case err != nil:
+		t.fail(p, r, err, false)
+		return
+	case s == nil:
 		t.transmit(p, r) // the answer names a session that we have closed since
 		return
+	case s.tags() == pair.reversed():
+		s.admits, s.told = m.terms.admits, true
+		if r.policy.Want != 0 {
+			admits := t.admits(p, s.Local, s.Remote.ID, s.Identities)
+			t.send(p, Message{kind: kindAdmit, pairs: []tagPair{s.tags()}, terms: terms{admits: admits}})
+		}
 	}
 	r.session = s
-	t.finish(p, r, err)
-	if s != nil && (r.hosts.remote.ID != 0 || r.hosts.remote.Name == s.Remote.Name) {
+	t.finish(p, r, nil)
+	if r.hosts.remote.ID != 0 || r.hosts.remote.Name == s.Remote.Name {
 		p.forget(r) // Open will find the session itself; only an alias needs remembering
 	}
 }
 
 // adopt makes the session that an accept describes, if it can and should. It
 // returns the session that the two hosts then have, if any.
-func (t *Table) adopt(p *peer, r *request, remote Host, pair tagPair) (*Session, error) {
+func (t *Table) adopt(p *peer, r *request, m *Message) (*Session, error) {
+	pair, remote := m.pairs[0], Host{m.target.ID, m.terms.shown[Name]}
+	m.terms.available, m.more = 0, false // an accept is the last word
+	if err := t.vet(p, &r.policy, remote, &m.terms, "callee"); err != nil {
+		return nil, err
+	}
+	if err := t.blocked(p.blocked, r.policy.known(r.local), "the caller"); err != nil {
+		return nil, err
+	}
 	in := pair.receiver
 	ours := in == r.tag && t.proposed[in] == r
 	if s := p.byID[pairByID(r.local, remote)]; s != nil {
@@ -159,10 +214,10 @@ func (t *Table) adopt(p *peer, r *request, remote Host, pair tagPair) (*Session,
 	if !ours {
 		return nil, nil
 	}
-	if err := t.room(p, r.local); err != nil {
+	if err := t.room(p, r.local, &r.policy); err != nil {
 		return nil, err
 	}
-	return t.add(p, r.local, remote, in, pair.sender), nil
+	return t.add(p, r.local, remote, &r.policy, m, in, pair.sender), nil
 }
 
 // decline tells the peer to close a session that it accepted, unless we have it too.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"time"
 
 	"customeredge/nat"
 )
@@ -54,7 +55,7 @@ func (m *Message) failf(format string, number ...any) {
 // parseItems goes on past a bad item: the tags of an accept that we cannot use
 // are still needed, to close its session.
 func (m *Message) parseItems(b []byte) {
-	var seen [itemService + 1]bool
+	var seen [required]bool
 	for len(b) > 0 {
 		if len(b) < 3 || len(b) < 3+int(be.Uint16(b[1:])) {
 			m.failf("truncated item")
@@ -63,11 +64,11 @@ func (m *Message) parseItems(b []byte) {
 		end := 3 + int(be.Uint16(b[1:]))
 		it, value := item(b[0]&^required), b[3:end]
 		switch {
-		case it < itemZone || it > itemService:
+		case !it.known():
 			if b[0]&required != 0 {
 				m.failf("unknown item %d", it)
 			}
-		case seen[it] && it != itemService:
+		case seen[it] && !it.repeats():
 			m.failf("repeated item %d", it)
 		default:
 			seen[it] = true
@@ -89,11 +90,8 @@ func (m *Message) parseItem(it item, v []byte) bool {
 		copy(m.tunnelKey[:], v)
 		return len(v) == len(m.tunnelKey)
 	case itemCallerID:
-		m.caller.ID = nat.ID(number(v))
-		return m.caller.ID != 0
-	case itemCallerName:
-		m.caller.Name = string(v)
-		return isLabel(m.caller.Name)
+		m.caller = nat.ID(number(v))
+		return m.caller != 0
 	case itemTargetID:
 		m.target.ID = nat.ID(number(v))
 		return m.target.ID != 0
@@ -122,9 +120,73 @@ func (m *Message) parseItem(it item, v []byte) bool {
 		return m.parseAddress(v)
 	case itemService:
 		return m.parseService(v)
+	case itemBlock:
+		return m.parseBlock(v)
+	case itemKept:
+		m.kept = true
+		return len(v) == 0
 	}
-	return false
+	return m.terms.parseItem(it, v)
 }
+
+func (t *terms) parseItem(it item, v []byte) bool {
+	switch it {
+	case itemIdentity:
+		return t.parseIdentity(v)
+	case itemTypes:
+		if len(v) == 6 {
+			t.require, t.want, t.available = Types(be.Uint16(v)), Types(be.Uint16(v[2:])), Types(be.Uint16(v[4:]))
+		}
+		return len(v) == 6
+	case itemAdmits:
+		return t.parseAdmits(v)
+	case itemIdle:
+		t.limits.Idle = duration(v)
+	case itemLifetime:
+		t.limits.Lifetime = duration(v)
+	case itemRate:
+		t.limits.Rate = number(v)
+	}
+	return number(v) != 0
+}
+
+// parseIdentity skips a type that it does not know, since no rule can ask for one.
+func (t *terms) parseIdentity(v []byte) bool {
+	if len(v) < 2 || len(v) > 1+MaxIdentity {
+		return false
+	}
+	kind, value := IdentityType(v[0]), string(v[1:])
+	if kind >= identityTypes {
+		return true
+	}
+	if t.shown[kind] != "" || !kind.Valid(value) {
+		return false
+	}
+	t.shown[kind] = value
+	return true
+}
+
+func (t *terms) parseAdmits(v []byte) bool {
+	for ; len(v) >= 5 && len(t.admits) < maxRanges; v = v[5:] {
+		r := Range{nat.Proto(v[0]), be.Uint16(v[1:]), be.Uint16(v[3:])}
+		if r.First > r.Last {
+			return false
+		}
+		t.admits = append(t.admits, r)
+	}
+	return len(v) == 0
+}
+
+func (m *Message) parseBlock(v []byte) bool {
+	if len(v) < 8 || len(m.blocks) == maxBlocks {
+		return false
+	}
+	b := block{Host{nat.ID(number(v[4:8])), string(v[8:])}, duration(v[:4])}
+	m.blocks = append(m.blocks, b)
+	return b.host.ID != 0 && b.host.Name == "" || b.host.ID == 0 && isLabel(b.host.Name)
+}
+
+func duration(v []byte) time.Duration { return time.Duration(number(v)) * time.Millisecond }
 
 // number returns zero, which no item allows, if v has the wrong length.
 func number(v []byte) uint32 {
@@ -181,9 +243,13 @@ func (m *Message) complete() bool {
 	case kindHello:
 		return m.zone != "" && m.tunnelKey != tunnelKey{}
 	case kindOpen:
-		return m.caller.ID != 0 && m.caller.Name != "" && m.target != Host{} && m.tag != 0
+		return m.caller != 0 && m.target != Host{} && m.tag != 0
 	case kindAccept:
-		return m.target.ID != 0 && m.target.Name != "" && len(m.pairs) == 1
+		return m.target.ID != 0 && len(m.pairs) == 1
+	case kindQuery:
+		return m.terms.want != 0
+	case kindAdmit:
+		return len(m.pairs) == 1
 	case kindRefuse:
 		return m.refusal.Reason != 0
 	case kindBorrow:

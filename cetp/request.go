@@ -32,9 +32,11 @@ type question struct {
 // for a moment.
 type request struct {
 	question
-	local  Host   // open
-	tag    tag    // open
-	number uint32 // on the wire; zero until it is sent
+	local   Host   // open
+	tag     tag    // open
+	policy  Policy // open, as of when it was last sent
+	queried Types  // open: what the peer has asked to see
+	number  uint32 // on the wire; zero until it is sent
 
 	since     time.Time // when it was made or, if done, finished
 	done      bool
@@ -54,6 +56,8 @@ func (t *Table) ask(p *peer, q question, local Host) (*request, error) {
 	}
 	if r == nil {
 		switch {
+		case p.epoch == 0 && len(t.peers) > 2*maxPeers:
+			return nil, t.busy("limit_peers", "too many sites are being tried")
 		case len(p.requests) >= maxRequests:
 			return nil, t.busy("limit_peer_requests", "too many requests to one peer")
 		case q.kind == kindOpen && p.questions[q.hosts.local] >= maxHostRequests:
@@ -104,7 +108,7 @@ func (t *Table) transmit(p *peer, r *request) {
 		return // they come unasked
 	case kindOpen:
 		if err := t.propose(p, r, &m); err != nil {
-			t.finish(p, r, err)
+			t.fail(p, r, err, false)
 			return
 		}
 	}
@@ -120,6 +124,12 @@ func (t *Table) finish(p *peer, r *request, err error) {
 	r.done, r.err, r.since = true, err, t.now
 }
 
+// fail finishes a request that either side has refused, and notes why.
+func (t *Table) fail(p *peer, r *request, err error, byPeer bool) {
+	p.refused = Refused{Refusal: refusalOf(err), At: t.now, ByPeer: byPeer, Local: r.local, Remote: r.hosts.remote}
+	t.finish(p, r, err)
+}
+
 // forget removes a finished request.
 func (p *peer) forget(r *request) {
 	delete(p.requests, r.question)
@@ -129,7 +139,7 @@ func (p *peer) forget(r *request) {
 func (t *Table) onRefuse(p *peer, number uint32, refusal Refusal) {
 	if r := p.asked[number]; r != nil {
 		t.site.Count("refusal_received")
-		t.finish(p, r, &refusal)
+		t.fail(p, r, &refusal, true)
 	}
 }
 
@@ -138,6 +148,7 @@ func (t *Table) onRefuse(p *peer, number uint32, refusal Refusal) {
 func (t *Table) repeatRequests(p *peer) {
 	for _, r := range p.requests {
 		if !r.done {
+			r.queried = 0
 			t.transmit(p, r)
 		} else if errors.Is(r.err, ErrPeerDown) {
 			p.forget(r)

@@ -2,7 +2,6 @@ package cetp
 
 import (
 	"context"
-	"crypto/tls"
 	"net"
 	"net/netip"
 	"sync"
@@ -17,7 +16,6 @@ const (
 
 // serve accepts connections, and hands those of peers to their links.
 func (n *Node) serve(ctx context.Context, wg *sync.WaitGroup) {
-	config := n.tlsConfig(nil)
 	for {
 		socket, err := n.listener.AcceptTCP()
 		if err != nil {
@@ -38,16 +36,8 @@ func (n *Node) serve(ctx context.Context, wg *sync.WaitGroup) {
 		}
 		wg.Go(func() {
 			defer n.handshakes.leave(source)
-			stream := tls.Server(socket, config)
-			c := newConn(ctx, socket, stream)
-			l, err := n.accept(c, stream)
-			if err != nil {
+			if c, err := n.accept(ctx, socket); err != nil {
 				n.handshakeFailed(c, err)
-				return
-			}
-			select {
-			case l.inbound <- c:
-			case <-ctx.Done():
 			}
 		})
 	}
@@ -57,7 +47,7 @@ func (n *Node) serve(ctx context.Context, wg *sync.WaitGroup) {
 func (n *Node) handshakeFailed(c *conn, err error) {
 	c.fail(err)
 	n.config.Count("handshake_failed")
-	n.config.Log.Debug("inbound handshake failed", "address", c.stream.RemoteAddr().String(), "cause", err.Error())
+	n.config.Log.Debug("inbound handshake failed", "address", c.remote(), "cause", err.Error())
 }
 
 // sourceOf returns the addresses that one sender is taken to hold.

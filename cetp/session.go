@@ -27,6 +27,18 @@ type Session struct {
 	// In is the tag that we chose: the source of the peer's packets, and the
 	// destination of ours. Out is the tag that the peer chose.
 	In, Out netip.Addr
+	// Identities are what the peer says of its host, and Limits the stricter of
+	// what the two sites asked for. The Table enforces the lifetimes, and leaves
+	// the rate to whoever moves the packets.
+	Identities Identities
+	Limits     Limits
+
+	knownAs Host    // Local, as far as the peer can know it
+	admits  []Range // by the peer's host
+	told    bool    // admits has arrived
+
+	opened, due time.Time
+	index       int // in byDue, or -1
 
 	table *Table
 	age   *list.Element
@@ -86,26 +98,32 @@ func (t *Table) named(p *peer, pair tagPair) *Session {
 }
 
 // room reports whether our host may have another session with p.
-func (t *Table) room(p *peer, local Host) error {
+func (t *Table) room(p *peer, local Host, policy *Policy) error {
 	switch {
-	case len(p.byID) >= maxSessions:
+	case len(p.byID) >= least(maxSessions, policy.SiteSessions):
 		return t.busy("limit_peer_sessions", "too many sessions between the two sites")
-	case p.sessions[local.ID] >= maxHostSessions:
+	case p.sessions[local.ID] >= least(maxHostSessions, policy.HostSessions):
 		return t.busy("limit_host_sessions", "too many sessions for one host")
 	}
 	return nil
 }
 
-func (t *Table) add(p *peer, local, remote Host, in, out tag) *Session {
+// add makes the session that the peer's open or accept describes.
+func (t *Table) add(p *peer, local, remote Host, policy *Policy, m *Message, in, out tag) *Session {
 	s := &Session{
 		Peer: p.zone, Local: local, Remote: remote, In: in.addr(), Out: out.addr(),
-		table: t, used: t.now, epoch: p.epoch,
+		Identities: m.terms.shown, Limits: policy.Limits.Stricter(m.terms.limits),
+		knownAs: policy.known(local), admits: m.terms.admits, told: !m.more,
+		table: t, opened: t.now, used: t.now, epoch: p.epoch,
 	}
+	t.watch(s)
 	s.age = t.byAge.PushBack(s)
 	delete(t.proposed, in)
 	t.sessions[in] = s
 	p.byID[pairByID(local, remote)] = s
-	p.byName[pairByName(local, remote)] = s
+	if remote.Name != "" {
+		p.byName[pairByName(local, remote)] = s
+	}
 	p.sessions[local.ID]++
 	t.site.Count("session_opened")
 	return s
@@ -116,6 +134,7 @@ func (t *Table) end(s *Session) {
 	p := t.peers[s.Peer]
 	t.byAge.Remove(s.age)
 	s.age = nil
+	t.unwatch(s)
 	delete(t.sessions, tagOf(s.In))
 	delete(p.byID, pairByID(s.Local, s.Remote))
 	// The name may have passed to another host since.
@@ -133,6 +152,20 @@ func (t *Table) close(s *Session) {
 	t.sendClose(t.peers[s.Peer], s.tags())
 }
 
+// CloseHost ends all the sessions of one of our hosts.
+func (t *Table) CloseHost(local nat.ID) {
+	for _, p := range t.peers {
+		if p.sessions[local] == 0 {
+			continue
+		}
+		for _, s := range p.byID {
+			if s.Local.ID == local {
+				t.close(s)
+			}
+		}
+	}
+}
+
 func (t *Table) onClose(p *peer, m *Message) {
 	for _, pair := range m.pairs {
 		if s := t.named(p, pair); s != nil {
@@ -141,8 +174,9 @@ func (t *Table) onClose(p *peer, m *Message) {
 	}
 }
 
-// expireSessions looks only at sessions that have been idle for long enough.
+// expireSessions looks only at sessions that are due, or long unused.
 func (t *Table) expireSessions() {
+	t.enforceLifetimes()
 	for t.byAge.Len() > 0 {
 		switch s := t.byAge.Front().Value.(*Session); {
 		case t.now.Sub(s.used) < idleTimeout:

@@ -16,22 +16,25 @@ import (
 // Its host n is called "hn", and also by any name that ends in ".hn".
 type simSite struct {
 	*Table
-	tb     testing.TB
-	now    *time.Time
-	other  *simSite
-	block  netip.Prefix
-	wire   []Message // sent, and not yet delivered
-	closed map[nat.ID]bool
-	ended  []*Session
-	counts map[string]int
-	dials  int
-	lent   uint16
+	tb         testing.TB
+	now        *time.Time
+	other      *simSite
+	block      netip.Prefix
+	wire       []Message // sent, and not yet delivered
+	closed     map[nat.ID]bool
+	policies   map[nat.ID]Policy // in place of offering name and ID
+	lastPacket time.Time
+	sent       int
+	ended      []*Session
+	counts     map[string]int
+	dials      int
+	lent       uint16
 }
 
 func newSim(tb testing.TB) (a, b *simSite) {
 	now := time.Unix(1e9, 0)
 	site := func(zone, block string) *simSite {
-		s := &simSite{tb: tb, now: &now, block: netip.MustParsePrefix(block), closed: map[nat.ID]bool{}, counts: map[string]int{}}
+		s := &simSite{tb: tb, now: &now, block: netip.MustParsePrefix(block), closed: map[nat.ID]bool{}, policies: map[nat.ID]Policy{}, counts: map[string]int{}}
 		s.Table = NewTable(zone, s, 0)
 		return s
 	}
@@ -52,18 +55,43 @@ func byID(n int) Host   { return Host{ID: nat.ID(n)} }
 func byName(n int) Host { return Host{Name: host(n).Name} }
 func alias(n int) Host  { return Host{Name: "www." + host(n).Name} }
 
-func (s *simSite) Admit(_ string, _, target Host) (Host, error) {
-	n := target.ID
+func (s *simSite) Find(target Host) (Host, error) {
+	n := target.ID % aliasBase
 	if n == 0 {
 		if _, err := fmt.Sscanf(target.Name[strings.LastIndex(target.Name, ".")+1:], "h%d", &n); err != nil || n == 0 {
 			return Host{}, &Refusal{Reason: NoSuchHost}
 		}
 	}
-	if s.closed[n] {
-		return Host{}, &Refusal{Denied, "no rule\x1b[2J"}
-	}
 	return host(int(n)), nil
 }
+
+// aliasBase plus its ID is the alias of a host that does not offer its ID.
+const aliasBase = 1 << 30
+
+func (s *simSite) Policy(_ string, local Host) Policy {
+	p, ok := s.policies[local.ID]
+	if !ok {
+		p.Offer = TypesOf(Name, ID)
+	}
+	if !p.Offer.Has(ID) {
+		p.Alias = aliasBase + local.ID
+	}
+	p.Identities = Identities{local.Name, local.ID.String(), local.Name + "@" + s.zone, ""}
+	return p
+}
+
+// Admit opens port 80 to anyone, and 5060 to a host that shows a SIP URI.
+func (s *simSite) Admit(_ string, local Host, _ nat.ID, shown Identities) ([]Range, error) {
+	switch {
+	case s.closed[local.ID]:
+		return nil, &Refusal{Denied, "no rule\x1b[2J"}
+	case shown[SIP] != "":
+		return []Range{{nat.UDP, 5060, 5060}, {nat.TCP, 80, 80}}, nil
+	}
+	return []Range{{nat.TCP, 80, 80}}, nil
+}
+
+func (s *simSite) LastPacket(*Session) time.Time { return s.lastPacket }
 
 func (s *simSite) Lend(_ string, p Port) (netip.AddrPort, error) {
 	if s.closed[p.Host] {
@@ -84,6 +112,7 @@ func (s *simSite) Send(_ string, m Message) {
 		s.tb.Fatalf("%s sent an unreadable message of type %d: %v %s", s.zone, m.kind, err, got.fault)
 	}
 	s.wire = append(s.wire, got)
+	s.sent++
 }
 
 func (s *simSite) event(e Event) {
@@ -171,6 +200,9 @@ func (s *simSite) wantMirror() {
 		y := s.other.sessions[tagOf(x.Out)]
 		if y == nil || y.Out != x.In || y.Local != x.Remote || y.Remote != x.Local {
 			s.tb.Fatalf("%s has %+v, but its peer has %+v", s.zone, x, y)
+		}
+		if !x.told || x.Limits != y.Limits {
+			s.tb.Fatalf("%s has %+v, which is not agreed with %+v", s.zone, x, y)
 		}
 		pairs[[2]nat.ID{x.Local.ID, x.Remote.ID}] = true
 	}

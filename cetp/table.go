@@ -25,6 +25,7 @@ type Table struct {
 	sessions map[tag]*Session // by our tag
 	proposed map[tag]*request // our tags that are in an unanswered open and in no session
 	byAge    list.List        // of *Session, least recently used first
+	byDue    dueHeap          // those with a lifetime
 }
 
 // A peer is what a Table knows of one other site.
@@ -46,6 +47,9 @@ type peer struct {
 
 	services      []Service
 	servicesKnown bool
+
+	blocking, blocked blocks // its hosts, at our wish; and ours, at its wish
+	refused           Refused
 }
 
 // A tally counts something for each of our hosts.
@@ -88,6 +92,11 @@ func (t *Table) Tick(now time.Time) {
 	t.advance(now)
 	for _, p := range t.peers {
 		t.expireRequests(p)
+		p.blocking.expire(t.now)
+		p.blocked.expire(t.now)
+		if !p.block.IsValid() && len(p.requests)+len(p.blocking) == 0 {
+			delete(t.peers, p.zone) // anyone on a LAN can make up zones that fit a pattern
+		}
 	}
 	t.expireSessions()
 }
@@ -102,6 +111,12 @@ func (t *Table) Handle(now time.Time, e Event) {
 	case Down:
 		p.up, p.servicesKnown = false, false
 		t.failRequests(p, e.Err)
+	case Gone:
+		p.up, p.servicesKnown, p.block = false, false, netip.Prefix{}
+		t.failRequests(p, e.Err)
+		for _, s := range p.byID {
+			t.end(s)
+		}
 	case Received:
 		t.receive(p, &e.Message)
 	}
@@ -124,6 +139,8 @@ func (t *Table) peer(zone string) *peer {
 			requests:  make(map[question]*request),
 			asked:     make(map[uint32]*request),
 			questions: make(tally),
+			blocking:  make(blocks),
+			blocked:   make(blocks),
 		}
 		t.peers[zone] = p
 	}
@@ -131,14 +148,14 @@ func (t *Table) peer(zone string) *peer {
 }
 
 // connected starts a connection. Any message of the last one may have been lost,
-// so everything is said again: sessions first, then services, then requests.
+// so everything is said again: sessions, services, blocks and then requests.
 func (t *Table) connected(p *peer, block netip.Prefix) {
 	p.up, p.listed, p.block = true, false, block.Masked()
 	p.epoch++
 
 	var pairs []tagPair
 	for _, s := range p.byID {
-		if block.Contains(s.In) {
+		if block.Contains(s.In) && s.told {
 			pairs = append(pairs, s.tags())
 		} else {
 			t.end(s)
@@ -149,6 +166,7 @@ func (t *Table) connected(p *peer, block netip.Prefix) {
 	}
 	t.send(p, Message{kind: kindList, pairs: pairs})
 	t.send(p, Message{kind: kindServices, services: t.services})
+	t.sendBlocks(p)
 	t.repeatRequests(p)
 }
 
@@ -179,6 +197,12 @@ func (t *Table) receive(p *peer, m *Message) {
 		t.onLend(p, m)
 	case kindServices:
 		t.onServices(p, m)
+	case kindQuery:
+		t.onQuery(p, m)
+	case kindAdmit:
+		t.onAdmit(p, m)
+	case kindBlocks:
+		t.onBlocks(p, m)
 	}
 }
 
@@ -196,6 +220,8 @@ func (t *Table) reject(p *peer, m *Message) {
 		}
 	case m.request != 0:
 		t.refuse(p, m, &Refusal{Unsupported, m.fault})
+	default:
+		p.refused = Refused{Refusal: Refusal{Unsupported, m.fault}, At: t.now}
 	}
 }
 
@@ -233,14 +259,20 @@ func (t *Table) sendClose(p *peer, pairs ...tagPair) {
 	}
 }
 
-// refuse answers a request. Only the text of a Refusal is meant for outsiders.
+// refuse answers a request.
 func (t *Table) refuse(p *peer, m *Message, err error) {
-	answer := Refusal{Reason: Denied}
-	if r, ok := errors.AsType[*Refusal](err); ok {
-		answer = Refusal{r.Reason, printable(r.Text)}
-	}
+	answer := refusalOf(err)
+	p.refused = Refused{Refusal: answer, At: t.now, Local: m.target, Remote: Host{m.caller, m.terms.shown[Name]}}
 	t.site.Count("refusal_sent")
 	t.send(p, Message{kind: kindRefuse, request: m.request, refusal: answer})
+}
+
+// refusalOf hides any other error: only the text of a Refusal is meant for outsiders.
+func refusalOf(err error) Refusal {
+	if r, ok := errors.AsType[*Refusal](err); ok {
+		return Refusal{r.Reason, printable(r.Text)}
+	}
+	return Refusal{Reason: Denied}
 }
 
 func (t *Table) busy(event, text string) error {

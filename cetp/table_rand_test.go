@@ -31,6 +31,16 @@ func randomHistory(t *testing.T, seed uint64) (ties int) {
 	meaning := map[netip.Addr][2]Host{}
 	connected := true
 	upset := []int{0, 2, 12}[seed%3] // how many of the rarer steps this history has
+	if seed%2 == 1 {                 // some opens take a query, and some an admit
+		for _, s := range []*simSite{a, b} {
+			for n := range hosts {
+				s.policies[host(1+n).ID] = Policy{
+					Offer: TypesOf(Name, ID), Available: TypesOf(SIP), Want: Types(rnd.IntN(2)) << SIP,
+					Limits: Limits{Lifetime: time.Duration(rnd.IntN(2)) * time.Hour},
+				}
+			}
+		}
+	}
 
 	for range 150 {
 		s := []*simSite{a, b}[rnd.IntN(2)]
@@ -107,7 +117,7 @@ func randomHistory(t *testing.T, seed uint64) (ties int) {
 	b.wait(0)
 	for _, s := range []*simSite{a, b} {
 		p := s.peer(s.other.zone)
-		if n := s.Len() + s.byAge.Len() + len(p.byID) + len(p.byName) + len(p.sessions) + len(p.requests) + len(p.questions); n > 0 {
+		if n := s.Len() + s.byAge.Len() + len(s.byDue) + len(p.byID) + len(p.byName) + len(p.sessions) + len(p.requests) + len(p.questions); n > 0 {
 			t.Fatalf("%s has leftovers: %+v", s.zone, p)
 		}
 	}

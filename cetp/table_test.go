@@ -274,7 +274,7 @@ func TestBorrow(t *testing.T) {
 
 func TestServices(t *testing.T) {
 	a, b := newSim(t)
-	sip := Service{"sip", nat.UDP, "pbx", 5060}
+	pbx := Service{"sip", nat.UDP, "pbx", 5060}
 	want := func(wantErr error, services ...Service) {
 		t.Helper()
 		a.settle()
@@ -282,10 +282,10 @@ func TestServices(t *testing.T) {
 			t.Fatalf("got %v, %v, want %v, %v", got, err, services, wantErr)
 		}
 	}
-	b.Announce([]Service{sip, {"sip", nat.TCP, "no good", 5060}})
+	b.Announce([]Service{pbx, {"sip", nat.TCP, "no good", 5060}})
 	want(ErrPending)
 	a.reconnect()
-	want(nil, sip)
+	want(nil, pbx)
 	b.Announce(nil)
 	want(nil)
 	a.event(Event{Kind: Down})

@@ -86,6 +86,9 @@ func statusRows(s admin.Status) [][]string {
 		{"flows", strconv.Itoa(s.Flows)},
 		{"mappings", strconv.Itoa(s.Mappings)},
 		{"pinholes", strconv.Itoa(s.Pinholes)},
+		{"holds", strconv.Itoa(s.Holds)},
+		{"ties", strconv.Itoa(s.Ties)},
+		{"port maps", strconv.Itoa(s.PortMaps)},
 		{"sessions", strconv.Itoa(s.Sessions)},
 	}
 	for _, p := range s.Peers {

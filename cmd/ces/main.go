@@ -37,7 +37,7 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.PersistentFlags().StringVarP(&options.ConfigFile, "config", "c", "/etc/ces/ces.yaml", "the site's config `FILE`")
-	root.AddCommand(runCommand(options), checkCommand(options), keyCommand(options), downCommand(options))
+	root.AddCommand(runCommand(options), checkCommand(options), keyCommand(options), peersCommand(options), downCommand(options))
 	root.AddCommand(listCommands(options)...)
 	return root
 }
@@ -71,16 +71,6 @@ func checkCommand(o *ces.Options) *cobra.Command {
 			return err
 		}
 		_, err := fmt.Fprintln(cmd.OutOrStdout(), o.ConfigFile, "is good")
-		return err
-	})
-}
-
-func keyCommand(o *ces.Options) *cobra.Command {
-	return command("key", "Print the site's public key, making the pair on first use", func(cmd *cobra.Command) error {
-		key, err := ces.Key(o.ConfigFile)
-		if err == nil {
-			_, err = fmt.Fprintln(cmd.OutOrStdout(), key)
-		}
 		return err
 	})
 }

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"syscall"
 	"time"
+	"unicode"
 )
 
 // ErrNotRunning means that nothing listens on the control socket.
@@ -34,9 +36,29 @@ func (c Client) Bindings(ctx context.Context) ([]Binding, error) {
 // Flows fetches the flows.
 func (c Client) Flows(ctx context.Context) ([]Flow, error) { return get[[]Flow](ctx, c, "flows") }
 
+// Peers fetches the state of each peer.
+func (c Client) Peers(ctx context.Context) ([]PeerDetail, error) {
+	return get[[]PeerDetail](ctx, c, "peers")
+}
+
+// ReloadPeers has the gateway read its peers, key and certificates again.
+func (c Client) ReloadPeers(ctx context.Context) error {
+	_, err := call[struct{}](ctx, c, http.MethodPost, "peers/reload", nil)
+	return err
+}
+
+// Block blocks a peer's host, or lifts its block.
+func (c Client) Block(ctx context.Context, r BlockRequest) (BlockResult, error) {
+	request, err := json.Marshal(r)
+	if err != nil {
+		return BlockResult{}, err
+	}
+	return call[BlockResult](ctx, c, http.MethodPost, "peers/block", request)
+}
+
 // Stop asks the gateway to exit, which it may do before it has answered.
 func (c Client) Stop(ctx context.Context) error {
-	body, err := c.do(ctx, http.MethodPost, "stop")
+	body, err := c.do(ctx, http.MethodPost, "stop", nil)
 	switch {
 	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET):
 		return nil
@@ -46,8 +68,12 @@ func (c Client) Stop(ctx context.Context) error {
 	return body.Close()
 }
 
-func get[T any](ctx context.Context, c Client, route string) (document T, err error) {
-	body, err := c.do(ctx, http.MethodGet, route)
+func get[T any](ctx context.Context, c Client, route string) (T, error) {
+	return call[T](ctx, c, http.MethodGet, route, nil)
+}
+
+func call[T any](ctx context.Context, c Client, method, route string, request []byte) (document T, err error) {
+	body, err := c.do(ctx, method, route, request)
 	if err != nil {
 		return document, err
 	}
@@ -56,8 +82,8 @@ func get[T any](ctx context.Context, c Client, route string) (document T, err er
 	return document, err
 }
 
-func (c Client) do(ctx context.Context, method, route string) (io.ReadCloser, error) {
-	req, err := http.NewRequestWithContext(ctx, method, "http://ces/v1/"+route, nil)
+func (c Client) do(ctx context.Context, method, route string, request []byte) (io.ReadCloser, error) {
+	req, err := http.NewRequestWithContext(ctx, method, "http://ces/v1/"+route, bytes.NewReader(request))
 	if err != nil {
 		return nil, err
 	}
@@ -78,8 +104,15 @@ func (c Client) do(ctx context.Context, method, route string) (io.ReadCloser, er
 		return nil, fmt.Errorf("asking the gateway on %s: %w", string(c), err)
 	case resp.StatusCode != http.StatusOK:
 		defer resp.Body.Close()
-		text, _ := io.ReadAll(io.LimitReader(resp.Body, 1024))
-		return nil, fmt.Errorf("the gateway answered %q", strings.TrimSpace(string(text)))
+		text, _ := io.ReadAll(io.LimitReader(resp.Body, 16<<10))
+		return nil, errors.New("the gateway answered: " + strings.Map(printable, strings.TrimSpace(string(text))))
 	}
 	return resp.Body, nil
+}
+
+func printable(r rune) rune {
+	if r != '\n' && !unicode.IsPrint(r) {
+		return '?'
+	}
+	return r
 }

@@ -16,7 +16,10 @@ import (
 	"golang.org/x/net/netutil"
 )
 
-const maxConns = 32
+const (
+	maxConns   = 32
+	maxRequest = 4096 // bytes
+)
 
 // A Gateway answers the API. Its methods are called concurrently.
 type Gateway interface {
@@ -24,6 +27,9 @@ type Gateway interface {
 	Hosts() []Host
 	Bindings() []Binding
 	Flows() []Flow
+	Peers() []PeerDetail
+	Block(BlockRequest) (BlockResult, error)
+	ReloadPeers() error
 	Stop()
 }
 
@@ -57,15 +63,23 @@ func Listen(path string) (net.Listener, error) {
 func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, _ *http.Request) {
-		if s, err := g.Status(); err != nil {
-			http.Error(w, err.Error(), http.StatusInternalServerError)
-		} else {
-			reply(w, s)
-		}
+		s, err := g.Status()
+		replyOrFail(w, s, err)
 	})
 	mux.HandleFunc("GET /v1/hosts", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Hosts()) })
 	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Bindings()) })
 	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Flows()) })
+	mux.HandleFunc("GET /v1/peers", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Peers()) })
+	mux.HandleFunc("POST /v1/peers/reload", func(w http.ResponseWriter, _ *http.Request) { replyOrFail(w, struct{}{}, g.ReloadPeers()) })
+	mux.HandleFunc("POST /v1/peers/block", func(w http.ResponseWriter, r *http.Request) {
+		var request BlockRequest
+		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&request); err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		result, err := g.Block(request)
+		replyOrFail(w, result, err)
+	})
 	mux.HandleFunc("POST /v1/stop", func(http.ResponseWriter, *http.Request) { g.Stop() })
 
 	server := &http.Server{Handler: mux, ReadTimeout: 5 * time.Second, WriteTimeout: time.Minute}
@@ -74,6 +88,14 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 		return fmt.Errorf("control socket: %w", err)
 	}
 	return nil
+}
+
+func replyOrFail[T any](w http.ResponseWriter, document T, err error) {
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+		return
+	}
+	reply(w, document)
 }
 
 func reply[T any](w http.ResponseWriter, document T) {

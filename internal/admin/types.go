@@ -20,6 +20,9 @@ type Status struct {
 	Pinholes int `json:"pinholes"`
 	Leases   int `json:"leases"`
 	Sessions int `json:"sessions"`
+	Holds    int `json:"holds"` // of pool addresses, for public callers
+	Ties     int `json:"ties"`
+	PortMaps int `json:"port_maps"` // by PCP or NAT-PMP
 
 	Peers []Peer `json:"peers"`
 

@@ -2,6 +2,8 @@
 //
 //	format    the format version of the whole directory, as a decimal number
 //	key       the site's private key, as PKCS #8 in PEM
+//	key.next  likewise, the key that is to replace it, if there is one
+//	secret    32 random bytes in hexadecimal
 //	state.db  identities, bindings and the tag cursor; see record.go
 package state
 
@@ -42,22 +44,31 @@ func prepare(dir string) error {
 }
 
 // Key returns the site's private key, making it on first use.
-func Key(dir string) (ed25519.PrivateKey, error) {
+func Key(dir string) (ed25519.PrivateKey, error) { return keyIn(dir, "key") }
+
+func keyIn(dir, name string) (ed25519.PrivateKey, error) {
 	if err := prepare(dir); err != nil {
 		return nil, err
 	}
-	path := filepath.Join(dir, "key")
+	path := filepath.Join(dir, name)
 	data, err := readOrCreate(path, newKey)
 	if err != nil {
 		return nil, err
 	}
-	if block, _ := pem.Decode(data); block != nil {
-		parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
-		if key, ok := parsed.(ed25519.PrivateKey); ok {
-			return key, nil
-		}
+	if key := parseKey(data); key != nil {
+		return key, nil
 	}
 	return nil, fmt.Errorf("%s is not an Ed25519 key in PEM; restore it, or remove it and give the new key to every peer", path)
+}
+
+func parseKey(data []byte) ed25519.PrivateKey {
+	block, _ := pem.Decode(data)
+	if block == nil {
+		return nil
+	}
+	parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
+	key, _ := parsed.(ed25519.PrivateKey)
+	return key
 }
 
 func newKey() ([]byte, error) {

@@ -98,7 +98,7 @@ func TestNothingGetsIn(t *testing.T) {
 
 			{"closed port, from another realm", "twin", "", "hostc.cesa.test", closedPort, "no_rule", ""},
 			{"closed port, from an isolated neighbour", "guest2", "", "guest1.cesa.test", closedPort, "no_rule", ""},
-			{"closed port, from a peer", "hostb", "", "hostc.cesa.test", closedPort, "no_rule", ""},
+			{"closed port, from a peer", "hostb", "", "hostc.cesa.test", closedPort, "not_admitted", ""},
 			{"closed port, from the public", "hostd", "", "web.cesa.test", closedPort, "no_rule", ""},
 			{"closed port, by hairpin", "hosta", "", "198.51.100.12", closedPort, "no_rule", ""},
 			{"host with no rules", "guest1", "", "guest2.cesa.test", open, "no_rule", ""},
@@ -146,7 +146,11 @@ func TestNothingGetsIn(t *testing.T) {
 					}
 					return
 				}
-				counted(t, gwa, "drop."+tt.reason, len(protos), func() { probe(t, from, src, dst, protos...) })
+				judge := gwa
+				if tt.from == "hostb" {
+					judge = bed.Gateway("gwb") // a peer stops it at its own edge
+				}
+				counted(t, judge, "drop."+tt.reason, len(protos), func() { probe(t, from, src, dst, protos...) })
 				w.sawNothing(t)
 			})
 		}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/policy"
+	"customeredge/cetp"
 	"customeredge/nat"
 )
 
@@ -27,6 +28,8 @@ type Config struct {
 	Upstreams     []netip.AddrPort // empty means the system's resolvers
 	Peers         []Peer
 	CETPPort      uint16 // TCP for control, UDP for payload
+	Certificate   string // the absolute path of the site's own; optional
+	Policy        policy.Terms
 	ALG           map[string]ALG
 	FastPath      bool
 	Timeouts      Timeouts
@@ -59,6 +62,7 @@ type Realm struct {
 	Isolated    bool
 	Leases      string // the absolute path of a dnsmasq lease file; optional
 	PortMapping bool   // serve PCP and NAT-PMP
+	Deny        policy.Rules
 }
 
 // A Host is a named machine in a realm.
@@ -76,6 +80,9 @@ type Host struct {
 	ProxyProtocol bool
 	Services      map[string]policy.Service // one port each, by label
 	Forwards      []Forward
+	Deny          policy.Rules
+	Identities    cetp.Identities // other than its name and ID
+	Policy        policy.Terms
 }
 
 // A Forward leads ports of the uplinks' own addresses to a host, whatever its allow rules say.
@@ -95,10 +102,11 @@ type UpdateKey struct {
 	Hosts     []string // empty means any name that is not in Config.Hosts
 }
 
-// A Peer is another site.
+// A Peer is another site or, if its zone is a pattern, a family of them.
 type Peer struct {
 	Zone     string
-	Key      ed25519.PublicKey
+	Keys     []ed25519.PublicKey
+	CA       string           // the absolute path of a PEM file; optional if there are keys
 	Locators []netip.AddrPort // empty means ask DNS
 }
 

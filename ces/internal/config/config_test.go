@@ -42,7 +42,7 @@ uplinks:
     pool: [198.51.100.20-198.51.100.21, 198.51.100.32/31, 198.51.100.40]
   - {interface: wan1, pool: self}
 realms:
-  - {name: office, interface: lan0}
+  - {name: office, interface: lan0, deny: {to: pbx}}
   - {name: guest, interface: lan1, isolated: true, leases: /srv/leases, port_mapping: true}
 proxy_pool: 100.64.0.0/12
 hosts:
@@ -61,6 +61,10 @@ hosts:
     address: 10.1.0.20
     public_address: 198.51.100.10
     sip_server: true
+    identity: ["SIP:100@A.example", "tel:+358 40-123"]
+    policy: {offer: anonymous, available: [name, tel]}
+    deny: [{to: [public, pc.c.example.net], ports: tcp/25}]
+    allow: [{from: peers, identity: ["id:1A2B3C4D"]}]
   - name: web
     realm: guest
     mac: 02-00-00-AB-00-01
@@ -81,7 +85,10 @@ peers:
   - zone: b.test
     key: "` + keyText(1) + `"
     locators: [203.0.113.1, "[2001:db8::1]:7411"]
-cetp: {port: 7000}
+  - {zone: c.test, key: ["` + keyText(2) + `", "` + keyText(3) + `"], ca: /srv/ca.pem}
+  - {zone: "*.Example.net.", ca: /srv/ca.pem}
+cetp: {port: 7000, certificate: /srv/site.pem}
+policy: {offer: [name, sip], require: id, idle: 1m, lifetime: 8h, rate: 2.5Mbit, sessions: 100}
 alg:
   ftp: {ports: [21, 2121]}
   sip: {name_ports: []}
@@ -153,7 +160,10 @@ func TestEveryKey(t *testing.T) {
 			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}, false},
 			{"wan1", nil, true},
 		},
-		Realms:    []Realm{{"office", "lan0", false, "", false}, {"guest", "lan1", true, "/srv/leases", true}},
+		Realms: []Realm{
+			{"office", "lan0", false, "", false, policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},
+			{"guest", "lan1", true, "/srv/leases", true, nil},
+		},
 		ProxyPool: prefix("100.64.0.0/12"),
 		Hosts: []Host{{
 			Name: "files", Realm: "office", Address: addr("10.1.0.20"),
@@ -180,6 +190,13 @@ func TestEveryKey(t *testing.T) {
 			}},
 		}, {
 			Name: "pbx", Realm: "guest", Address: addr("10.1.0.20"), PublicAddress: addr("198.51.100.10"), SIPServer: true,
+			Identities: cetp.Identities{cetp.SIP: "100@a.example", cetp.Phone: "+35840123"},
+			Policy:     policy.Terms{Offer: new(cetp.Types), Available: new(cetp.TypesOf(cetp.Name, cetp.Phone))},
+			Allow:      policy.Rules{{From: []policy.Source{{Kind: policy.AnyPeer}}, Identities: []policy.Identity{{Type: cetp.ID, Value: "1a2b3c4d"}}}},
+			Deny: policy.Rules{{
+				From:  []policy.Source{{Kind: policy.AnyPublic}, {Kind: policy.Host, Name: "pc.c.example.net"}},
+				Ports: []policy.Service{{Proto: nat.TCP, Ports: policy.PortRange{First: 25, Last: 25}}},
+			}},
 		}, {
 			Name: "web", Realm: "guest", MAC: "02:00:00:ab:00:01", WebNames: []string{"www.example.com"}, ProxyProtocol: true,
 			Services: map[string]policy.Service{"ssh": {Proto: nat.TCP, Ports: policy.PortRange{First: 2222, Last: 2222}}},
@@ -194,7 +211,16 @@ func TestEveryKey(t *testing.T) {
 		Upstreams: []netip.AddrPort{
 			addrPort("192.0.2.53:53"), addrPort("192.0.2.54:5353"), addrPort("[2001:db8::53]:53"), addrPort("[2001:db8::54]:53"), addrPort("192.0.2.55:53"),
 		},
-		Peers:    []Peer{{"b.test", testKey(1), []netip.AddrPort{addrPort("203.0.113.1:7410"), addrPort("[2001:db8::1]:7411")}}},
+		Peers: []Peer{
+			{"b.test", []ed25519.PublicKey{testKey(1)}, "", []netip.AddrPort{addrPort("203.0.113.1:7410"), addrPort("[2001:db8::1]:7411")}},
+			{"c.test", []ed25519.PublicKey{testKey(2), testKey(3)}, "/srv/ca.pem", nil},
+			{"*.example.net", nil, "/srv/ca.pem", nil},
+		},
+		Certificate: "/srv/site.pem",
+		Policy: policy.Terms{
+			Offer: new(cetp.TypesOf(cetp.Name, cetp.SIP)), Require: cetp.TypesOf(cetp.ID),
+			Limits: cetp.Limits{Idle: time.Minute, Lifetime: 8 * time.Hour, Rate: 2500}, Sessions: 100,
+		},
 		CETPPort: 7000,
 		ALG:      map[string]ALG{"ftp": {Ports: []uint16{21, 2121}}, "sip": {Ports: []uint16{5060}}, "tftp": {}},
 		Timeouts: Timeouts{time.Second, 2 * time.Second, 90 * time.Minute, 4 * time.Second},
@@ -236,7 +262,7 @@ func TestUnquotedColonsInsideBraces(t *testing.T) {
 	c := mustParse(t, minimal+"dns: {upstreams: [192.0.2.1:54, 2001:db8::1, ::1]}\n"+
 		"peers: [{zone: b.test, key: "+keyText(1)+", locators: 192.0.2.2:55}]")
 	same(t, c.Upstreams, []netip.AddrPort{addrPort("192.0.2.1:54"), addrPort("[2001:db8::1]:53"), addrPort("[::1]:53")})
-	same(t, c.Peers, []Peer{{"b.test", testKey(1), []netip.AddrPort{addrPort("192.0.2.2:55")}}})
+	same(t, c.Peers, []Peer{{"b.test", []ed25519.PublicKey{testKey(1)}, "", []netip.AddrPort{addrPort("192.0.2.2:55")}}})
 }
 
 func TestPairInsideBracketsIsStillAPair(t *testing.T) {

@@ -152,6 +152,22 @@ var mistakes = []struct{ text, want string }{
 	{minimal + "peers:\n" + peerLine("b.test", 1) + peerLine("c.test", 1), "6: already used on line 5"},
 	{minimal + "peers:\n- zone: b.test\n  key: 'ed25519:...'", `6: "ces key"`},
 	{minimal + "peers:\n- zone: b.test", `5: "key" is missing`},
+	{minimal + "peers:\n- zone: '*.b.test'", `5: "ca" is missing`},
+	{minimal + "peers:\n- {zone: '*.b.test', ca: ca.pem, locators: 192.0.2.1}", "5: an entry of its own"},
+	{minimal + "peers:\n- {zone: '*.*.test', ca: ca.pem}", "5: not a valid DNS name"},
+	{minimal + "policy: {offer: []}", `4: write "anonymous"`},
+	{minimal + "policy: {offer: [anonymous, name]}", `4: "anonymous" alone`},
+	{minimal + "policy: {require: email}", "4: use name, id, sip or tel"},
+	{minimal + "policy: {rate: 10MB}", "4: as in 500kbit"},
+	{minimal + "policy: {rate: 1kbit}", "4: from 8kbit"},
+	{withKeys("identity: alice@example.com"), "5: is not an identity"},
+	{withKeys("identity: 'tel:0401234'"), "5: is not an identity"},
+	{withKeys("identity: 'sip:" + strings.Repeat("a", 128) + "'"), "5: 127 bytes"},
+	{withKeys("identity: 'id:00000001'"), "5: chooses a host's ID"},
+	{withKeys("identity: ['tel:+1', 'tel:+2']"), "5: two tel identities"},
+	{withFrom("peers, identity: []"), `5: "identity" is empty`},
+	{withKeys("deny: [{ports: tcp/25}]"), `5: "to" is missing`},
+	{withKeys("deny: [{to: public, ports: []}]"), "5: to deny every port"},
 
 	// ALGs
 	{minimal + "alg: {sipp: off}", `4: did you mean "sip"?`},
@@ -180,7 +196,7 @@ var mistakes = []struct{ text, want string }{
 
 	// Rules
 	{withKeys("allow: [{ports: tcp}]"), `5: "from" is missing`},
-	{withKeys("allow: [local]"), "5: with the keys from, ports"},
+	{withKeys("allow: [local]"), "5: with the keys from, identity, ports"},
 	{withName("pc") + "- name: tv\n  address: 10.1.0.3\n  allow:\n  -\n", `9: "from" is missing`},
 	{withFrom("[]"), `5: "from" is missing or empty`},
 	{withFrom("peer"), `5: did you mean "peers"?`},

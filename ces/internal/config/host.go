@@ -6,28 +6,30 @@ import (
 	"strings"
 
 	"customeredge/ces/internal/policy"
+	"customeredge/cetp"
 )
 
 func (d *decoder) hosts(n node) []Host {
 	var (
 		hosts []Host
-		allow []node
+		nodes []node
 	)
 	for _, item := range d.items(n, maxHosts) {
 		item = d.fields(item, "name", "realm", "address", "public_address", "sip_server", "allow", "disable_alg", "passive_ports",
-			"mac", "web_names", "proxy_protocol", "services", "forwards")
+			"mac", "web_names", "proxy_protocol", "services", "forwards", "deny", "identity", "policy")
 		hosts = append(hosts, d.host(item))
-		allow = append(allow, item.get("allow"))
+		nodes = append(nodes, item)
 	}
 	// A rule may name a host further down, so rules come last.
 	d.c.Hosts = hosts
 	for i := range hosts {
-		for _, rule := range d.items(allow[i], maxRules) {
+		for _, rule := range d.items(nodes[i].get("allow"), maxRules) {
 			if d.full() {
 				return hosts
 			}
 			hosts[i].Allow = append(hosts[i].Allow, d.rule(rule))
 		}
+		hosts[i].Deny = d.denials(nodes[i].get("deny"))
 	}
 	return hosts
 }
@@ -45,6 +47,8 @@ func (d *decoder) host(n node) Host {
 	set(d, &h.SIPServer, n.get("sip_server"), parseBool)
 	h.DisableALG = each(d, n.get("disable_alg"), maxALGList, d.parseALGName)
 	set(d, &h.PassivePorts, n.get("passive_ports"), parsePassivePorts)
+	h.Identities = d.identities(n.get("identity"))
+	h.Policy = d.terms(n.get("policy"))
 	h.WebNames = d.webNames(n.get("web_names"))
 	set(d, &h.ProxyProtocol, n.get("proxy_protocol"), parseBool)
 	h.Services = d.services(n.get("services"))
@@ -86,7 +90,7 @@ func (d *decoder) realmNames() []string {
 }
 
 func (d *decoder) rule(n node) policy.Rule {
-	n = d.fields(n, "from", "ports")
+	n = d.fields(n, "from", "identity", "ports")
 	var r policy.Rule
 	for _, item := range d.items(d.need(n, "from", "[local, peers]"), maxRuleList) {
 		var s policy.Source
@@ -95,12 +99,20 @@ func (d *decoder) rule(n node) policy.Rule {
 		}
 		r.From = append(r.From, s)
 	}
-	ports := n.get("ports")
-	if ports.kind != absent && ports.blank() {
-		d.failf(ports.line, `"ports" is empty; list some, or remove the key to allow every port`)
+	identity := n.get("identity")
+	if identity.kind != absent && identity.blank() {
+		d.failf(identity.line, `"identity" is empty; list some, or remove the key to allow any`)
 	}
-	r.Ports = each(d, ports, maxRuleList, parseService)
+	r.Identities = each(d, identity, maxRuleList, parseIdentity)
+	r.Ports = d.ports(n.get("ports"), "allow")
 	return r
+}
+
+func (d *decoder) ports(n node, verb string) []policy.Service {
+	if n.kind != absent && n.blank() {
+		d.failf(n.line, `"ports" is empty; list some, or remove the key to %s every port`, verb)
+	}
+	return each(d, n, maxRuleList, parseService)
 }
 
 func (d *decoder) parseSource(s string) (policy.Source, error) {
@@ -127,7 +139,9 @@ func (d *decoder) checkFullName(name string) error {
 	if err := checkDNSName(name, maxName); err != nil {
 		return err
 	}
-	isZone := func(z string) bool { return z == d.c.Zone || d.declared(peerZone, z) }
+	isZone := func(z string) bool {
+		return z == d.c.Zone || d.declared(peerZone, z) || d.declared(peerZone, cetp.Pattern(z))
+	}
 	label, zone, _ := strings.Cut(name, ".")
 	switch {
 	case d.c.Zone == "" || zone == d.c.Zone && d.declared(hostName, label):

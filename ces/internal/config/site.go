@@ -1,13 +1,10 @@
 package config
 
 import (
-	"crypto/ed25519"
 	"errors"
 	"net/netip"
 	"strings"
 	"time"
-
-	"customeredge/cetp"
 )
 
 // Limits on the file's lists.
@@ -42,7 +39,7 @@ const (
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
 	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
-		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits", "public")
+		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits", "public", "policy")
 	paths := d.paths(root)
 	c := &Config{
 		StateDir:      paths.StateDir,
@@ -61,19 +58,26 @@ func (d *decoder) site(root node) {
 	for _, n := range d.items(d.need(root, "uplinks", "[{interface: wan0}]"), maxUplinks) {
 		c.Uplinks = append(c.Uplinks, d.uplink(n))
 	}
-	for _, n := range d.items(d.need(root, "realms", "[{name: office, interface: lan0}]"), maxRealms) {
+	realms := d.items(d.need(root, "realms", "[{name: office, interface: lan0}]"), maxRealms)
+	for _, n := range realms {
 		c.Realms = append(c.Realms, d.realm(n))
 	}
 	for _, n := range d.items(root.get("peers"), maxPeers) {
 		c.Peers = append(c.Peers, d.peer(n))
 	}
-	set(d, &c.CETPPort, d.fields(root.get("cetp"), "port").get("port"), parseTCPPort)
+	own := d.fields(root.get("cetp"), "port", "certificate")
+	set(d, &c.CETPPort, own.get("port"), parseTCPPort)
+	set(d, &c.Certificate, own.get("certificate"), d.parsePath)
+	c.Policy = d.terms(root.get("policy"))
 	dns := d.fields(root.get("dns"), "upstreams", "update_keys")
 	c.Upstreams = each(d, dns.get("upstreams"), maxServers, withPort(dnsPort))
 	for _, n := range d.items(dns.get("update_keys"), maxUpdateKeys) {
 		c.UpdateKeys = append(c.UpdateKeys, d.updateKey(n))
 	}
 	c.Hosts = d.hosts(root.get("hosts"))
+	for i, n := range realms { // their rules may name hosts
+		c.Realms[i].Deny = d.denials(n.get("deny"))
+	}
 	d.public(root.get("public"))
 	c.ALG = d.algPorts(root.get("alg"))
 	set(d, &c.FastPath, root.get("fast_path"), parseBool)
@@ -106,7 +110,7 @@ func (d *decoder) uplink(n node) Uplink {
 }
 
 func (d *decoder) realm(n node) Realm {
-	n = d.fields(n, "name", "interface", "isolated", "leases", "port_mapping")
+	n = d.fields(n, "name", "interface", "isolated", "leases", "port_mapping", "deny")
 	var r Realm
 	if name := d.need(n, "name", "office"); set(d, &r.Name, name, parseRealmName) {
 		d.claim(name, realmName, r.Name)
@@ -134,31 +138,6 @@ func (d *decoder) claimPublic(n node, a netip.Addr) bool {
 		return false
 	}
 	return d.claim(n, publicAddress, a.String())
-}
-
-func (d *decoder) peer(n node) Peer {
-	n = d.fields(n, "zone", "key", "locators")
-	var p Peer
-	if zone := d.need(n, "zone", "branch.example.com"); set(d, &p.Zone, zone, parseZone) {
-		if p.Zone == d.c.Zone {
-			d.failf(zone.line, "the peer zone %s is this site's own; write the other site's zone", quote(p.Zone))
-		} else {
-			d.claim(zone, peerZone, p.Zone)
-		}
-	}
-	if key := d.need(n, "key", `"ed25519:..."`); set(d, &p.Key, key, parseKey) {
-		d.claim(key, peerKey, cetp.FormatKey(p.Key))
-	}
-	p.Locators = each(d, n.get("locators"), maxServers, withPort(cetpPort))
-	return p
-}
-
-func parseKey(s string) (ed25519.PublicKey, error) {
-	key, err := cetp.ParseKey(s)
-	if err != nil {
-		return nil, errors.New(`is not "ed25519:" and a public key in 44 characters of base64; paste the line that "ces key" prints at that site`)
-	}
-	return key, nil
 }
 
 // parseTCPPort takes a port on which the gateway is to listen.

@@ -1,34 +1,100 @@
 package engine
 
 import (
+	"errors"
+
+	"customeredge/alg"
 	"customeredge/ces/internal/policy"
 	"customeredge/cetp"
 	"customeredge/nat"
 )
 
-// admit applies the policy of the host that is being called, or asks its site.
+// admit applies the caller's deny rules, and then the policy of the host that is
+// being called, as we have it or as its site has told us.
 func (e *Engine) admit(r *route) error {
 	proto := r.tuple.Proto
+	if e.denies(r) {
+		return denyRule
+	}
 	r.callee.pinhole = e.pinholeFor(r.callee.Target, proto, r.caller.Endpoint)
 	r.caller.pinhole = e.pinholeFor(r.caller.Target, proto, r.callee.Endpoint)
-	if ep := r.callee.Endpoint; ep.Kind == nat.Peer {
-		var err error
-		r.session, err = e.openSession(r.caller.host, ep.Zone, cetp.Host{ID: ep.ID})
-		return err
+	if r.callee.Endpoint.Kind == nat.Peer {
+		return e.admitToPeer(r)
 	}
 	h := r.callee.host
 	if h == nil || r.callee.pinhole != nil {
 		return nil
 	}
 	allows := func(c policy.Caller) bool { return h.Allow.Admit(c, proto, r.callee.Port) }
-	if c := r.caller.host; c != nil && (e.neighbours(c, h) || allows(e.asCaller(c))) {
+	if c := r.caller.host; c != nil && (e.neighbours(c, h) || allows(e.localCaller(c))) {
 		return nil
 	}
-	if r.session != nil && allows(peerCaller(r.session.Peer, r.session.Remote)) {
+	if r.session != nil && allows(peerCaller(r.session.Peer, r.session.Identities)) {
 		return nil
 	}
 	if !r.inbound {
 		return noRule
 	}
 	return e.admitPublic(r)
+}
+
+// admitToPeer refuses here what the peer would refuse there.
+func (e *Engine) admitToPeer(r *route) (err error) {
+	ep := r.callee.Endpoint
+	if r.session, err = e.openSession(r.caller.host, ep.Zone, cetp.Host{ID: ep.ID}); err != nil {
+		return err
+	}
+	if e.denies(r) { // again, now that the callee has a name
+		return denyRule
+	}
+	// A port that an ALG opened at the peer was named in a message that has passed
+	// ours, perhaps for another host of this site. The peer knows whom it admits.
+	if r.callee.pinhole != nil || e.pinholes.LeadTo(r.callee.Target, r.tuple.Proto) {
+		return nil
+	}
+	switch err := e.sessions.Permit(r.session, r.tuple.Proto, r.callee.Port); {
+	case errors.Is(err, cetp.ErrPending):
+		return alg.ErrPending
+	case err != nil:
+		return notAdmitted
+	}
+	return nil
+}
+
+// denials returns the deny lists of a host and of its realm.
+func (e *Engine) denials(h *host) (own, realm policy.Rules) {
+	if l := e.realms[h.Realm]; l != nil {
+		realm = l.realm.Deny
+	}
+	return h.Deny, realm
+}
+
+// denies reports whether a rule keeps the caller from opening this flow. No pinhole
+// overrides that.
+func (e *Engine) denies(r *route) bool {
+	if r.caller.host == nil {
+		return false
+	}
+	own, realm := e.denials(r.caller.host)
+	if len(own)+len(realm) == 0 {
+		return false
+	}
+	ep := r.callee.Endpoint
+	to := policy.Caller{Kind: ep.Kind, Zone: ep.Zone, Addr: ep.Addr}
+	if r.callee.host != nil {
+		to = e.asCaller(r.callee.host)
+	} else if r.session != nil {
+		to.Name = r.session.Remote.Name
+	}
+	return own.Admit(to, r.tuple.Proto, r.callee.Port) || realm.Admit(to, r.tuple.Proto, r.callee.Port)
+}
+
+func (e *Engine) localCaller(h *host) policy.Caller {
+	c := e.asCaller(h)
+	c.Identities = identitiesOf(h)
+	return c
+}
+
+func peerCaller(zone string, shown cetp.Identities) policy.Caller {
+	return policy.Caller{Kind: nat.Peer, Name: shown[cetp.Name], Zone: zone, Identities: shown}
 }

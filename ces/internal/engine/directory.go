@@ -59,14 +59,17 @@ func (e *Engine) resolve(asker *host, name, zone string) (ep nat.Endpoint, peerN
 		}
 		return ep, "", noSuchHost
 	}
-	remote := cetp.Host{Name: name}
-	if id, ok := parseIDLabel(name); ok {
+	remote := hostLabelled(name)
+	to := policy.Caller{Kind: nat.Peer, Name: remote.Name, Zone: zone}
+	if own, realm := e.denials(asker); own.Bar(to) || realm.Bar(to) {
+		return ep, "", denyRule // and the peer never hears of the asker
+	}
+	if remote.ID != 0 {
 		// An ALG wrote this name, and the host may answer only to a later party.
-		ep = nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: id}
+		ep = nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: remote.ID}
 		if b := e.bindings.ByEndpoint(ep); b != nil && b.Pinned() {
 			return ep, "", nil
 		}
-		remote = cetp.Host{ID: id}
 	}
 	s, err := e.openSession(asker, zone, remote)
 	if err != nil {
@@ -88,7 +91,7 @@ func (e *Engine) dnsOutcome(err error) (<-chan struct{}, error) {
 	switch reason {
 	case noSuchHost:
 		return nil, dnsproxy.ErrNoSuchHost
-	case peerRefused, spoofedSource, unknownLink:
+	case peerRefused, identityMissing, hostBlocked, denyRule, spoofedSource, unknownLink:
 		return nil, fmt.Errorf("%w: %w", dnsproxy.ErrDenied, err)
 	case peerDown:
 		return nil, fmt.Errorf("%w: %w", dnsproxy.ErrUnreachable, err)
@@ -115,7 +118,7 @@ func (e *Engine) Services(now time.Time, zone string) ([]dnsproxy.Service, <-cha
 	var found []cetp.Service
 	var err error
 	if zone == e.cfg.Zone {
-		found = e.services()
+		found = e.services(false)
 	} else {
 		found, err = e.sessions.Services(now, zone)
 	}
@@ -129,11 +132,14 @@ func (e *Engine) Services(now time.Time, zone string) ([]dnsproxy.Service, <-cha
 
 // services lists each sip_server on the first SIP port, for the transports
 // that its rules name, or for both if it has no rules.
-func (e *Engine) services() []cetp.Service {
+func (e *Engine) services(forPeers bool) []cetp.Service {
 	const name, defaultPort = "sip", 5060
 	port := append(slices.Clone(e.cfg.ALG[name].Ports), defaultPort)[0]
 	var services []cetp.Service
 	for _, h := range e.cfg.Hosts {
+		if forPeers && e.hidesName(h.Policy) {
+			continue
+		}
 		for _, proto := range []nat.Proto{nat.UDP, nat.TCP} {
 			offers := func(r policy.Rule) bool { return r.Offers(proto, port) }
 			if h.SIPServer && (len(h.Allow) == 0 || slices.ContainsFunc(h.Allow, offers)) {

@@ -90,8 +90,10 @@ func problemFor(r Reason) (packet.Problem, bool) {
 		return packet.NetUnreachable, true
 	case unboundProxy, standIn, noSuchHost, linkDown, peerDown, notStored, waitedTooLong:
 		return packet.HostUnreachable, true
-	case noRule, peerRefused, hostLimit, flowShare, flowLimit, bindingShare, bindingLimit, portsShare, portLimit, sessionLimit:
-		return packet.Prohibited, true // for the limits: RFC 5508, REQ-8
+	case noRule, denyRule, peerRefused, notAdmitted, identityMissing, hostBlocked:
+		return packet.Prohibited, true
+	case hostLimit, flowShare, flowLimit, bindingShare, bindingLimit, portsShare, portLimit, sessionLimit:
+		return packet.Prohibited, true // RFC 5508, REQ-8
 	}
 	return packet.Problem{}, false
 }

@@ -36,8 +36,12 @@ func TestRulesDecide(t *testing.T) {
 			to.receive()
 			continue
 		}
-		to.site.expectDrop(noRule, func() { from.udp(1000, dst, "x") })
-		to.site.expectDrop(noRule, func() { from.open(nat.TCP, 1000, dst) })
+		judge, why := to.site, noRule
+		if from.site != nil && from.site != to.site {
+			judge, why = from.site, notAdmitted
+		}
+		judge.expectDrop(why, func() { from.udp(1000, dst, "x") })
+		judge.expectDrop(why, func() { from.open(nat.TCP, 1000, dst) })
 		to.expectNothing()
 		if from.site != nil { // the public is told nothing
 			from.expectError(3, 13, dst)
@@ -78,8 +82,8 @@ func TestNothingGetsIn(t *testing.T) {
 		{guest, "10.2.0.11", "10.2.0.12:8000", privateDestination},
 		{guest, "10.2.0.11", session.In.String() + ":8000", privateDestination},
 		{guest, "10.2.0.11", "198.18.9.9:8000", unboundProxy},
-		{tun, session.In.String(), "10.1.0.120:8000", noSession},
-		{tun, session.In.String(), "198.51.100.1:53", noSession},
+		{tun, session.In.String(), "10.1.0.120:8000", tunnelDestination},
+		{tun, session.In.String(), "198.51.100.1:53", tunnelDestination},
 		{tun, session.In.Next().String(), session.Out.String() + ":8000", noSession},
 		{99, "10.1.0.121", proxy, unknownLink},
 	} {

@@ -4,45 +4,74 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
+	"strings"
 	"time"
 
 	"customeredge/alg"
-	"customeredge/ces/internal/policy"
+	"customeredge/ces/internal/config"
 	"customeredge/cetp"
 	"customeredge/nat"
 )
 
 // peering is what the engine knows of other sites.
 type peering struct {
-	peers    map[string]*nat.Owner // by zone
+	zones    map[string]bool       // of the peers, and patterns of them
+	owners   map[string]*nat.Owner // by zone
 	sessions *cetp.Table
 	tunnels  map[netip.Addr]*tunnel // by the session's In tag
+
+	secret  [32]byte
+	aliases map[nat.ID]nat.ID // the ID behind each
 }
 
 func (e *Engine) startPeering(o Options) {
 	e.peering = peering{
-		peers:    make(map[string]*nat.Owner),
+		owners:   make(map[string]*nat.Owner),
 		sessions: cetp.NewTable(e.cfg.Zone, site{e}, o.Stored.TagCursor),
 		tunnels:  make(map[netip.Addr]*tunnel),
+		secret:   o.Secret,
+		aliases:  make(map[nat.ID]nat.ID),
 	}
-	for _, p := range e.cfg.Peers {
-		e.peers[p.Zone] = &nat.Owner{Limit: nat.Share{Bindings: e.poolShare()}}
+	e.SetPeers(e.cfg.Peers)
+	for _, h := range e.hosts.byName {
+		e.aliasOf(h) // peers may remember it from the last run
 	}
-	e.sessions.Announce(e.services())
+	e.sessions.Announce(e.services(true))
 }
 
-func (e *Engine) tickPeers() { e.sessions.Tick(e.now) }
+// SetPeers says which zones are peers'. The sessions of one that is dropped end
+// when the CETP node reports it gone.
+func (e *Engine) SetPeers(peers []config.Peer) {
+	e.zones = make(map[string]bool)
+	for _, p := range peers {
+		e.zones[p.Zone] = true
+	}
+}
 
-func (e *Engine) isPeer(zone string) bool { return e.peers[zone] != nil }
+func (e *Engine) tickPeers() {
+	e.sessions.Tick(e.now)
+	e.pruneAliases()
+}
+
+func (e *Engine) isPeer(zone string) bool {
+	return e.zones[zone] || zone != e.cfg.Zone && e.zones[cetp.Pattern(zone)]
+}
 
 // peerOwner returns who pays for the bindings of a peer's callers.
-func (e *Engine) peerOwner(zone string) *nat.Owner { return e.peers[zone] }
+func (e *Engine) peerOwner(zone string) *nat.Owner {
+	if e.owners[zone] == nil {
+		e.owners[zone] = &nat.Owner{Limit: nat.Share{Bindings: e.poolShare()}}
+	}
+	return e.owners[zone]
+}
 
-// A tunnel is a session that has flows.
+// A tunnel is a session that has had flows. It lasts as long as the session, so
+// that a new flow does not start with a clean record.
 type tunnel struct {
-	session *cetp.Session
-	flows   map[*nat.Flow]struct{}
+	session        *cetp.Session
+	flows          map[*nat.Flow]struct{}
+	lastPacket     time.Time // as far as has been noted
+	sent, received meter
 }
 
 // HandlePeer takes an event from the CETP node.
@@ -59,12 +88,11 @@ func remoteEndpoint(s *cetp.Session) nat.Endpoint {
 	return nat.Endpoint{Kind: nat.Peer, Zone: s.Peer, ID: s.Remote.ID}
 }
 
-func peerCaller(zone string, h cetp.Host) policy.Caller {
-	return policy.Caller{Kind: nat.Peer, Name: h.Name, Zone: zone}
-}
-
 // sessionOf returns the session of a packet from the tunnel.
 func (e *Engine) sessionOf(t nat.Tuple) (*cetp.Session, error) {
+	if !cetp.IsTag(t.Dst.Addr()) {
+		return nil, tunnelDestination // the gateway, a LAN or the Internet: a peer gets no transit
+	}
 	s, err := e.sessions.ByTag(t.Src.Addr())
 	switch {
 	case errors.Is(err, cetp.ErrPending):
@@ -105,6 +133,10 @@ func peerError(err error) error {
 		reason = noSuchHost
 	case refusal.Reason == cetp.Busy:
 		reason = sessionLimit
+	case refusal.Reason == cetp.Missing:
+		reason = identityMissing
+	case refusal.Reason == cetp.Blocked:
+		reason = hostBlocked
 	}
 	return fmt.Errorf("%w: %w", reason, err)
 }
@@ -114,78 +146,43 @@ func (e *Engine) enterTunnel(s *cetp.Session, f *nat.Flow) {
 	if t == nil {
 		t = &tunnel{session: s, flows: make(map[*nat.Flow]struct{})}
 		e.tunnels[s.In] = t
-		s.Pin()
 	}
 	t.flows[f] = struct{}{}
+	s.Pin()
 }
 
 func (e *Engine) leaveTunnel(f *nat.Flow) {
-	for i := range f.Ends {
-		tag := f.Ends[i].Tuple().Src.Addr()
-		if t := e.tunnels[tag]; t != nil {
-			if delete(t.flows, f); len(t.flows) == 0 {
-				delete(e.tunnels, tag)
-				t.session.Unpin()
-			}
-		}
+	if t, _ := e.tunnelOf(f); t != nil {
+		e.notePackets(t, f)
+		delete(t.flows, f)
+		t.session.Unpin()
 	}
 }
 
-// site is the engine as the session table sees it.
-type site struct{ e *Engine }
-
-// Admit agrees to a session if anything could flow in it. Each flow is still
-// checked.
-func (s site) Admit(zone string, caller, target cetp.Host) (cetp.Host, error) {
-	h := s.e.hosts.byID[target.ID]
-	if target.ID == 0 {
-		h = s.e.hostNamed(target.Name)
-	}
-	switch {
-	case h == nil:
-		return cetp.Host{}, &cetp.Refusal{Reason: cetp.NoSuchHost}
-	case !h.Allow.Know(peerCaller(zone, caller)) &&
-		!s.e.pinholes.Admit(h.endpoint(), nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: caller.ID}):
-		return cetp.Host{}, &cetp.Refusal{Reason: cetp.Denied, Text: "no rule of the host admits the caller"}
-	case s.e.onDisk(h.serial) != nil:
-		return cetp.Host{}, &cetp.Refusal{Reason: cetp.Busy, Text: "the host's identity is not stored yet"}
-	}
-	return cetp.Host{ID: h.id, Name: h.Name}, nil
-}
-
-// Lend gives a public port to media that its host has offered to the peer.
-func (s site) Lend(zone string, p cetp.Port) (netip.AddrPort, error) {
-	offered := func(port uint16) *nat.Pinhole {
-		target := nat.Target{Endpoint: nat.Endpoint{Kind: nat.Local, ID: p.Host}, Port: port}
-		hole := s.e.pinholes.Find(nat.PinholeKey{Target: target, Proto: p.Proto})
-		if hole == nil || !slices.Contains(s.e.grants[hole].offeredTo, zone) {
-			return nil
-		}
-		return hole
-	}
-	hole, h := offered(p.Port), s.e.hosts.byID[p.Host]
-	if hole == nil || h == nil {
-		return netip.AddrPort{}, &cetp.Refusal{Reason: cetp.Denied, Text: "the host has not offered that port to you"}
-	}
-	var next *nat.Pinhole
-	if p.Pair {
-		next = offered(p.Port + 1)
-	}
-	public, err := s.e.publish(h, s.e.uplink(h), hole, next)
-	if err != nil {
-		return netip.AddrPort{}, &cetp.Refusal{Reason: cetp.Busy, Text: err.Error()}
-	}
-	return public, nil
-}
-
-func (s site) Ended(session *cetp.Session) {
-	if t := s.e.tunnels[session.In]; t != nil && t.session == session {
-		for f := range t.flows {
-			s.e.endFlow(f)
-		}
+func (e *Engine) notePackets(t *tunnel, f *nat.Flow) {
+	if last := e.now.Add(-e.flows.Idle(e.now, f)); last.After(t.lastPacket) {
+		t.lastPacket = last
 	}
 }
 
-func (s site) Send(zone string, m cetp.Message) { s.e.out.Send(zone, m) }
-func (s site) Dial(zone string)                 { s.e.out.Dial(zone) }
-func (s site) Count(name string)                { s.e.events[event{"cetp", name}]++ }
+// endSessionsOf ends what peers have agreed about a host.
+func (e *Engine) endSessionsOf(h *host) { e.sessions.CloseHost(h.id) }
+
+// Block refuses a peer's host, given by its full name, for a time, and asks the
+// peer to do the same. It returns how many sessions that ended.
+func (e *Engine) Block(now time.Time, name string, d time.Duration) (int, error) {
+	e.now = now
+	label, zone, _ := strings.Cut(strings.TrimSuffix(strings.ToLower(name), "."), ".")
+	if !e.isPeer(zone) {
+		return 0, errors.New("it is not the full name of a peer's host")
+	}
+	return e.sessions.Block(now, zone, hostLabelled(label), d)
+}
+
+// hostLabelled returns the peer's host that a label means.
+func hostLabelled(label string) cetp.Host {
+	if id, ok := parseIDLabel(label); ok {
+		return cetp.Host{ID: id}
+	}
+	return cetp.Host{Name: label}
+}

@@ -50,6 +50,13 @@ const (
 	notOurAddress      Reason = "not_our_address"
 	noRule             Reason = "no_rule"
 	peerRefused        Reason = "peer_refused"
+	denyRule           Reason = "deny_rule"
+	notAdmitted        Reason = "not_admitted"
+	identityMissing    Reason = "identity_missing"
+	hostBlocked        Reason = "host_blocked"
+	tunnelDestination  Reason = "tunnel_destination"
+	rateLimit          Reason = "rate_limit"
+	peerOverRate       Reason = "peer_over_rate"
 	privilegedPort     Reason = "privileged_port"
 	notOwnAddress      Reason = "not_own_address"
 )

@@ -19,13 +19,11 @@ func (e *Engine) Status() admin.Status {
 		Pinholes:      e.pinholes.Len(),
 		Leases:        len(e.leases),
 		Sessions:      e.sessions.Len(),
-		Peers:         []admin.Peer{},
+		PortMaps:      len(e.portMaps),
 		EnginePackets: e.forwarded,
 		Counters:      make(map[string]uint64),
 	}
-	for _, p := range e.cfg.Peers {
-		s.Peers = append(s.Peers, admin.Peer{Zone: p.Zone, Connected: e.sessions.Connected(p.Zone)})
-	}
+	s.Holds, s.Ties = e.pool.Len()
 	for reason, n := range e.counts {
 		s.Counters["drop."+string(reason)] = n
 	}

@@ -1,4 +1,5 @@
-// Package policy says whom a host's allow rules admit.
+// Package policy says whom a host's rules admit, what they deny it, and on what
+// terms it meets the hosts of peers.
 package policy
 
 import (
@@ -6,13 +7,22 @@ import (
 	"slices"
 	"strings"
 
+	"customeredge/cetp"
 	"customeredge/nat"
 )
 
-// A Rule admits any of its sources to any of its services.
+// A Rule matches any of its sources with any of its services. In a deny list,
+// the sources are destinations.
 type Rule struct {
-	From  []Source
-	Ports []Service // empty means every service
+	From       []Source
+	Identities []Identity // if there are any, the source must also show one
+	Ports      []Service  // empty means every service
+}
+
+// An Identity is something that a host's site says of it.
+type Identity struct {
+	Type  cetp.IdentityType
+	Value string
 }
 
 // SourceKind is the form of one entry in a rule's "from" list.
@@ -48,16 +58,18 @@ type PortRange struct{ First, Last uint16 }
 // Contains reports whether port is in the range.
 func (r PortRange) Contains(port uint16) bool { return r.First <= port && port <= r.Last }
 
-// A Caller is what rules can know about the opener of a flow.
+// A Caller is what rules can know about the far end of a flow.
 type Caller struct {
 	Kind  nat.Kind
 	Realm string     // of a local host
 	Name  string     // of a local or peer host, within Zone
 	Zone  string     // of a local or peer host
 	Addr  netip.Addr // of a public caller
+
+	Identities cetp.Identities // of a local or peer host
 }
 
-// Rules are the allow list of one host. No rules admit nobody.
+// Rules are an allow list or a deny list. No rules match nobody.
 type Rules []Rule
 
 // Admit reports whether a rule lets c open a flow to the port.
@@ -65,9 +77,42 @@ func (rs Rules) Admit(c Caller, proto nat.Proto, port uint16) bool {
 	return slices.ContainsFunc(rs, func(r Rule) bool { return r.Offers(proto, port) && r.names(c) })
 }
 
-// Know reports whether a rule admits c to any service at all.
-func (rs Rules) Know(c Caller) bool {
-	return slices.ContainsFunc(rs, func(r Rule) bool { return r.names(c) })
+// Bar reports whether a rule matches c whatever the service.
+func (rs Rules) Bar(c Caller) bool {
+	return slices.ContainsFunc(rs, func(r Rule) bool { return len(r.Ports) == 0 && r.names(c) })
+}
+
+// Services returns all that the rules open to c.
+func (rs Rules) Services(c Caller) (ranges []cetp.Range) {
+	for _, r := range rs {
+		if !r.names(c) {
+			continue
+		}
+		if len(r.Ports) == 0 {
+			return []cetp.Range{{Proto: nat.ICMP}, {Proto: nat.TCP, Last: 65535}, {Proto: nat.UDP, Last: 65535}}
+		}
+		for _, s := range r.Ports {
+			ranges = append(ranges, cetp.Range{Proto: s.Proto, First: s.Ports.First, Last: s.Ports.Last})
+		}
+	}
+	return ranges
+}
+
+// Want returns the types of identity by which the rules tell a peer's hosts apart.
+func (rs Rules) Want(zone string) (types cetp.Types) {
+	for _, r := range rs {
+		for _, s := range r.From {
+			if _, in, _ := strings.Cut(s.Name, "."); s.Kind == Host && in == zone {
+				types |= cetp.TypesOf(cetp.Name)
+			} else if !s.matches(Caller{Kind: nat.Peer, Zone: zone}) {
+				continue
+			}
+			for _, id := range r.Identities {
+				types |= cetp.TypesOf(id.Type)
+			}
+		}
+	}
+	return types
 }
 
 // Offers reports whether the rule opens a port to anyone.
@@ -78,7 +123,9 @@ func (r Rule) Offers(proto nat.Proto, port uint16) bool {
 }
 
 func (r Rule) names(c Caller) bool {
-	return slices.ContainsFunc(r.From, func(s Source) bool { return s.matches(c) })
+	shown := func(id Identity) bool { return c.Identities[id.Type] == id.Value }
+	return slices.ContainsFunc(r.From, func(s Source) bool { return s.matches(c) }) &&
+		(len(r.Identities) == 0 || slices.ContainsFunc(r.Identities, shown))
 }
 
 func (s Source) matches(c Caller) bool {

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"customeredge/cetp"
 	"customeredge/nat"
 )
 
@@ -89,7 +90,7 @@ func TestOneRuleMustHoldCallerAndPort(t *testing.T) {
 func TestKnowIgnoresPorts(t *testing.T) {
 	rules := Rules{{From: []Source{{Kind: AnyPublic}}, Ports: []Service{{nat.UDP, PortRange{53, 53}}}}}
 	for name, c := range callers {
-		if got := rules.Know(c); got != (c.Kind == nat.Public) {
+		if got := rules.Services(c) != nil; got != (c.Kind == nat.Public) {
 			t.Errorf("Know(%s) = %v", name, got)
 		}
 	}
@@ -98,7 +99,7 @@ func TestKnowIgnoresPorts(t *testing.T) {
 func TestNoSourcesAdmitNobody(t *testing.T) {
 	for _, rules := range []Rules{nil, {{}}} {
 		for name, c := range callers {
-			if rules.Know(c) || rules.Admit(c, nat.TCP, 80) {
+			if rules.Services(c) != nil || rules.Admit(c, nat.TCP, 80) {
 				t.Errorf("%v admits %s", rules, name)
 			}
 		}
@@ -110,5 +111,38 @@ func TestAdmitDoesNotAllocate(t *testing.T) {
 	c := callers["peer"]
 	if n := testing.AllocsPerRun(10, func() { rules.Admit(c, nat.TCP, 80) }); n != 0 {
 		t.Errorf("%v allocations", n)
+	}
+}
+
+func TestIdentitiesNarrowARule(t *testing.T) {
+	alice := []Identity{{cetp.SIP, "alice@b.test"}}
+	rules := Rules{
+		{From: []Source{{Kind: Zone, Name: "b.test"}, {Kind: AnyPublic}}, Identities: alice, Ports: []Service{{nat.UDP, PortRange{5060, 5060}}}},
+		{From: []Source{{Kind: Host, Name: "pc.c.test"}}},
+	}
+	for name, c := range callers {
+		if rules.Services(c) != nil {
+			t.Errorf("%s is admitted with no identity", name)
+		}
+	}
+	for zone, want := range map[string]int{"b.test": 1, "c.test": 0} {
+		if got := rules.Services(Caller{Kind: nat.Peer, Zone: zone, Identities: cetp.Identities{cetp.SIP: "alice@b.test"}}); len(got) != want {
+			t.Errorf("on the word of %s, alice gets %v", zone, got)
+		}
+	}
+	for zone, want := range map[string]string{"lab.b.test": "sip", "c.test": "name", "d.test": ""} {
+		if got := rules.Want(zone).String(); got != want {
+			t.Errorf("%s is asked for %q, want %q", zone, got, want)
+		}
+	}
+}
+
+func TestAHostCannotLoosenItsSite(t *testing.T) {
+	name, sip := cetp.TypesOf(cetp.Name), cetp.TypesOf(cetp.SIP)
+	site := Terms{Available: &name, Require: name, Limits: cetp.Limits{Idle: 5, Rate: 10}, Sessions: 7}
+	host := Terms{Offer: new(cetp.Types), Require: sip, Limits: cetp.Limits{Idle: 9, Lifetime: 3, Rate: 1}, Sessions: 8}
+	want := cetp.Policy{Require: name | sip, Limits: cetp.Limits{Idle: 5, Lifetime: 3, Rate: 1}, SiteSessions: 7, HostSessions: 8}
+	if got := Combine(site, host); got != want {
+		t.Errorf("got %+v", got)
 	}
 }

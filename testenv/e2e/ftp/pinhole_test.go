@@ -60,7 +60,7 @@ func offer(client, server *control, m mode, a netip.AddrPort) netip.AddrPort {
 func (s *scene) refused(t *testing.T, h *testbed.Host, to netip.AddrPort) {
 	t.Helper()
 	drops := func() int {
-		return s.counted(t, "drop.no_rule", "drop.no_mapping", "drop.peer_refused")
+		return s.counted(t, "drop.no_rule", "drop.no_mapping", "drop.peer_refused", "drop.not_admitted")
 	}
 	before := drops()
 	ctx, cancel := context.WithCancel(t.Context())

@@ -72,7 +72,7 @@ func TestTFTPNeedsItsALG(t *testing.T) {
 		_, err = conn.WriteToUDPAddrPort([]byte("\x00\x01"+sample+"\x00octet\x00"), netip.AddrPortFrom(s.addr[vsftpd], 69))
 		check(t, err)
 		check(t, testbed.Until(t.Context(), func() error {
-			if s.counted(t, "drop.no_rule") == 0 {
+			if s.counted(t, "drop.no_rule", "drop.not_admitted") == 0 {
 				return errors.New("the answer has not been refused")
 			}
 			return nil

@@ -142,9 +142,9 @@ func (d *demo) refusal(ctx context.Context) error {
 	}
 	d.ok("hostb serves port 9000 to its own realm")
 
-	const counter = "drop.no_rule"
-	gwb := d.bed.Gateway("gwb")
-	before, err := gwb.Status(ctx)
+	const counter = "drop.not_admitted"
+	gwa := d.bed.Gateway("gwa")
+	before, err := gwa.Status(ctx)
 	if err != nil {
 		return err
 	}
@@ -157,14 +157,22 @@ func (d *demo) refusal(ctx context.Context) error {
 		return err
 	}
 	d.quote(err.Error())
-	after, err := gwb.Status(ctx)
+	after, err := gwa.Status(ctx)
 	if err != nil {
 		return err
 	}
 	if after.Counters[counter] == before.Counters[counter] {
-		return fmt.Errorf("gateway B did not count %s; it has %v", counter, after.Counters)
+		return fmt.Errorf("gateway A did not count %s; it has %v", counter, after.Counters)
 	}
-	d.ok("no rule opens that port to site A, and gateway B counted %s", counter)
+	d.say("gwa$ ces peers")
+	out, err := gwa.CES(ctx, "peers")
+	if err != nil {
+		return err
+	}
+	if d.quote(out); !strings.Contains(out, "does not admit tcp/9000") {
+		return errors.New("ces peers does not show the refusal")
+	}
+	d.ok("site B had said which ports hostb admits, so gateway A refused this one itself, and counted %s", counter)
 	return nil
 }
 

@@ -26,6 +26,7 @@ type Config struct {
 	Timeouts      Timeouts             `yaml:"timeouts,omitzero"`
 	Limits        Limits               `yaml:"limits,omitzero"`
 	Public        PublicConfig         `yaml:"public,omitzero"`
+	Policy        Policy               `yaml:"policy,omitzero"`
 }
 
 // An Uplink is an entry of "uplinks".
@@ -36,11 +37,12 @@ type Uplink struct {
 
 // A Realm is an entry of "realms".
 type Realm struct {
-	Name        string `yaml:"name"`
-	Interface   string `yaml:"interface"`
-	Isolated    bool   `yaml:"isolated,omitempty"`
-	Leases      string `yaml:"leases,omitempty"`
-	PortMapping bool   `yaml:"port_mapping,omitempty"`
+	Name        string   `yaml:"name"`
+	Interface   string   `yaml:"interface"`
+	Isolated    bool     `yaml:"isolated,omitempty"`
+	Leases      string   `yaml:"leases,omitempty"`
+	PortMapping bool     `yaml:"port_mapping,omitempty"`
+	Deny        []Denial `yaml:"deny,omitempty"`
 }
 
 // A HostConfig is an entry of "hosts".
@@ -59,6 +61,10 @@ type HostConfig struct {
 	ProxyProtocol bool              `yaml:"proxy_protocol,omitempty"`
 	Services      map[string]string `yaml:"services,omitempty"`
 	Forwards      []Forward         `yaml:"forwards,omitempty"`
+
+	Deny     []Denial `yaml:"deny,omitempty"`
+	Identity []string `yaml:"identity,omitempty,flow"`
+	Policy   Policy   `yaml:"policy,omitzero"`
 }
 
 // A Forward is an entry of a host's "forwards".
@@ -76,8 +82,26 @@ type PublicConfig struct {
 
 // A Rule is an entry of a host's "allow".
 type Rule struct {
-	From  []string `yaml:"from,flow"`
+	From     []string `yaml:"from,flow"`
+	Identity []string `yaml:"identity,omitempty,flow"`
+	Ports    []string `yaml:"ports,omitempty,flow"`
+}
+
+// A Denial is an entry of "deny".
+type Denial struct {
+	To    []string `yaml:"to,flow"`
 	Ports []string `yaml:"ports,omitempty,flow"`
+}
+
+// A Policy is the "policy" of a site or a host.
+type Policy struct {
+	Offer     []string      `yaml:"offer,omitempty,flow"`
+	Available []string      `yaml:"available,omitempty,flow"`
+	Require   []string      `yaml:"require,omitempty,flow"`
+	Idle      time.Duration `yaml:"idle,omitempty"`
+	Lifetime  time.Duration `yaml:"lifetime,omitempty"`
+	Rate      string        `yaml:"rate,omitempty"`
+	Sessions  int           `yaml:"sessions,omitempty"`
 }
 
 // DNSConfig is the "dns" section.
@@ -99,13 +123,15 @@ type UpdateKey struct {
 // A Peer is an entry of "peers".
 type Peer struct {
 	Zone     string   `yaml:"zone"`
-	Key      string   `yaml:"key"` // if empty, the key of the bed's gateway for Zone
+	Keys     []string `yaml:"key,omitempty,flow"` // with no CA either, that of the bed's gateway for Zone
+	CA       string   `yaml:"ca,omitempty"`
 	Locators []string `yaml:"locators,omitempty,flow"`
 }
 
 // CETPConfig is the "cetp" section.
 type CETPConfig struct {
-	Port uint16 `yaml:"port"`
+	Port        uint16 `yaml:"port,omitempty"`
+	Certificate string `yaml:"certificate,omitempty"`
 }
 
 // An ALGConfig is an entry of "alg".

@@ -52,7 +52,7 @@ func (g *Gateway) Key(ctx context.Context) (string, error) {
 // WriteConfig fills in the peers' keys and writes Config to ConfigFile.
 func (g *Gateway) WriteConfig(ctx context.Context) error {
 	for _, p := range g.Config.Peers {
-		if p.Key != "" {
+		if len(p.Keys) > 0 || p.CA != "" {
 			continue
 		}
 		site := g.bed.topo.site(p.Zone)
@@ -63,7 +63,7 @@ func (g *Gateway) WriteConfig(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		p.Key = key
+		p.Keys = []string{key}
 	}
 	text, err := g.Config.YAML()
 	if err != nil {
@@ -136,6 +136,11 @@ func (g *Gateway) Bindings(ctx context.Context) ([]admin.Binding, error) {
 // Flows returns the document of "ces flows --json".
 func (g *Gateway) Flows(ctx context.Context) ([]admin.Flow, error) {
 	return document[[]admin.Flow](ctx, g, "flows")
+}
+
+// Peers returns the document of "ces peers --json".
+func (g *Gateway) Peers(ctx context.Context) ([]admin.PeerDetail, error) {
+	return document[[]admin.PeerDetail](ctx, g, "peers")
 }
 
 // document stays out of commands.log, as it is often polled.

@@ -78,7 +78,7 @@ func (t *Topology) Network(name string) *Network {
 func (t *Topology) Keep(names ...string) *Topology {
 	t.Nodes = slices.DeleteFunc(t.Nodes, func(n *Node) bool { return !slices.Contains(names, n.Name) })
 	for _, c := range t.Configs() {
-		c.Peers = slices.DeleteFunc(c.Peers, func(p *Peer) bool { return t.site(p.Zone) == nil })
+		c.Peers = slices.DeleteFunc(c.Peers, func(p *Peer) bool { return p.CA == "" && t.site(p.Zone) == nil })
 	}
 	return t
 }

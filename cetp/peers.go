@@ -1,0 +1,197 @@
+package cetp
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"fmt"
+	"hash/crc32"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// maxPeers is the number of blocks in the tag range.
+	maxPeers = 1 << (blockBits - 4)
+	// maxProbes is how many sites can be dialed at once for fitting a pattern,
+	// without ever having answered.
+	maxProbes = 64
+)
+
+var errTooManyPeers = fmt.Errorf("%d peers are connected already", maxPeers)
+
+// SetTrust takes new credentials and peers, or changes nothing. A peer that is no
+// longer trusted is Gone. If our credentials differ, each connection is made anew
+// to show them, while the tunnels carry on.
+func (n *Node) SetTrust(from Trust) error {
+	t, err := newTrust(&n.config, from)
+	if err != nil {
+		return fmt.Errorf("cetp: %w", err)
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.trust, n.rejections = t, make(map[string]rejection)
+	for _, l := range n.links {
+		signal(l.changed)
+	}
+	for zone := range t.peers {
+		if isName(zone) && n.links[zone] == nil {
+			n.addLink(zone)
+		}
+	}
+	return nil
+}
+
+func (n *Node) currentTrust() *trust {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.trust
+}
+
+// addLink needs n.mu.
+func (n *Node) addLink(zone string) *link {
+	l := &link{
+		zone: zone, node: n, inbound: make(chan *conn),
+		wanted: make(chan struct{}, 1), changed: make(chan struct{}, 1), done: make(chan struct{}),
+	}
+	n.links[zone] = l
+	if n.start != nil {
+		n.start(l)
+	}
+	return l
+}
+
+// linkTo returns the link for a peer that has proved itself.
+func (n *Node) linkTo(zone string) *link {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if l := n.links[zone]; l != nil {
+		return l
+	}
+	return n.addLink(zone)
+}
+
+// Dial cuts short the back-off for a peer that is down, without blocking. An Up or
+// a Down follows within 1.5 seconds, unless too many new sites are being tried.
+func (n *Node) Dial(peer string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch l := n.links[peer]; {
+	case l != nil:
+		signal(l.wanted)
+	case n.trust.peer(peer) == nil:
+	case n.probes == maxProbes:
+		n.config.Count("limit_probes")
+	default:
+		n.probes++
+		l = n.addLink(peer)
+		l.probe = true
+		signal(l.wanted)
+	}
+}
+
+// endProbe needs n.mu.
+func (n *Node) endProbe(l *link) {
+	if l.probe {
+		l.probe = false
+		n.probes--
+	}
+}
+
+// retire removes a link that holds nothing, unless it is needed after all.
+func (n *Node) retire(l *link) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.trust.peers[l.zone] != nil || len(l.wanted) > 0 && n.trust.peer(l.zone) != nil {
+		return false
+	}
+	n.endProbe(l)
+	delete(n.links, l.zone)
+	return true
+}
+
+// blockOf returns a zone's first, second or later choice of block. Going by the
+// zone, a peer seldom gets another after a restart.
+func blockOf(zone string, choice uint32) netip.Prefix {
+	i := (crc32.ChecksumIEEE([]byte(zone)) + choice) % maxPeers
+	return netip.PrefixFrom(tag(firstTag+i<<(32-blockBits)).addr(), blockBits)
+}
+
+func (n *Node) takeBlock(l *link) (netip.Prefix, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.endProbe(l)
+	// Sites that fit a pattern must leave room for those that are listed.
+	if n.trust.peers[l.zone] != nil || len(n.blocks)+len(n.trust.peers) < maxPeers {
+		for i := range uint32(maxPeers) {
+			if block := blockOf(l.zone, i); !n.blocks[block] {
+				n.blocks[block] = true
+				return block, nil
+			}
+		}
+	}
+	n.config.Count("limit_peers")
+	return netip.Prefix{}, errTooManyPeers
+}
+
+func (n *Node) freeBlock(block netip.Prefix) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	delete(n.blocks, block)
+}
+
+// A PeerState is how things stand with one site.
+type PeerState struct {
+	Zone      string
+	Connected bool
+	Since     time.Time // of the last change of Connected
+	Cause     string    // why it is not connected
+
+	// Of the connection, if there is one.
+	Address netip.AddrPort
+	RTT     time.Duration
+	Key     ed25519.PublicKey
+	Expires time.Time // zero if the key is pinned
+
+	// The last connection that we refused to someone who claimed the zone.
+	Rejection  string
+	RejectedAt time.Time
+}
+
+// Peers describes the listed peers, those of a pattern that are in use, and the
+// last of each pattern to be turned away. They are in order of zone.
+func (n *Node) Peers() []PeerState {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	states := make(map[string]PeerState)
+	for zone, l := range n.links {
+		s := l.state
+		if c := l.current.Load(); c != nil {
+			s.RTT = time.Duration(c.rtt.Load())
+		}
+		states[zone] = s
+	}
+	for _, r := range n.rejections {
+		s := states[r.zone]
+		s.Rejection, s.RejectedAt = r.cause, r.at
+		states[r.zone] = s
+	}
+	var list []PeerState
+	for zone, s := range states {
+		s.Zone = zone
+		list = append(list, s)
+	}
+	slices.SortFunc(list, func(a, b PeerState) int { return strings.Compare(a.Zone, b.Zone) })
+	return list
+}
+
+// publish sets the state that Peers reports.
+func (l *link) publish(s PeerState) {
+	l.node.mu.Lock()
+	defer l.node.mu.Unlock()
+	if s.Since = time.Now(); s.Connected == l.state.Connected {
+		s.Since = cmp.Or(l.state.Since, s.Since)
+	}
+	l.state = s
+}

@@ -1,0 +1,42 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"customeredge/ces"
+)
+
+func keyCommand(o *ces.Options) *cobra.Command {
+	cmd := lineCommand("key", "Print the site's public key, making the pair on first use", func(*cobra.Command) (string, error) {
+		return ces.Key(o.ConfigFile)
+	})
+	cmd.AddCommand(
+		lineCommand("next", "Print the key that is to replace it, making the pair on first use", func(*cobra.Command) (string, error) {
+			return ces.NextKey(o.ConfigFile)
+		}),
+		lineCommand("switch", "Put the next key to use, once the peers accept it", func(cmd *cobra.Command) (string, error) {
+			return ces.SwitchKey(cmd.Context(), *o)
+		}),
+		command("request", "Print a request for a certificate; it is for the next key if there is one", func(cmd *cobra.Command) error {
+			request, err := ces.SigningRequest(*o)
+			if err == nil {
+				_, err = cmd.OutOrStdout().Write(request)
+			}
+			return err
+		}),
+	)
+	return cmd
+}
+
+// lineCommand prints the line that run returns.
+func lineCommand(name, summary string, run func(*cobra.Command) (string, error)) *cobra.Command {
+	return command(name, summary, func(cmd *cobra.Command) error {
+		line, err := run(cmd)
+		if err == nil {
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), line)
+		}
+		return err
+	})
+}

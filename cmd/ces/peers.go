@@ -1,0 +1,96 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"customeredge/ces"
+	"customeredge/internal/admin"
+)
+
+func peersCommand(o *ces.Options) *cobra.Command {
+	cmd := listCommand(o, "peers", "List the peers, their sessions and their last refusals", admin.Client.Peers, peerRows)
+	cmd.AddCommand(blockCommand(o), unblockCommand(o),
+		lineCommand("reload", "Take the peers, keys and certificates anew, and nothing else of the config", func(cmd *cobra.Command) (string, error) {
+			socket, err := ces.ControlSocket(o.ConfigFile)
+			if err != nil {
+				return "", err
+			}
+			return "the peers are reloaded", admin.Client(socket).ReloadPeers(cmd.Context())
+		}))
+	return cmd
+}
+
+func blockCommand(o *ces.Options) *cobra.Command {
+	var d time.Duration
+	cmd := lineCommand("block HOST.ZONE", "Refuse a peer's host for a time, and have its own gateway stop it", func(cmd *cobra.Command) (string, error) {
+		if d < time.Second {
+			return "", errors.New("--for must be 1s or more")
+		}
+		result, err := block(cmd, o, d)
+		return fmt.Sprintf("%s is blocked for %v; sessions ended: %d", cell(cmd.Flags().Arg(0)), d, result.Ended), err
+	})
+	cmd.Args = cobra.ExactArgs(1)
+	cmd.Flags().DurationVar(&d, "for", time.Hour, "how long, up to 720h")
+	return cmd
+}
+
+func unblockCommand(o *ces.Options) *cobra.Command {
+	cmd := lineCommand("unblock HOST.ZONE", "Lift a block", func(cmd *cobra.Command) (string, error) {
+		_, err := block(cmd, o, 0)
+		return cell(cmd.Flags().Arg(0)) + " is no longer blocked", err
+	})
+	cmd.Args = cobra.ExactArgs(1)
+	return cmd
+}
+
+func block(cmd *cobra.Command, o *ces.Options, d time.Duration) (admin.BlockResult, error) {
+	socket, err := ces.ControlSocket(o.ConfigFile)
+	if err != nil {
+		return admin.BlockResult{}, err
+	}
+	return admin.Client(socket).Block(cmd.Context(), admin.BlockRequest{Host: cmd.Flags().Arg(0), For: d})
+}
+
+// peerRows puts text of any length in the last column, and gives it further rows.
+func peerRows(peers []admin.PeerDetail) [][]string {
+	rows := [][]string{{"ZONE", "STATE", "ADDRESS", "RTT", "TRUST", "SESSIONS", "NOTES"}}
+	for _, p := range peers {
+		row := []string{p.Zone, "down", "", "", "", strconv.Itoa(p.Sessions)}
+		if p.Connected {
+			row[1], row[2], row[3] = "up", p.Address.String(), fmt.Sprintf("%.1f ms", p.RTT)
+			row[4] = choose(p.Expires.IsZero(), "key", "certificate to "+p.Expires.Local().Format(time.DateOnly))
+		}
+		for _, note := range peerNotes(p) {
+			rows = append(rows, append(row, note))
+			row = strings.Split("      ", "") // spaces, since an empty cell gets a dash
+		}
+	}
+	return rows
+}
+
+// peerNotes returns at least one, which may be empty.
+func peerNotes(p admin.PeerDetail) (notes []string) {
+	if p.Cause != "" {
+		notes = append(notes, p.Cause)
+	}
+	if r := p.LastRefusal; r != nil {
+		note := fmt.Sprintf("last refusal, %v ago by %s", time.Since(r.At).Round(time.Second), r.By)
+		if r.Local != "" && r.Remote != "" {
+			note += fmt.Sprintf(", for %s and %s", r.Local, r.Remote)
+		}
+		notes = append(notes, strings.TrimSuffix(fmt.Sprintf("%s: %s: %s", note, r.Reason, r.Text), ": "))
+	}
+	for _, b := range p.Blocks {
+		notes = append(notes, fmt.Sprintf("%s is blocked by %s for %v more", b.Host, b.By, time.Until(b.Until).Round(time.Second)))
+	}
+	if notes == nil {
+		return []string{""}
+	}
+	return notes
+}
