@@ -23,6 +23,14 @@ type ALG interface {
 	Follow(Flow) Handler
 }
 
+// A Restorer is an ALG that calls [Lease.Keep].
+type Restorer interface {
+	// Restore takes back a kept lease, before any flow is followed and in the
+	// order in which the leases were started. ended is as for [Flow.Lease]. An
+	// error ends the lease. The state may be from an earlier release.
+	Restore(state []byte, l Lease) (ended func(), err error)
+}
+
 // A Spec names an ALG and says which flows it follows by default.
 type Spec struct {
 	Name      string // also its key under "alg" in the config, and the prefix of its counters

@@ -104,6 +104,11 @@ type Lease interface {
 	// admit it as well, and its Media pinholes admit one more new sender.
 	Expect(Endpoint)
 
+	// Keep has the lease outlive a restart of the gateway, less its Data pinholes,
+	// and hands state to the ALG's [Restorer] then. Nil undoes that. Each call
+	// writes to disk, as do Renew and Expect afterwards.
+	Keep(state []byte)
+
 	// Used reports, once the lease has ended, whether a Media or Data flow ever
 	// used one of its pinholes.
 	Used() bool

@@ -25,6 +25,9 @@ type Options struct {
 	ConfigFile string
 	ALGs       []alg.ALG    // each serves one gateway only
 	Log        *slog.Logger // nil for slog's default
+
+	// Reload, which may be nil, has [Run] read the config again at each signal.
+	Reload <-chan os.Signal
 }
 
 // Check reports the mistakes in the config, each with its file, line and

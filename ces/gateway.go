@@ -35,7 +35,7 @@ import (
 //	interfaces     ─┘  (machine.go)
 type gateway struct {
 	options  Options
-	cfg      *config.Config // as at the start; the peers may have changed since
+	cfg      *config.Config // as at the start; machine has the latest
 	log      *slog.Logger
 	started  time.Time
 	counters counters
@@ -50,9 +50,7 @@ type gateway struct {
 	cache      *fastpath.Cache // nil without the fast path
 	machine    machine
 
-	reloading sync.Mutex
-	zoneMu    sync.Mutex
-	zone      dnsproxy.Zone
+	reloads chan chan<- error
 
 	mu      sync.Mutex // guards what follows, and the cache
 	engine  *engine.Engine
@@ -79,6 +77,7 @@ func (g *gateway) close() {
 // open takes all that the gateway needs, and only then changes the machine, so
 // that a gateway that cannot start leaves no trace.
 func (g *gateway) open(ifaces map[string]config.Interface) error {
+	g.machine.cfg, g.reloads = g.cfg, make(chan chan<- error)
 	store, stored, err := state.Open(g.cfg.StateDir)
 	if err != nil {
 		return err
@@ -119,7 +118,7 @@ func (g *gateway) open(ifaces map[string]config.Interface) error {
 	g.reserveTags(g.engine)
 	serial, err := g.store.Flush()
 	g.noteStored(serial, err) // a full disk must not keep the site off the Internet
-	return g.openMachine()
+	return g.openMachine(stored)
 }
 
 func newRand() *rand.Rand {
@@ -128,20 +127,19 @@ func newRand() *rand.Rand {
 	return rand.New(rand.NewChaCha8(seed))
 }
 
-func (g *gateway) openDNS(ifaces map[string]config.Interface) (err error) {
-	var keys []dnsproxy.UpdateKey
-	for _, k := range g.cfg.UpdateKeys {
-		keys = append(keys, dnsproxy.UpdateKey(k))
+// dnsSettings returns the part of the DNS server's config that a reload can change.
+func dnsSettings(cfg *config.Config) dnsproxy.Config {
+	c := dnsproxy.Config{Upstreams: cfg.Upstreams, TrustedResolvers: cfg.TrustedResolvers}
+	for _, k := range cfg.UpdateKeys {
+		c.UpdateKeys = append(c.UpdateKeys, dnsproxy.UpdateKey(k))
 	}
-	g.dns, err = dnsproxy.New(dnsproxy.Config{
-		Directory:        directory{g},
-		Upstreams:        g.cfg.Upstreams,
-		TrustedResolvers: g.cfg.TrustedResolvers,
-		UpdateKeys:       keys,
-		Mark:             mark.Service.On(0),
-		Count:            g.counters.group("dns"),
-		Log:              g.log,
-	})
+	return c
+}
+
+func (g *gateway) openDNS(ifaces map[string]config.Interface) (err error) {
+	c := dnsSettings(g.cfg)
+	c.Directory, c.Mark, c.Count, c.Log = directory{g}, mark.Service.On(0), g.counters.group("dns"), g.log
+	g.dns, err = dnsproxy.New(c)
 	if err != nil {
 		return err
 	}
@@ -179,11 +177,6 @@ func (g *gateway) run(ctx context.Context) error {
 	group.Go(func() error { return g.dns.Run(ctx) })
 	group.Go(func() error { return g.portMapper.Run(ctx) })
 	group.Go(func() error { return g.node.Run(ctx) })
-	for _, r := range g.cfg.Realms {
-		if r.Leases != "" {
-			group.Go(func() error { g.followLeases(ctx, r); return nil })
-		}
-	}
 	group.Go(func() error { return g.followMachine(ctx) })
 	group.Go(func() error { return g.tick(ctx) })
 	group.Go(func() error { g.store.Run(ctx, g.noteStored); return nil })

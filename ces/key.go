@@ -78,8 +78,8 @@ func SwitchKey(ctx context.Context, o Options) (string, error) {
 	if err := state.SwitchKey(cfg.StateDir); err != nil {
 		return "", err
 	}
-	if err := admin.Client(cfg.ControlSocket).ReloadPeers(ctx); err != nil && !errors.Is(err, admin.ErrNotRunning) {
-		return "", fmt.Errorf(`the key is switched, but the gateway uses the old one until "ces peers reload": %w`, err)
+	if err := admin.Client(cfg.ControlSocket).Reload(ctx); err != nil && !errors.Is(err, admin.ErrNotRunning) {
+		return "", fmt.Errorf(`the key is switched, but the gateway uses the old one until "ces reload": %w`, err)
 	}
 	return cetp.FormatKey(publicOf(key)), nil
 }

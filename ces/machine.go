@@ -18,6 +18,8 @@ import (
 	"customeredge/internal/fastpath"
 	"customeredge/internal/kernel"
 	"customeredge/internal/mark"
+	"customeredge/internal/packet"
+	"customeredge/internal/state"
 	"customeredge/nat"
 )
 
@@ -35,11 +37,13 @@ const (
 // machine is what the gateway last knew of the kernel. One goroutine owns it.
 type machine struct {
 	*kernel.Machine
-	watcher  *kernel.Watcher
-	ifaces   map[string]config.Interface // the managed ones
-	attached map[nat.Link]bool           // false if that failed, and will not be tried again
-	ports    map[nat.Proto]nat.PortSet
-	public   []netip.Prefix // the addresses of the uplinks that are up
+	cfg        *config.Config // as last loaded
+	watcher    *kernel.Watcher
+	ifaces     map[string]config.Interface // the managed ones
+	attached   map[nat.Link]bool           // false if that failed, and will not be tried again
+	ports      map[nat.Proto]nat.PortSet
+	stopLeases func()         // waits for the watchers of lease files to end
+	public     []netip.Prefix // the addresses of the uplinks that are up
 }
 
 func interfaces() (map[string]config.Interface, error) {
@@ -80,6 +84,14 @@ func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
 	return p
 }
 
+func managed(p kernel.Plan, all map[string]config.Interface) map[string]config.Interface {
+	ifaces := make(map[string]config.Interface)
+	for _, l := range p.Links {
+		ifaces[l.Name] = all[l.Name]
+	}
+	return ifaces
+}
+
 func listeners(cfg *config.Config, p kernel.Plan) []dnsproxy.Listener {
 	var ls []dnsproxy.Listener
 	for _, l := range p.Links {
@@ -94,7 +106,7 @@ func listeners(cfg *config.Config, p kernel.Plan) []dnsproxy.Listener {
 }
 
 // openMachine sets the kernel up, and takes over the flows of the last run.
-func (g *gateway) openMachine() (err error) {
+func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 	m := &g.machine
 	m.attached, m.ports = make(map[nat.Link]bool), make(map[nat.Proto]nat.PortSet)
 	if m.Machine, err = kernel.Open(g.cfg.StateDir); err != nil {
@@ -114,13 +126,13 @@ func (g *gateway) openMachine() (err error) {
 	if err := g.detachStale(); err != nil {
 		return err
 	}
+	var flows []packet.Translation
 	if g.cache != nil {
-		flows, err := g.cache.Flows()
-		if err != nil {
+		if flows, err = g.cache.Flows(); err != nil {
 			return err
 		}
-		g.turn(func(e *engine.Engine, now time.Time) { e.Adopt(now, flows) })
 	}
+	g.turn(func(e *engine.Engine, now time.Time) { e.Resume(now, stored, flows) })
 	first := !kernel.HasRules()
 	if err = g.apply(p); err != nil && first {
 		return errors.Join(err, takeDown(m.Machine))
@@ -134,14 +146,10 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 	if err != nil {
 		return kernel.Plan{}, err
 	}
-	p := plan(g.cfg, all)
-	managed := make(map[string]config.Interface)
-	for _, l := range p.Links {
-		managed[l.Name] = all[l.Name]
-	}
-	if !reflect.DeepEqual(managed, g.machine.ifaces) {
-		g.machine.ifaces = managed
-		g.turn(func(e *engine.Engine, now time.Time) { e.SetInterfaces(now, managed, tunnelName) })
+	p := plan(g.machine.cfg, all)
+	if ifaces := managed(p, all); !reflect.DeepEqual(ifaces, g.machine.ifaces) {
+		g.machine.ifaces = ifaces
+		g.turn(func(e *engine.Engine, now time.Time) { e.SetInterfaces(now, ifaces, tunnelName) })
 		g.announce(p)
 	}
 	return p, nil
@@ -159,16 +167,12 @@ func (g *gateway) detachStale() error {
 	return err
 }
 
-// editZone changes what the DNS server answers for.
-func (g *gateway) editZone(edit func(*dnsproxy.Zone)) {
-	g.zoneMu.Lock()
-	defer g.zoneMu.Unlock()
-	edit(&g.zone)
-	g.dns.SetZone(g.zone)
-}
-
+// announce tells the DNS server what it answers for.
 func (g *gateway) announce(p kernel.Plan) {
 	z := dnsproxy.Zone{Name: g.cfg.Zone, ProxyPool: g.cfg.ProxyPool}
+	for _, peer := range g.machine.cfg.Peers {
+		z.Peers = append(z.Peers, peer.Zone)
+	}
 	for _, l := range p.Links {
 		if l.Kind == nat.Public && l.Up && len(l.Addrs) > 0 {
 			addr := l.Addrs[0].Addr()
@@ -177,10 +181,7 @@ func (g *gateway) announce(p kernel.Plan) {
 		}
 	}
 	z.Services, _, _ = directory{g}.Services(g.cfg.Zone) // our own are always at hand
-	g.editZone(func(old *dnsproxy.Zone) {
-		z.Peers = old.Peers
-		*old = z
-	})
+	g.dns.SetZone(z)
 }
 
 func (g *gateway) apply(p kernel.Plan) error {
@@ -191,7 +192,7 @@ func (g *gateway) apply(p kernel.Plan) error {
 	if g.cache != nil {
 		g.attach(p)
 	}
-	return errors.Join(g.dns.Listen(listeners(g.cfg, p)), g.listenForPortMaps(p))
+	return errors.Join(g.dns.Listen(listeners(m.cfg, p)), g.listenForPortMaps(p))
 }
 
 func (g *gateway) attach(p kernel.Plan) {
@@ -234,11 +235,14 @@ func (g *gateway) surveyPorts() error {
 	return nil
 }
 
-// followMachine keeps up with the kernel, and repairs what others undo.
+// followMachine keeps up with the kernel and the config, and repairs what others undo.
 func (g *gateway) followMachine(ctx context.Context) error {
 	changed := make(chan struct{}, 1)
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return g.machine.watcher.Run(ctx, changed) })
+
+	g.followLeaseFiles(ctx)
+	defer func() { g.machine.stopLeases() }()
 
 	ticker := time.NewTicker(surveyInterval)
 	defer ticker.Stop()
@@ -248,6 +252,12 @@ func (g *gateway) followMachine(ctx context.Context) error {
 		select {
 		case <-ctx.Done():
 			return group.Wait()
+		case result := <-g.reloads:
+			result <- g.reload(ctx)
+			continue
+		case <-g.options.Reload:
+			_ = g.reload(ctx) // it has logged why
+			continue
 		case <-changed:
 			time.Sleep(settleTime)
 			err = g.resurvey()

@@ -7,7 +7,6 @@ import (
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
 	"customeredge/cetp"
-	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
 	"customeredge/internal/kernel"
 	"customeredge/internal/mark"
@@ -42,7 +41,6 @@ func (g *gateway) openNode(ifaces map[string]config.Interface) error {
 		return err
 	}
 	g.onClose(g.node.Close)
-	g.editZone(func(z *dnsproxy.Zone) { z.Name, z.Peers = g.cfg.Zone, peerZones(g.cfg) })
 	return nil
 }
 
@@ -56,45 +54,6 @@ func (g *gateway) loadTrust(cfg *config.Config) (cetp.Trust, error) {
 		g.log.Warn("the site's certificate has expired; only peers that pin its key will accept it", "file", cfg.Certificate)
 	}
 	return trust, err
-}
-
-func peerZones(cfg *config.Config) (zones []string) {
-	for _, p := range cfg.Peers {
-		zones = append(zones, p.Zone)
-	}
-	return zones
-}
-
-// setPeers takes the peers and credentials of a config, or changes nothing.
-func (g *gateway) setPeers(cfg *config.Config) error {
-	if cfg.Zone != g.cfg.Zone || cfg.StateDir != g.cfg.StateDir {
-		return fmt.Errorf("the gateway runs as %s from %s; a new zone or state_dir needs a restart", g.cfg.Zone, g.cfg.StateDir)
-	}
-	trust, err := g.loadTrust(cfg)
-	if err != nil {
-		return err
-	}
-	// In one turn, so that the engine knows a new peer before that one's first event.
-	g.turn(func(e *engine.Engine, _ time.Time) {
-		if err = g.node.SetTrust(trust); err == nil {
-			e.SetPeers(cfg.Peers)
-		}
-	})
-	if err == nil {
-		g.editZone(func(z *dnsproxy.Zone) { z.Peers = peerZones(cfg) })
-		g.log.Info("reloaded the peers", "entries", len(cfg.Peers), "key", cetp.FormatKey(publicOf(trust.Key)))
-	}
-	return err
-}
-
-func (a api) ReloadPeers() error {
-	a.g.reloading.Lock()
-	defer a.g.reloading.Unlock()
-	cfg, err := loadConfig(a.g.options)
-	if err != nil {
-		return err
-	}
-	return a.g.setPeers(cfg)
 }
 
 func (a api) Peers() []admin.PeerDetail {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"customeredge/ces/internal/config"
@@ -21,6 +22,22 @@ func realmOn(cfg *config.Config, iface string) config.Realm {
 		return cfg.Realms[i]
 	}
 	return config.Realm{}
+}
+
+// followLeaseFiles watches those of the latest config, in place of any others.
+func (g *gateway) followLeaseFiles(ctx context.Context) {
+	m := &g.machine
+	if m.stopLeases != nil {
+		m.stopLeases()
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var watchers sync.WaitGroup
+	m.stopLeases = func() { cancel(); watchers.Wait() }
+	for _, r := range m.cfg.Realms {
+		if r.Leases != "" {
+			watchers.Go(func() { g.followLeases(ctx, r) })
+		}
+	}
 }
 
 // followLeases tells the engine of a realm's DHCP leases until ctx ends.
@@ -47,7 +64,7 @@ func (g *gateway) listenForPortMaps(p kernel.Plan) error {
 			public = append(public, l.Addrs...)
 		}
 		for _, a := range l.Addrs {
-			if realmOn(g.cfg, l.Name).PortMapping {
+			if realmOn(g.machine.cfg, l.Name).PortMapping {
 				ls = append(ls, portmap.Listener{Link: l.Index, Interface: l.Name, Addr: a.Addr(), Mark: mark.Service.On(l.Index)})
 			}
 		}

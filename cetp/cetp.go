@@ -54,6 +54,8 @@ type Site interface {
 	LastPacket(*Session) time.Time
 	// Lend returns a public address for a port of our host, or a *Refusal.
 	Lend(peer string, p Port) (netip.AddrPort, error)
+	// Changed reports a session that is new, or has more to [Session.Save].
+	Changed(*Session)
 	// Ended reports that a session's tags no longer mean anything.
 	Ended(*Session)
 	// Send queues a message for a peer.

@@ -93,6 +93,7 @@ func (t *Table) onQuery(p *peer, m *Message) {
 func (t *Table) onAdmit(p *peer, m *Message) {
 	if s := t.named(p, m.pairs[0]); s != nil {
 		s.admits, s.told = m.terms.admits, true
+		t.site.Changed(s)
 	}
 }
 

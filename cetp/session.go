@@ -36,6 +36,10 @@ type Session struct {
 	knownAs Host    // Local, as far as the peer can know it
 	admits  []Range // by the peer's host
 	told    bool    // admits has arrived
+	offers  []Range // by our host
+	revised bool    // offers has changed, so the peer may have missed it
+	agreed  [8]byte // the fingerprint of our host's policy
+	wanted  Types   // by that policy
 
 	opened, due time.Time
 	index       int // in byDue, or -1
@@ -114,19 +118,26 @@ func (t *Table) add(p *peer, local, remote Host, policy *Policy, m *Message, in,
 		Peer: p.zone, Local: local, Remote: remote, In: in.addr(), Out: out.addr(),
 		Identities: m.terms.shown, Limits: policy.Limits.Stricter(m.terms.limits),
 		knownAs: policy.known(local), admits: m.terms.admits, told: !m.more,
-		table: t, opened: t.now, used: t.now, epoch: p.epoch,
+		opened: t.now, agreed: policy.fingerprint(), wanted: policy.Want,
 	}
+	s.offers = t.admits(p, local, remote.ID, s.Identities)
+	delete(t.proposed, in)
+	t.enter(p, s)
+	t.site.Count("session_opened")
+	t.site.Changed(s)
+	return s
+}
+
+func (t *Table) enter(p *peer, s *Session) {
+	s.table, s.used, s.epoch = t, t.now, p.epoch
 	t.watch(s)
 	s.age = t.byAge.PushBack(s)
-	delete(t.proposed, in)
-	t.sessions[in] = s
-	p.byID[pairByID(local, remote)] = s
-	if remote.Name != "" {
-		p.byName[pairByName(local, remote)] = s
+	t.sessions[tagOf(s.In)] = s
+	p.byID[pairByID(s.Local, s.Remote)] = s
+	if s.Remote.Name != "" {
+		p.byName[pairByName(s.Local, s.Remote)] = s
 	}
-	p.sessions[local.ID]++
-	t.site.Count("session_opened")
-	return s
+	p.sessions[s.Local.ID]++
 }
 
 // end removes a session without telling the peer.

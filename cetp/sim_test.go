@@ -101,6 +101,7 @@ func (s *simSite) Lend(_ string, p Port) (netip.AddrPort, error) {
 	return netip.AddrPortFrom(netip.MustParseAddr("198.51.100.2"), 4000+s.lent), nil
 }
 
+func (s *simSite) Changed(*Session) {}
 func (s *simSite) Ended(x *Session) { s.ended = append(s.ended, x) }
 func (s *simSite) Dial(string)      { s.dials++ }
 func (s *simSite) Count(e string)   { s.counts[e]++ }

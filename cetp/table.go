@@ -94,7 +94,7 @@ func (t *Table) Tick(now time.Time) {
 		t.expireRequests(p)
 		p.blocking.expire(t.now)
 		p.blocked.expire(t.now)
-		if !p.block.IsValid() && len(p.requests)+len(p.blocking) == 0 {
+		if !p.block.IsValid() && len(p.requests)+len(p.blocking)+len(p.byID) == 0 {
 			delete(t.peers, p.zone) // anyone on a LAN can make up zones that fit a pattern
 		}
 	}
@@ -237,13 +237,17 @@ func (t *Table) onList(p *peer, m *Message) {
 	}
 	p.listed = true
 	var lost []tagPair
+	var revised []*Session
 	for _, s := range p.byID {
 		if s.epoch != p.epoch {
 			lost = append(lost, s.tags())
 			t.end(s)
+		} else if s.revised {
+			revised = append(revised, s)
 		}
 	}
 	t.sendClose(p, lost...)
+	t.sendOffers(p, revised)
 }
 
 // send drops what a peer that is down would miss; the next connection makes up for it.

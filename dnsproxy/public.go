@@ -15,7 +15,7 @@ func (s *Server) respondPublic(buf []byte, q query, rcode int) ([]byte, deferred
 	if q.cookie != nil {
 		q.cookie = s.cookies.issue(q.cookie, q.Addr, now)
 	}
-	if q.subnet.IsValid() && !slices.ContainsFunc(s.trusted, func(p netip.Prefix) bool { return p.Contains(q.Addr) }) {
+	if q.subnet.IsValid() && !slices.ContainsFunc(*s.trusted.Load(), func(p netip.Prefix) bool { return p.Contains(q.Addr) }) {
 		q.subnet = netip.Prefix{}
 	}
 	if !q.verified {

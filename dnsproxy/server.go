@@ -83,7 +83,7 @@ type Server struct {
 	zone      atomic.Pointer[zones]
 	cache     *cache
 	upstreams *upstreams
-	trusted   []netip.Prefix
+	trusted   atomic.Pointer[[]netip.Prefix]
 	cookies   cookieSecret
 	limiter   *limiter
 	updates   *updates
@@ -109,20 +109,11 @@ func newServer(cfg Config, set settings) (*Server, error) {
 	if cfg.Directory == nil {
 		return nil, errors.New("dnsproxy: no Directory")
 	}
-	for _, u := range cfg.Upstreams {
-		if !u.IsValid() || u.Port() == 0 {
-			return nil, fmt.Errorf("DNS upstream %v needs an address and a port", u)
-		}
-	}
 	if cfg.Count == nil {
 		cfg.Count = func(string) {}
 	}
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
-	}
-	updates, err := newUpdates(cfg.UpdateKeys)
-	if err != nil {
-		return nil, err
 	}
 	s := &Server{
 		settings:       set,
@@ -130,11 +121,10 @@ func newServer(cfg Config, set settings) (*Server, error) {
 		count:          cfg.Count,
 		log:            cfg.Log,
 		cache:          newCache(cacheBytes),
-		upstreams:      &upstreams{settings: set, configured: slices.Clone(cfg.Upstreams), mark: cfg.Mark, count: cfg.Count, log: cfg.Log},
-		trusted:        slices.Clone(cfg.TrustedResolvers),
+		upstreams:      &upstreams{settings: set, mark: cfg.Mark, count: cfg.Count, log: cfg.Log},
 		cookies:        newCookieSecret(),
 		limiter:        newLimiter(set),
-		updates:        updates,
+		updates:        newUpdates(),
 		reserveQuota:   newQuota(set.reserving),
 		directoryQuota: newQuota(set.waiting),
 		forwardQuota:   newQuota(set.waiting),
@@ -144,8 +134,28 @@ func newServer(cfg Config, set settings) (*Server, error) {
 		sockets:        make(map[Listener]*sockets),
 	}
 	s.zone.Store(&zones{})
-	s.refreshUpstreams()
+	if err := s.Reconfigure(cfg); err != nil {
+		return nil, err
+	}
 	return s, nil
+}
+
+// Reconfigure takes the Upstreams, TrustedResolvers and UpdateKeys of cfg, or after an error none.
+func (s *Server) Reconfigure(cfg Config) error {
+	for _, u := range cfg.Upstreams {
+		if !u.IsValid() || u.Port() == 0 {
+			return fmt.Errorf("DNS upstream %v needs an address and a port", u)
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.updates.setKeys(cfg.UpdateKeys); err != nil {
+		return err
+	}
+	s.trusted.Store(new(slices.Clone(cfg.TrustedResolvers)))
+	s.upstreams.configured = slices.Clone(cfg.Upstreams)
+	s.refreshUpstreams()
+	return nil
 }
 
 // SetZone replaces the zone, from the next query on.

@@ -80,7 +80,7 @@ func (s *Server) respondSigned(buf, wire []byte, plain query, z *zones) ([]byte,
 		return q.reply(buf, answer{rcode: dns.RcodeFormatError}), nil
 	}
 	q.tsig = q.msg.IsTsig()
-	q.key = s.updates.keys[dns.CanonicalName(q.tsig.Hdr.Name)]
+	q.key = (*s.updates.keys.Load())[dns.CanonicalName(q.tsig.Hdr.Name)]
 	if code, event := q.verify(wire, s.now()); code != dns.RcodeSuccess {
 		s.count(event)
 		return q.sign(answer{rcode: dns.RcodeNotAuth}, code, s.now()), nil

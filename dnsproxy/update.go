@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync/atomic"
 
 	"github.com/miekg/dns"
 )
@@ -12,7 +14,7 @@ const maxOwners = 1 << 16
 
 // updates is the state of dynamic update (RFC 2136).
 type updates struct {
-	keys map[string]*key // by name, with the final dot
+	keys atomic.Pointer[map[string]*key] // by name, with the final dot
 
 	// One update runs at a time, until it is stored. So its prerequisites still hold when it is
 	// applied, and repeating it cannot undo a later one.
@@ -22,19 +24,32 @@ type updates struct {
 
 type realmHost struct{ realm, name string }
 
-func newUpdates(keys []UpdateKey) (*updates, error) {
-	u := &updates{keys: map[string]*key{}, turn: make(chan struct{}, 1), owners: map[realmHost]owner{}}
-	for _, k := range keys {
+func newUpdates() *updates {
+	u := &updates{turn: make(chan struct{}, 1), owners: map[realmHost]owner{}}
+	u.keys.Store(new(map[string]*key))
+	return u
+}
+
+// setKeys leaves a key that has not changed as it is, with its memory of replays.
+func (u *updates) setKeys(list []UpdateKey) error {
+	keys := map[string]*key{}
+	for _, k := range list {
 		name := dns.CanonicalName(k.Name)
-		if u.keys[name] != nil {
-			return nil, fmt.Errorf("two DNS update keys are called %q", k.Name)
+		if keys[name] != nil {
+			return fmt.Errorf("two DNS update keys are called %q", k.Name)
 		}
-		var err error
-		if u.keys[name], err = newKey(k); err != nil {
-			return nil, err
+		fresh, err := newKey(k)
+		if err != nil {
+			return err
+		}
+		keys[name] = fresh
+		if old := (*u.keys.Load())[name]; old != nil && old.realm == fresh.realm && old.algorithm == fresh.algorithm &&
+			old.secret == fresh.secret && slices.Equal(old.hosts, fresh.hosts) {
+			keys[name] = old
 		}
 	}
-	return u, nil
+	u.keys.Store(&keys)
+	return nil
 }
 
 // queueUpdate defers an update whose signature is good.

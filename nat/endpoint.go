@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strconv"
+	"strings"
 )
 
 // Proto is an IP protocol number.
@@ -61,8 +62,47 @@ type Endpoint struct {
 // IsPublic reports whether the endpoint is on the Internet, outside any site.
 func (e Endpoint) IsPublic() bool { return e.Kind == Public }
 
+// MarshalText gives a form that can be stored: the kind, a colon, and the ID, the
+// ID and zone, or the address.
+func (e Endpoint) MarshalText() ([]byte, error) {
+	switch e.Kind {
+	case Local:
+		return []byte("local:" + e.ID.String()), nil
+	case Peer:
+		return []byte("peer:" + e.ID.String() + "." + e.Zone), nil
+	case Public:
+		return []byte("public:" + e.Addr.String()), nil
+	case Foreign:
+		return []byte("foreign:" + e.Addr.String()), nil
+	}
+	return nil, nil
+}
+
+// UnmarshalText is the inverse of MarshalText.
+func (e *Endpoint) UnmarshalText(text []byte) error {
+	kind, rest, _ := strings.Cut(string(text), ":")
+	hex, zone, _ := strings.Cut(rest, ".")
+	id, _ := strconv.ParseUint(hex, 16, 32)
+	addr, _ := netip.ParseAddr(rest)
+	switch {
+	case len(text) == 0:
+		*e = Endpoint{}
+	case kind == "local" && id != 0 && zone == "":
+		*e = Endpoint{Kind: Local, ID: ID(id)}
+	case kind == "peer" && id != 0 && zone != "":
+		*e = Endpoint{Kind: Peer, ID: ID(id), Zone: zone}
+	case kind == "public" && addr.Is4():
+		*e = Endpoint{Kind: Public, Addr: addr}
+	case kind == "foreign" && addr.Is4():
+		*e = Endpoint{Kind: Foreign, Addr: addr}
+	default:
+		return fmt.Errorf("%q is not an endpoint", text)
+	}
+	return nil
+}
+
 // A Target is one port of an endpoint. Port zero is the endpoint as a whole.
 type Target struct {
-	Endpoint Endpoint
-	Port     uint16
+	Endpoint Endpoint `json:"endpoint"`
+	Port     uint16   `json:"port"`
 }

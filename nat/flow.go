@@ -100,8 +100,9 @@ func (e *End) note(f Flags) {
 
 // A Flow is one admitted conversation and its translation in both directions.
 type Flow struct {
-	Ends   [2]End
-	Cached bool // whether the cache holds it too
+	Ends    [2]End
+	Cached  bool // whether the cache holds it too
+	Granted bool // it was admitted by something that a host did, and needs no rule
 
 	owner           *Owner
 	started, active int64 // nanoseconds since the table's epoch

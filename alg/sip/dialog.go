@@ -56,6 +56,9 @@ func (p *pass) advance() {
 		p.onResponse()
 	}
 	l.settle()
+	if m.succeeded() || m.isRequest() && (m.method == methodAck || m.method == methodBye) {
+		p.keepLeg(l)
+	}
 }
 
 func (p *pass) onRequest() {
@@ -276,6 +279,7 @@ func (p *pass) eachDialog(visit func(*leg, *dialog)) {
 		if d := r.leg.dialog(r.tag); d != nil {
 			visit(r.leg, d)
 			r.leg.settle()
+			p.keepLeg(r.leg)
 		}
 	}
 }

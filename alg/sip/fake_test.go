@@ -87,6 +87,7 @@ type fakeLease struct {
 	payer    alg.Endpoint
 	until    time.Duration
 	ended    func()
+	kept     []byte
 	pinholes []pinhole
 	expected []alg.Endpoint
 	busy     bool // media flows use it
@@ -95,6 +96,7 @@ type fakeLease struct {
 
 func (l *fakeLease) Renew(d time.Duration) { l.until = l.g.now + d }
 func (l *fakeLease) Used() bool            { return l.used }
+func (l *fakeLease) Keep(state []byte)     { l.kept = state }
 func (l *fakeLease) Expect(e alg.Endpoint) { l.expected = append(l.expected, e) }
 
 func (l *fakeLease) End() {

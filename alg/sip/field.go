@@ -9,7 +9,7 @@ import (
 // tokenParam is the URI or Via parameter that carries an alg.Addr's Token.
 const tokenParam = "ces"
 
-// A kind is the part that an address plays in a message.
+// A kind is the part that an address plays in a message. The values are stored.
 type kind uint8
 
 const (

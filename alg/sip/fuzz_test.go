@@ -1,7 +1,6 @@
 package sip
 
 import (
-	"hash/maphash"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -14,7 +13,7 @@ import (
 // the stated length; and whatever happens, no state stays for ever.
 func checkEdits(t *testing.T, msg string) {
 	var in, got message
-	seed := maphash.MakeSeed()
+	seed := newSeed()
 	for _, to := range []alg.Endpoint{phoneC, serverB, serverP} {
 		r := newRig(t)
 		if out, err := r.edit(alg.UDP, serverA, to, msg); err == nil && in.parse(msg, seed) == nil && len(out) < maxHead {

@@ -3,7 +3,6 @@ package sip
 import (
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"strings"
 )
 
@@ -71,7 +70,7 @@ func parseMethod(s string) method {
 // the few values that decide how long they matter.
 type message struct {
 	text string
-	seed maphash.Seed
+	seed seed
 
 	status     int // 0 in a request
 	method     method
@@ -100,14 +99,14 @@ type message struct {
 	lengths  []length
 }
 
-func (m *message) digest(s string) digest { return digest(maphash.String(m.seed, s)) }
+func (m *message) digest(s string) digest { return m.seed.digest(s) }
 
 func (m *message) isRequest() bool { return m.status == 0 }
 func (m *message) succeeded() bool { return m.status/100 == 2 }
 
 // parse reads text into m, reusing m's slices. Bytes after the body that
 // Content-Length announces are ignored.
-func (m *message) parse(text string, seed maphash.Seed) error {
+func (m *message) parse(text string, seed seed) error {
 	*m = message{
 		text: text, seed: seed,
 		fields: m.fields[:0], body: m.body[:0], streams: m.streams[:0],

@@ -206,6 +206,9 @@ func (p *pass) onRegisterResponse() {
 		} else {
 			c.granted = true
 			c.lease.Renew(granted + transactionTime)
+			if !c.ended {
+				p.keepBinding(x.record, c.binding)
+			}
 		}
 	}
 }

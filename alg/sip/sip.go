@@ -11,13 +11,13 @@
 // The first three may run many times on one message. The last runs only when
 // the message is about to pass, and does no harm on a retransmission.
 //
-// The package has no clock. Each record hangs on a lease and goes with it.
+// The package has no clock. Each record hangs on a lease and goes with it,
+// through a restart too (keep.go).
 package sip
 
 import (
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"time"
 
 	"customeredge/alg"
@@ -60,7 +60,7 @@ const (
 // New returns the SIP ALG. Each gateway needs its own.
 func New() alg.ALG {
 	return &tracker{
-		seed:       maphash.MakeSeed(),
+		seed:       newSeed(),
 		legs:       make(map[callKey][]*leg),
 		bindings:   make(map[recordKey][]*binding),
 		registered: make(map[registeredKey]*registered),
@@ -69,7 +69,7 @@ func New() alg.ALG {
 
 // A tracker holds what outlasts a flow: one call may use several.
 type tracker struct {
-	seed       maphash.Seed
+	seed       seed
 	legs       map[callKey][]*leg
 	bindings   map[recordKey][]*binding
 	registered map[registeredKey]*registered
@@ -88,11 +88,7 @@ func (*tracker) Spec() alg.Spec {
 
 func (t *tracker) Follow(f alg.Flow) alg.Handler { return handler{t, f} }
 
-// A digest stands for text that is only ever compared, so that a record's
-// size does not depend on what was sent. The seed keeps collisions unguessable.
-type digest uint64
-
-func (t *tracker) digest(s string) digest { return digest(maphash.String(t.seed, s)) }
+func (t *tracker) digest(s string) digest { return t.seed.digest(s) }
 
 type handler struct {
 	tracker *tracker

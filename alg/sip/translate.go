@@ -2,7 +2,6 @@ package sip
 
 import (
 	"errors"
-	"hash/maphash"
 	"strconv"
 
 	"customeredge/alg"
@@ -176,7 +175,9 @@ func (p *pass) convert(f *field, use alg.Use) (out spelling, bare bool) {
 	return out, bare
 }
 
-func (p *pass) digestSpelling(s spelling) digest { return digest(maphash.Comparable(p.seed, s)) }
+func (p *pass) digestSpelling(s spelling) digest {
+	return (p.digest(s.host)*31+p.digest(s.port))*31 + p.digest(s.token)
+}
 
 // recall looks for the receiver's own spelling of f: on this leg, on the legs
 // that the dialog took before, and in its registrations.

@@ -16,6 +16,7 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/alg/tftp"
 	"customeredge/ces"
+	"customeredge/internal/admin"
 )
 
 func main() {
@@ -38,6 +39,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.PersistentFlags().StringVarP(&options.ConfigFile, "config", "c", "/etc/ces/ces.yaml", "the site's config `FILE`")
 	root.AddCommand(runCommand(options), checkCommand(options), keyCommand(options), peersCommand(options), downCommand(options))
+	root.AddCommand(reloadCommand(options), explainCommand(options))
 	root.AddCommand(listCommands(options)...)
 	return root
 }
@@ -59,6 +61,9 @@ func runCommand(o *ces.Options) *cobra.Command {
 			level = slog.LevelDebug
 		}
 		o.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+		hangUps := make(chan os.Signal, 1)
+		signal.Notify(hangUps, syscall.SIGHUP)
+		o.Reload = hangUps
 		return ces.Run(cmd.Context(), *o)
 	})
 	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "log debugging detail too")
@@ -72,6 +77,16 @@ func checkCommand(o *ces.Options) *cobra.Command {
 		}
 		_, err := fmt.Fprintln(cmd.OutOrStdout(), o.ConfigFile, "is good")
 		return err
+	})
+}
+
+func reloadCommand(o *ces.Options) *cobra.Command {
+	return lineCommand("reload", "Apply all of the config to the running gateway, or none of it", func(cmd *cobra.Command) (string, error) {
+		socket, err := ces.ControlSocket(o.ConfigFile)
+		if err != nil {
+			return "", err
+		}
+		return "reloaded", admin.Client(socket).Reload(cmd.Context())
 	})
 }
 

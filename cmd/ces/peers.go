@@ -15,14 +15,7 @@ import (
 
 func peersCommand(o *ces.Options) *cobra.Command {
 	cmd := listCommand(o, "peers", "List the peers, their sessions and their last refusals", admin.Client.Peers, peerRows)
-	cmd.AddCommand(blockCommand(o), unblockCommand(o),
-		lineCommand("reload", "Take the peers, keys and certificates anew, and nothing else of the config", func(cmd *cobra.Command) (string, error) {
-			socket, err := ces.ControlSocket(o.ConfigFile)
-			if err != nil {
-				return "", err
-			}
-			return "the peers are reloaded", admin.Client(socket).ReloadPeers(cmd.Context())
-		}))
+	cmd.AddCommand(blockCommand(o), unblockCommand(o))
 	return cmd
 }
 

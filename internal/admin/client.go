@@ -41,9 +41,9 @@ func (c Client) Peers(ctx context.Context) ([]PeerDetail, error) {
 	return get[[]PeerDetail](ctx, c, "peers")
 }
 
-// ReloadPeers has the gateway read its peers, key and certificates again.
-func (c Client) ReloadPeers(ctx context.Context) error {
-	_, err := call[struct{}](ctx, c, http.MethodPost, "peers/reload", nil)
+// Reload has the gateway apply all of its config file anew, or none of it.
+func (c Client) Reload(ctx context.Context) error {
+	_, err := call[struct{}](ctx, c, http.MethodPost, "reload", nil)
 	return err
 }
 

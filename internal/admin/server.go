@@ -29,7 +29,8 @@ type Gateway interface {
 	Flows() []Flow
 	Peers() []PeerDetail
 	Block(BlockRequest) (BlockResult, error)
-	ReloadPeers() error
+	Explain(context.Context, Question) (Explanation, error)
+	Reload(context.Context) error
 	Stop()
 }
 
@@ -70,16 +71,9 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Bindings()) })
 	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Flows()) })
 	mux.HandleFunc("GET /v1/peers", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Peers()) })
-	mux.HandleFunc("POST /v1/peers/reload", func(w http.ResponseWriter, _ *http.Request) { replyOrFail(w, struct{}{}, g.ReloadPeers()) })
-	mux.HandleFunc("POST /v1/peers/block", func(w http.ResponseWriter, r *http.Request) {
-		var request BlockRequest
-		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&request); err != nil {
-			http.Error(w, err.Error(), http.StatusBadRequest)
-			return
-		}
-		result, err := g.Block(request)
-		replyOrFail(w, result, err)
-	})
+	mux.HandleFunc("POST /v1/peers/block", answer(func(_ context.Context, r BlockRequest) (BlockResult, error) { return g.Block(r) }))
+	mux.HandleFunc("POST /v1/explain", answer(g.Explain))
+	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { replyOrFail(w, struct{}{}, g.Reload(r.Context())) })
 	mux.HandleFunc("POST /v1/stop", func(http.ResponseWriter, *http.Request) { g.Stop() })
 
 	server := &http.Server{Handler: mux, ReadTimeout: 5 * time.Second, WriteTimeout: time.Minute}
@@ -88,6 +82,19 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 		return fmt.Errorf("control socket: %w", err)
 	}
 	return nil
+}
+
+// answer serves a route that takes a document.
+func answer[Q, A any](f func(context.Context, Q) (A, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		var request Q
+		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&request); err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		result, err := f(r.Context(), request)
+		replyOrFail(w, result, err)
+	}
 }
 
 func replyOrFail[T any](w http.ResponseWriter, document T, err error) {

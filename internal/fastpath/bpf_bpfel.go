@@ -21,7 +21,7 @@ type bpfEntry struct {
 	Mtu        uint16
 	Mss        uint16
 	Scale      int8
-	Caller     uint8
+	Role       uint8
 	Flags      uint8
 	HasMacs    uint8
 	Macs       [12]uint8

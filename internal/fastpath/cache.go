@@ -21,6 +21,12 @@ import (
 	"customeredge/nat"
 )
 
+// The bits of an entry's role.
+const (
+	roleCaller = 1 << iota
+	roleGranted
+)
+
 // A Cache is the loaded programs and their maps. Only Packets is safe for
 // concurrent use.
 type Cache struct {
@@ -88,7 +94,12 @@ func (c *Cache) Put(t packet.Translation) error {
 	for i, s := range t.Shift {
 		c.values[i] = bpfEntry{Other: c.keys[i^1], Mtu: uint16(min(t.MTU[i^1], packet.MaxLen)), Mss: mss, Seq: s.Seq, Ack: s.Ack, Scale: s.Scale}
 	}
-	c.values[nat.Caller].Caller = 1
+	if c.values[nat.Caller].Role = roleCaller; t.Granted {
+		c.values[nat.Caller].Role |= roleGranted
+	}
+	if t.Ends[0] == t.Ends[1] {
+		c.values[nat.Callee] = c.values[nat.Caller]
+	}
 	if _, err := c.objects.CesFlows1.BatchUpdate(c.keys[:], c.values[:], nil); err != nil {
 		c.Delete(t.Ends)
 		return err
@@ -133,13 +144,14 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 	var flows []packet.Translation
 	for k, e := range entries {
 		switch other := entries[e.Other]; {
-		case other.Other != k || e.Other != k && other.Caller == e.Caller:
+		case other.Other != k || e.Other != k && other.Role&roleCaller == e.Role&roleCaller:
 			c.Delete([2]nat.Tuple{k.tuple(), k.tuple()})
-		case e.Caller == 1 || e.Other == k:
+		case e.Role&roleCaller != 0:
 			flows = append(flows, packet.Translation{
-				Ends:  [2]nat.Tuple{k.tuple(), e.Other.tuple()},
-				MTU:   [2]int{int(other.Mtu), int(e.Mtu)},
-				Shift: [2]packet.Shift{e.shift(), other.shift()},
+				Ends:    [2]nat.Tuple{k.tuple(), e.Other.tuple()},
+				MTU:     [2]int{int(other.Mtu), int(e.Mtu)},
+				Shift:   [2]packet.Shift{e.shift(), other.shift()},
+				Granted: e.Role&roleGranted != 0,
 			})
 		}
 	}

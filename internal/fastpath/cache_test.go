@@ -62,9 +62,10 @@ func run(t *testing.T, p *ebpf.Program, mark uint32, ip []byte) (verdict, markOu
 func put(t *testing.T, c *Cache, in, out packettest.Spec, shift packet.Shift) packet.Translation {
 	t.Helper()
 	flow := packet.Translation{
-		Ends:  [2]nat.Tuple{{Link: loopback, Proto: in.Proto, Src: in.Src, Dst: in.Dst}, {Link: loopback, Proto: in.Proto, Src: out.Dst, Dst: out.Src}},
-		MTU:   [2]int{1500, 1420},
-		Shift: [2]packet.Shift{shift},
+		Ends:    [2]nat.Tuple{{Link: loopback, Proto: in.Proto, Src: in.Src, Dst: in.Dst}, {Link: loopback, Proto: in.Proto, Src: out.Dst, Dst: out.Src}},
+		MTU:     [2]int{1500, 1420},
+		Shift:   [2]packet.Shift{shift},
+		Granted: in.DF, // which is as random as any
 	}
 	if err := c.Put(flow); err != nil {
 		t.Fatal(err)

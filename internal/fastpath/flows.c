@@ -44,7 +44,7 @@ struct entry {
 	__u16 mtu;      // of other.link
 	__u16 mss;      // the most that a SYN-ACK may offer
 	__s8 scale;
-	__u8 caller;
+	__u8 role; // for the next run: see cache.go
 
 	// Written by ingress, for the engine.
 	__u8 flags;

@@ -8,6 +8,8 @@ type Translation struct {
 	Ends  [2]nat.Tuple
 	MTU   [2]int   // of the end's link
 	Shift [2]Shift // for the end's segments
+
+	Granted bool // as in [nat.Flow]; the cache only keeps it for the next run
 }
 
 // A Shift joins two TCP connections whose handshakes were made apart, and so

@@ -14,6 +14,8 @@ import (
 const (
 	hostsBucket    = "hosts"    // by ID, as 8 hex digits
 	bindingsBucket = "bindings" // by proxy address
+	leasesBucket   = "leases"   // by ID, in decimal
+	sessionsBucket = "sessions" // by our tag
 	siteBucket     = "site"     // "tag_cursor"
 )
 
@@ -21,10 +23,12 @@ const (
 type Snapshot struct {
 	Hosts     []Host
 	Bindings  []Binding
+	Leases    []Lease
+	Sessions  []Session
 	TagCursor uint32
 }
 
-// A Change is one write: a Host, ForgetHost, Binding or TagCursor.
+// A Change is one write: a record, or the removal of one.
 type Change interface {
 	slot() slot
 	// value returns nil to delete the slot.
@@ -92,6 +96,10 @@ func (s *Snapshot) add(at slot, value []byte) error {
 		err = s.addHost(at, value)
 	case at.bucket == bindingsBucket:
 		err = s.addBinding(at, value)
+	case at.bucket == leasesBucket:
+		err = s.addLease(at, value)
+	case at.bucket == sessionsBucket:
+		err = s.addSession(at, value)
 	case at == TagCursor(0).slot():
 		err = json.Unmarshal(value, &s.TagCursor)
 	}

@@ -9,6 +9,21 @@ import (
 	"customeredge/nat"
 )
 
+// A basis is what decided on a route.
+type basis uint8
+
+const (
+	byDenial basis = iota + 1
+	byRealmDenial
+	byDefault
+	byPinhole
+	byNeighbours
+	byRule
+	byEntrance
+	byPeer
+	byNothing
+)
+
 // admit applies the caller's deny rules, and then the policy of the host that is
 // being called, as we have it or as its site has told us.
 func (e *Engine) admit(r *route) error {
@@ -21,37 +36,49 @@ func (e *Engine) admit(r *route) error {
 	if r.callee.Endpoint.Kind == nat.Peer {
 		return e.admitToPeer(r)
 	}
-	h := r.callee.host
-	if h == nil || r.callee.pinhole != nil {
-		return nil
+	h, c := r.callee.host, r.caller.host
+	allows := func(c policy.Caller) bool {
+		r.rule = h.Allow.Find(c, proto, r.callee.Port)
+		return r.rule >= 0
 	}
-	allows := func(c policy.Caller) bool { return h.Allow.Admit(c, proto, r.callee.Port) }
-	if c := r.caller.host; c != nil && (e.neighbours(c, h) || allows(e.localCaller(c))) {
-		return nil
-	}
-	if r.session != nil && allows(peerCaller(r.session.Peer, r.session.Identities)) {
-		return nil
-	}
-	if !r.inbound {
+	switch {
+	case h == nil:
+		r.basis = byDefault
+	case r.callee.pinhole != nil, r.excused:
+		r.basis = byPinhole
+	case c != nil && e.neighbours(c, h):
+		r.basis = byNeighbours
+	case c != nil && allows(e.localCaller(c)),
+		r.session != nil && allows(peerCaller(r.session.Peer, r.session.Identities)),
+		// Rules do not open a mapping, or each outgoing port would be a way in.
+		r.inbound && h.PublicAddress.IsValid() && !r.granted && allows(r.publicCaller()):
+		r.basis = byRule
+	case r.granted:
+		r.basis = byEntrance
+	default:
+		r.basis = byNothing
 		return noRule
 	}
-	return e.admitPublic(r)
+	return nil
 }
 
 // admitToPeer refuses here what the peer would refuse there.
 func (e *Engine) admitToPeer(r *route) (err error) {
-	ep := r.callee.Endpoint
-	if r.session, err = e.openSession(r.caller.host, ep.Zone, cetp.Host{ID: ep.ID}); err != nil {
-		return err
-	}
-	if e.denies(r) { // again, now that the callee has a name
-		return denyRule
+	if ep := r.callee.Endpoint; r.session == nil {
+		if r.session, err = e.openSession(r.caller.host, ep.Zone, cetp.Host{ID: ep.ID}); err != nil {
+			return err
+		}
+		if e.denies(r) { // again, now that the callee has a name
+			return denyRule
+		}
 	}
 	// A port that an ALG opened at the peer was named in a message that has passed
 	// ours, perhaps for another host of this site. The peer knows whom it admits.
-	if r.callee.pinhole != nil || e.pinholes.LeadTo(r.callee.Target, r.tuple.Proto) {
+	if r.excused || r.callee.pinhole != nil || e.pinholes.LeadTo(r.callee.Target, r.tuple.Proto) {
+		r.basis = byPinhole
 		return nil
 	}
+	r.basis = byPeer
 	switch err := e.sessions.Permit(r.session, r.tuple.Proto, r.callee.Port); {
 	case errors.Is(err, cetp.ErrPending):
 		return alg.ErrPending
@@ -86,7 +113,12 @@ func (e *Engine) denies(r *route) bool {
 	} else if r.session != nil {
 		to.Name = r.session.Remote.Name
 	}
-	return own.Admit(to, r.tuple.Proto, r.callee.Port) || realm.Admit(to, r.tuple.Proto, r.callee.Port)
+	if r.rule = own.Find(to, r.tuple.Proto, r.callee.Port); r.rule >= 0 {
+		r.basis = byDenial
+	} else if r.rule = realm.Find(to, r.tuple.Proto, r.callee.Port); r.rule >= 0 {
+		r.basis = byRealmDenial
+	}
+	return r.rule >= 0
 }
 
 func (e *Engine) localCaller(h *host) policy.Caller {

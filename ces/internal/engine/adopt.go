@@ -4,57 +4,92 @@ import (
 	"slices"
 	"time"
 
+	"customeredge/cetp"
 	"customeredge/internal/packet"
+	"customeredge/internal/state"
 	"customeredge/nat"
 )
 
-// Adopt takes over the flows that the cache kept forwarding while no engine
-// ran. Each is routed and admitted afresh, and stays only if it comes out the
-// same. Call it after SetInterfaces, before the first packet.
-func (e *Engine) Adopt(now time.Time, flows []packet.Translation) {
+// Resume takes over from the last run: its sessions and leases from the disk,
+// and the flows that the cache has gone on forwarding. Each flow is routed and
+// admitted afresh, and stays only if it comes out the same. Call it after
+// SetInterfaces and ReservePorts, before the first packet.
+func (e *Engine) Resume(now time.Time, stored state.Snapshot, flows []packet.Translation) {
 	e.now = now
-	// Twice, as a flow that came in may be admitted only because another went out.
-	for _, t := range slices.DeleteFunc(slices.DeleteFunc(flows, e.adopt), e.adopt) {
+	for _, s := range stored.Sessions {
+		if e.sessions.Restore(now, s.Data) != nil {
+			e.out.Store(state.Session{Tag: s.Tag})
+			e.events[event{"cetp", "session_not_restored"}]++
+		}
+	}
+	e.sessions.Review(now)
+	e.restoreLeases(stored.Leases)
+	for _, t := range slices.DeleteFunc(flows, e.adopt) {
 		e.cache.Delete(t.Ends)
 		e.events[event{"flow", "not_adopted"}]++
 	}
 }
 
 func (e *Engine) adopt(t packet.Translation) bool {
-	caller, callee := t.Ends[nat.Caller], t.Ends[nat.Callee]
-	in, out := e.links[caller.Link], e.links[callee.Link]
-	if in == nil || out == nil || in.kind == nat.Peer || out.kind == nat.Peer {
+	ends := t.Ends
+	r := route{excused: t.Granted}
+	for i := range ends {
+		if tag := ends[i].Src.Addr(); cetp.IsTag(tag) && e.tunnel != nil {
+			ends[i].Link = e.tunnel.id() // it is a new interface
+			if r.session, _ = e.sessions.ByTag(tag); r.session == nil {
+				return false
+			}
+		}
+	}
+	caller, callee := ends[nat.Caller], ends[nat.Callee]
+	r.tuple, r.caller.link = caller, e.links[caller.Link]
+	if r.caller.link == nil || e.links[callee.Link] == nil {
 		return false
 	}
-	// Hold the public port that the caller had, so that opening the flow finds it.
-	if public := callee.Dst; in.kind == nat.Local && e.isOurs(public.Addr()) {
-		h, err := e.identify(in, caller.Src.Addr())
-		if err != nil || public.Addr() != h.PublicAddress && (h.PublicAddress.IsValid() || !e.isUplinkAddr(public.Addr())) {
+	// Hold the public ports that the flow had, so that opening it finds them.
+	for i, end := range ends {
+		l, public := e.links[end.Link], ends[i^1].Dst
+		if l.kind != nat.Local || !e.isOurs(public.Addr()) {
+			continue
+		}
+		h, err := e.identify(l, end.Src.Addr())
+		if err != nil {
 			return false
 		}
-		m := e.mapAt(h, nat.Socket{Host: h.id, Proto: caller.Proto, Port: caller.Src.Port(), Public: public.Addr()}, public.Port())
+		if nat.Side(i) == nat.Callee && !t.Granted {
+			r.named = h // in case the pool had led there
+			continue
+		}
+		m := e.remap(h, end.Proto, end.Src.Port(), public)
 		if m == nil {
 			return false
 		}
 		defer m.Release()
-		h.paired = public.Addr()
+		if nat.Side(i) == nat.Caller {
+			r.source = public.Addr()
+		}
 	}
-	var named *host
-	if out.kind == nat.Local && e.lent[caller.Dst.Addr()] {
-		named = e.hosts.byAddr[hostKey{out.realm.Name, callee.Src.Addr()}]
-	}
-	f, err := e.open(caller, in, named)
+	f, err := e.openRoute(&r)
 	if err != nil {
 		return false
 	}
-	if tuples(f) != t.Ends || e.followers[f] != nil {
+	if tuples(f) != ends || e.followers[f] != nil || e.policed(f) {
 		e.endFlow(f)
 		return false
 	}
 	if t.Shift != [2]packet.Shift{} {
 		e.splices[f] = &splice{e: e, flow: f, shift: t.Shift, joined: true}
 	}
-	f.Cached = true
 	e.flows.Note(e.now, f, nat.Caller, 0) // the first packet, which the last engine saw
+	if f.Cached = ends == t.Ends; !f.Cached {
+		// New entries start blank, so carry over how far the flow has come.
+		for i, u := range e.cache.Usage(t.Ends) {
+			if u.Packets > 0 {
+				e.flows.Note(e.now, f, nat.Side(i), u.Flags)
+			}
+		}
+		e.cache.Delete(t.Ends)
+		e.offload(f)
+	}
 	return true
 }

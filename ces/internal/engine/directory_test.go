@@ -3,14 +3,11 @@ package engine
 import (
 	"errors"
 	"io"
-	"strings"
 	"testing"
 	"time"
 
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
-	"customeredge/internal/packet"
-	"customeredge/nat"
 )
 
 func TestLookups(t *testing.T) {
@@ -164,48 +161,5 @@ func TestLearnedHostsAreBounded(t *testing.T) {
 	w.wait(11 * time.Minute)
 	if err := learn(); err != nil {
 		t.Errorf("once the others are idle: %v", err)
-	}
-}
-
-// memoryCache is a Cache that forwards nothing, and reports what a test sets.
-type memoryCache map[[2]nat.Tuple][2]nat.Usage
-
-func (c memoryCache) Put(t packet.Translation) error       { c[t.Ends] = [2]nat.Usage{}; return nil }
-func (c memoryCache) Usage(ends [2]nat.Tuple) [2]nat.Usage { return c[ends] }
-func (c memoryCache) Delete(ends [2]nat.Tuple)             { delete(c, ends) }
-
-func TestCachedFlowsAreAdoptedIfStillAllowed(t *testing.T) {
-	w, cache := newWorld(t), make(memoryCache)
-	w.a.cache = cache
-	w.a.start()
-	w.connect()
-	a, d := w.machine("hosta"), w.machine("hostd")
-	a.udp(40000, d.at(9), "out")
-	public := d.receive().Src
-	d.udp(10, public, "in, on the strength of that")
-	d.udp(9, d.find(w.machine("sip"), 8000), "in, by a rule")
-	a.udp(1000, a.find(w.machine("hostc"), 9), "local")
-	a.udp(1000, a.find(w.machine("twin"), 8000), "by a rule that will go")
-	a.udp(5060, d.at(5060), "an ALG's, so never cached")
-
-	var flows []packet.Translation
-	for ends := range cache {
-		flows = append(flows, packet.Translation{Ends: ends})
-		cache[ends] = [2]nat.Usage{{Packets: 1, Last: w.now.Add(4 * time.Minute)}}
-	}
-	w.a.yaml = strings.Replace(w.a.yaml, "from: [office]", "from: [guest]", 1)
-	w.a.start()
-	w.a.Adopt(w.now, flows)
-	if len(flows) != 5 || len(cache) != 4 || w.a.Status().Flows != 4 {
-		t.Fatalf("of %d flows, %d are cached and %d adopted", len(flows), len(cache), w.a.Status().Flows)
-	}
-
-	w.wait(8 * time.Minute)
-	d.receive()
-	if a.udp(40000, w.machine("hoste").at(9), "x"); w.machine("hoste").receive().Src != public {
-		t.Error("the mapping did not outlast the restart and the cache's packets")
-	}
-	if w.wait(7 * time.Minute); len(cache) != 0 {
-		t.Errorf("%d flows are left in the cache", len(cache))
 	}
 }

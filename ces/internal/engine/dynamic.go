@@ -192,16 +192,12 @@ func (e *Engine) cutOff(hosts map[nat.ID]*host) {
 	if len(hosts) == 0 {
 		return
 	}
-	involved := func(end *nat.End) bool { return hosts[end.Host] != nil }
 	for _, l := range slices.Clone(e.leases) {
-		ends := &l.follower.flow.Ends
-		if involved(&ends[nat.Caller]) || involved(&ends[nat.Callee]) || slices.ContainsFunc(l.holes, func(p *nat.Pinhole) bool {
-			return p.Target.Endpoint.Kind == nat.Local && hosts[p.Target.Endpoint.ID] != nil || p.Party.Kind == nat.Local && hosts[p.Party.ID] != nil
-		}) {
+		if l.involves(hosts) {
 			l.End()
 		}
 	}
-	e.endFlows(involved)
+	e.endFlows(func(end *nat.End) bool { return hosts[end.Host] != nil })
 	e.endPortMaps(func(_ *nat.Mapping, p *portMap) bool { return hosts[p.host.id] != nil })
 	for _, h := range hosts {
 		e.pool.Forget(e.now, h.id)

@@ -90,6 +90,7 @@ type Engine struct {
 	busy      map[*follower]struct{} // streams that need ticks
 	grants    map[*nat.Pinhole]*grant
 	leases    leaseHeap
+	lastLease uint64
 	tokens    aliases[string]
 	borrowed  aliases[netip.AddrPort]
 

@@ -26,7 +26,7 @@ func (e *Engine) offload(f *nat.Flow) {
 	if e.cache == nil || e.followers[f] != nil || e.claims[f] != nil || e.policed(f) {
 		return
 	}
-	t := packet.Translation{Ends: tuples(f)}
+	t := packet.Translation{Ends: tuples(f), Granted: f.Granted}
 	t.MTU = [2]int{e.links[t.Ends[0].Link].MTU, e.links[t.Ends[1].Link].MTU}
 	if s := e.splices[f]; s != nil {
 		t.Shift = s.shift

@@ -59,8 +59,7 @@ type follower struct {
 // follow starts the ALG that a new flow calls for, if any.
 func (e *Engine) follow(f *nat.Flow, r *route) {
 	m, server := e.modeFor(r)
-	off := func(p party) bool { return p.host != nil && slices.Contains(p.host.DisableALG, m.plugin.Name) }
-	if m.plugin == nil || off(r.caller) || off(r.callee) {
+	if m.plugin == nil || r.disables(m.plugin) {
 		return
 	}
 	fl := &follower{mode: m, e: e, flow: f, server: server, leases: make(map[*lease]struct{})}

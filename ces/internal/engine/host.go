@@ -40,6 +40,8 @@ type host struct {
 // An account is an owner in nat's tables and in the engine's own.
 type account struct {
 	nat.Owner
+	host    nat.ID
+	inbound bool
 	leases  int
 	streams stream.Budget
 }
@@ -59,6 +61,7 @@ type hosts struct {
 	byAddr   map[hostKey]*host
 	byPublic map[netip.Addr]*host
 	learned  map[string][]*host // the unconfigured hosts of each realm, as a queue
+	retired  map[string]nat.ID  // stored names that are not in the config
 	written  uint64             // serial of the latest write
 }
 
@@ -71,6 +74,7 @@ func (e *Engine) loadHosts(stored []state.Host) {
 		byAddr:   make(map[hostKey]*host),
 		byPublic: make(map[netip.Addr]*host),
 		learned:  make(map[string][]*host),
+		retired:  make(map[string]nat.ID),
 	}
 	known := make(map[string]state.Host)
 	for _, s := range stored {
@@ -102,6 +106,8 @@ func (e *Engine) loadHosts(stored []state.Host) {
 			h.machine, h.updated = s.MAC, s.Updated
 		case h != nil:
 			e.saveHost(h)
+		default:
+			e.hosts.retired[s.Name] = s.ID
 		}
 	}
 }
@@ -133,7 +139,7 @@ func (e *Engine) newID() nat.ID {
 func (e *Engine) addHost(c config.Host, id nat.ID) *host {
 	h := &host{Host: c, id: id, seen: e.now, errors: newErrorLimiter()}
 	for _, a := range []*account{&h.outbound, &h.inbound} {
-		a.Limit = e.hostShare()
+		a.host, a.inbound, a.Limit = id, a == &h.inbound, e.hostShare()
 		a.streams.Free = streamShare
 	}
 	e.hosts.byID[id], e.hosts.byName[c.Name] = h, h

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/time/rate"
 
@@ -68,7 +69,7 @@ func (e *Engine) refuse(a *arrival, err error) {
 		problem, ok = packet.TooBig(int(mtu)), true
 	}
 	reset := a.Proto == nat.TCP && (problem == packet.Prohibited || reason == noFlow)
-	if !ok && !reset || a.link.kind == nat.Public && reason != ttlExceeded && reason != tooBig || !e.mayAnswer(a) {
+	if !ok && !reset || a.link.kind == nat.Public && reason != ttlExceeded && reason != tooBig && !e.wasEdited(a, reason) || !e.mayAnswer(a) {
 		return
 	}
 	var reply packet.View
@@ -78,6 +79,18 @@ func (e *Engine) refuse(a *arrival, err error) {
 		reply = packet.Error(e.scratch, e.errorSource(a.link, a.Src.Addr(), a.Dst.Addr()), problem, &a.View)
 	}
 	e.out.Inject(a.Link, reply.Bytes)
+}
+
+// wasEdited reports whether a stray segment may be of a connection that an ALG
+// followed before a restart. That cannot go on, so even the public is told.
+func (e *Engine) wasEdited(a *arrival, reason Reason) bool {
+	holds := func(ports []uint16) bool {
+		return slices.Contains(ports, a.Src.Port()) || slices.Contains(ports, a.Dst.Port())
+	}
+	return reason == noFlow && a.Flags()&packet.SYN == 0 && e.isOutside(a.Src.Addr()) && e.isOurs(a.Dst.Addr()) &&
+		slices.ContainsFunc(e.algs, func(p *plugin) bool {
+			return slices.Contains(p.Protos, nat.TCP) && (holds(p.Ports) || holds(p.NamePorts))
+		})
 }
 
 func problemFor(r Reason) (packet.Problem, bool) {

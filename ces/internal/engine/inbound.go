@@ -41,12 +41,17 @@ type forward struct {
 
 func (e *Engine) startInbound() {
 	e.inbound = inbound{
-		forwards: make(map[publicPort]*forward),
 		portMaps: make(map[*nat.Mapping]*portMap),
 		pool:     pool.New(func(name string) { e.events[event{"pool", name}]++ }),
 		claims:   make(map[*nat.Flow]*claim),
-		web:      newWeb(e.cfg, e.rand),
+		web:      newWeb(e.rand),
 	}
+	e.configureInbound()
+}
+
+func (e *Engine) configureInbound() {
+	e.web.configure(e.cfg)
+	e.forwards = make(map[publicPort]*forward)
 	for _, h := range e.cfg.Hosts {
 		for _, c := range h.Forwards {
 			f := &forward{c, h.Name}
@@ -108,14 +113,7 @@ func (e *Engine) routeInbound(r *route) (err error) {
 	return e.routeToHost(r, e.hostOf(m.Target().Endpoint))
 }
 
-// admitPublic decides on a caller who came by one of our public addresses.
-func (e *Engine) admitPublic(r *route) error {
-	// Rules do not open a mapping, or each outgoing port would be a way in.
-	if h := r.callee.host; r.granted || h.PublicAddress.IsValid() && h.admitsPublic(r.from, r.tuple.Proto, r.callee.Port) {
-		return nil
-	}
-	return noRule
-}
+func (r *route) publicCaller() policy.Caller { return policy.Caller{Kind: nat.Public, Addr: r.from} }
 
 func (h *host) admitsPublic(from netip.Addr, proto nat.Proto, port uint16) bool {
 	return h.Allow.Admit(policy.Caller{Kind: nat.Public, Addr: from}, proto, port)

@@ -12,8 +12,12 @@ import (
 
 // A lease is an [alg.Lease].
 type lease struct {
-	follower *follower // that started it, and whose flow may have ended
+	e        *Engine
+	id       uint64
+	mode     mode
+	follower *follower // that started it, and whose flow may have ended; nil if it was restored
 	payer    *account
+	kept     []byte // the ALG's state, if the lease is stored
 	ended    func()
 	until    time.Time
 	index    int  // in the heap, or -1 once ended
@@ -44,12 +48,20 @@ func (f *follower) Lease(payer alg.Side, d time.Duration, ended func()) (alg.Lea
 	case len(f.e.leases) >= maxLeases:
 		return nil, f.refusal(leaseLimit)
 	}
-	l := &lease{follower: f, payer: a, ended: ended, until: f.e.now.Add(d)}
-	a.leases++
+	f.e.lastLease++
+	l := f.e.startLease(&lease{id: f.e.lastLease, mode: f.mode, follower: f, payer: a, ended: ended, until: f.e.now.Add(d)})
 	f.leases[l] = struct{}{}
-	heap.Push(&f.e.leases, l)
 	return l, nil
 }
+
+func (e *Engine) startLease(l *lease) *lease {
+	l.e = e
+	l.payer.leases++
+	heap.Push(&e.leases, l)
+	return l
+}
+
+func (l *lease) count(r Reason) { l.e.events[event{l.mode.plugin.Name, string(r)}]++ }
 
 // OpenPassive implements alg.Flow.
 func (f *follower) OpenPassive(al alg.Lease) error {
@@ -64,6 +76,15 @@ func (f *follower) OpenPassive(al alg.Lease) error {
 	}
 	_, err := l.open(nat.PinholeKey{Target: nat.Target{Endpoint: server}, Proto: f.Proto(), Party: f.Party(alg.Client).Endpoint}, alg.Data)
 	return f.refusal(err)
+}
+
+// involves reports whether a lease has to do with any of some hosts.
+func (l *lease) involves(hosts map[nat.ID]*host) bool {
+	among := func(ep nat.Endpoint) bool { return ep.Kind == nat.Local && hosts[ep.ID] != nil }
+	if f := l.follower; f != nil && (among(f.Party(alg.Client).Endpoint) || among(f.Party(alg.Server).Endpoint)) {
+		return true
+	}
+	return hosts[l.payer.host] != nil || slices.ContainsFunc(l.holes, func(p *nat.Pinhole) bool { return among(p.Target.Endpoint) || among(p.Party) })
 }
 
 // inUse reports whether a flow that this one announced is still running.
@@ -81,7 +102,7 @@ func (l *lease) live() bool { return l.index >= 0 }
 func (l *lease) inUse() bool {
 	for _, hole := range l.holes {
 		for _, fe := range hole.Flows() {
-			if l.follower.e.refresh(fe.Flow) != nat.Closed {
+			if l.e.refresh(fe.Flow) != nat.Closed {
 				return true
 			}
 		}
@@ -91,14 +112,14 @@ func (l *lease) inUse() bool {
 
 // open holds a pinhole under the lease.
 func (l *lease) open(key nat.PinholeKey, purpose alg.Purpose) (*nat.Pinhole, error) {
-	e := l.follower.e
+	e := l.e
 	if hole := e.pinholes.Find(key); hole != nil && slices.Contains(l.holes, hole) {
 		return hole, nil
 	}
 	if len(l.holes) >= maxLeaseHolds {
 		return nil, leaseSize
 	}
-	hole, err := e.openPinhole(key, purpose, l.follower.mode, &l.payer.Owner)
+	hole, err := e.openPinhole(key, purpose, l.mode, &l.payer.Owner)
 	if err != nil {
 		return nil, err
 	}
@@ -124,21 +145,26 @@ func (l *lease) pin(b *nat.Binding) error {
 }
 
 func (l *lease) Renew(d time.Duration) {
-	if e := l.follower.e; l.live() {
-		l.until = e.now.Add(d)
-		heap.Fix(&e.leases, l.index)
+	if l.live() {
+		l.extend(d)
+		l.save()
 	}
+}
+
+func (l *lease) extend(d time.Duration) {
+	l.until = l.e.now.Add(d)
+	heap.Fix(&l.e.leases, l.index)
 }
 
 func (l *lease) Expect(ep nat.Endpoint) {
 	const maxExpected = 32
-	e := l.follower.e
+	e := l.e
 	if !l.live() || ep.Kind == 0 || ep.Kind == nat.Foreign {
 		return
 	}
 	known := slices.Contains(l.expected, ep)
 	if !known && len(l.expected) >= maxExpected {
-		l.follower.count(string(leaseSize))
+		l.count(leaseSize)
 		return
 	}
 	if !known {
@@ -152,6 +178,7 @@ func (l *lease) Expect(ep nat.Endpoint) {
 			e.widen(hole, ep)
 		}
 	}
+	l.save()
 }
 
 // admit opens a signalling pinhole to one more party.
@@ -161,7 +188,7 @@ func (l *lease) admit(hole *nat.Pinhole, party nat.Endpoint) {
 		return
 	}
 	if _, err := l.open(key, alg.Signalling); err != nil {
-		l.follower.count(string(reasonOf(err)))
+		l.count(reasonOf(err))
 	}
 }
 
@@ -171,9 +198,12 @@ func (l *lease) End() {
 	if !l.live() {
 		return
 	}
-	e := l.follower.e
+	e := l.e
+	l.Keep(nil)
 	heap.Remove(&e.leases, l.index)
-	delete(l.follower.leases, l)
+	if l.follower != nil {
+		delete(l.follower.leases, l)
+	}
 	l.payer.leases--
 	for _, hole := range l.holes {
 		l.used = l.used || e.grants[hole].used
@@ -193,7 +223,7 @@ func (e *Engine) expireLeases() {
 	const recheck = 2 * time.Second
 	for len(e.leases) > 0 && !e.now.Before(e.leases[0].until) {
 		if l := e.leases[0]; l.inUse() {
-			l.Renew(recheck)
+			l.extend(recheck)
 		} else {
 			l.End()
 		}

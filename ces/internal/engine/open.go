@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"net/netip"
+	"slices"
 
 	"customeredge/cetp"
 	"customeredge/nat"
@@ -23,19 +24,36 @@ type route struct {
 	session        *cetp.Session // if either is a peer's host
 	inbound        bool          // the caller used one of our public addresses
 	entrance
+
+	// Of a flow that exists already: that it was admitted with no rule, and the
+	// public address that it comes from.
+	excused bool
+	source  netip.Addr
+
+	basis basis
+	rule  int // its index, if the basis is one
+}
+
+// disables reports whether either party has an ALG switched off.
+func (r *route) disables(p *plugin) bool {
+	off := func(h *host) bool { return h != nil && slices.Contains(h.DisableALG, p.Name) }
+	return off(r.caller.host) || off(r.callee.host)
 }
 
 // open makes the flow for a first packet. named is the host that its sender has
 // asked for at a pool address, if any.
 func (e *Engine) open(t nat.Tuple, in *link, named *host) (*nat.Flow, error) {
-	r := route{tuple: t, caller: party{link: in}, entrance: entrance{named: named}}
-	if err := e.route(&r); err != nil {
+	return e.openRoute(&route{tuple: t, caller: party{link: in}, entrance: entrance{named: named}})
+}
+
+func (e *Engine) openRoute(r *route) (*nat.Flow, error) {
+	if err := e.route(r); err != nil {
 		return nil, err
 	}
-	if err := e.admit(&r); err != nil {
+	if err := e.admit(r); err != nil {
 		return nil, err
 	}
-	return e.establish(&r)
+	return e.establish(r)
 }
 
 // payer returns the account that a flow counts against.
@@ -60,7 +78,7 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 	if old, _ := e.flows.Lookup(ends[nat.Callee].Tuple()); old != nil && e.refresh(old) == nat.Closed {
 		e.endFlow(old)
 	}
-	f := &nat.Flow{Ends: ends}
+	f := &nat.Flow{Ends: ends, Granted: r.basis == byPinhole || r.basis == byEntrance && !r.lent}
 	err := e.flows.Add(e.now, f, payer)
 	if err != nil {
 		return nil, limitReason(err, flowShare, flowLimit)
@@ -153,6 +171,9 @@ func (e *Engine) mapRoute(r *route, caller, callee *nat.End) error {
 // sourceFor returns the public address that a host of ours calls from. If an ALG
 // arranged the flow, the far side expects the address that it has been using.
 func (e *Engine) sourceFor(r *route) (netip.Addr, error) {
+	if r.source.IsValid() {
+		return r.source, nil
+	}
 	if p := r.caller.pinhole; p != nil && p.Mapping() != nil && e.isOurs(p.Mapping().Public().Addr()) {
 		return p.Mapping().Public().Addr(), nil
 	}

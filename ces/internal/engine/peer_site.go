@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"customeredge/cetp"
+	"customeredge/internal/state"
 	"customeredge/nat"
 )
 
@@ -95,7 +96,12 @@ func (s site) Lend(zone string, p cetp.Port) (netip.AddrPort, error) {
 	return public, nil
 }
 
+func (s site) Changed(session *cetp.Session) {
+	s.e.out.Store(state.Session{Tag: session.In, Data: session.Save()})
+}
+
 func (s site) Ended(session *cetp.Session) {
+	s.e.out.Store(state.Session{Tag: session.In})
 	if t := s.e.tunnels[session.In]; t != nil && t.session == session {
 		for f := range t.flows {
 			s.e.endFlow(f)

@@ -4,8 +4,8 @@ import "customeredge/nat"
 
 // route decodes a packet's addresses in the realm that it came from.
 func (e *Engine) route(r *route) error {
-	src, dst := r.tuple.Src, r.tuple.Dst
-	r.caller.Port, r.callee.Port = src.Port(), dst.Port()
+	src := r.tuple.Src
+	r.caller.Port, r.callee.Port = src.Port(), r.tuple.Dst.Port()
 
 	switch r.caller.link.kind {
 	case nat.Peer:
@@ -29,6 +29,11 @@ func (e *Engine) route(r *route) error {
 		return err
 	}
 	r.caller.host, r.caller.Endpoint = h, h.endpoint()
+	return e.routeFromHost(r)
+}
+
+func (e *Engine) routeFromHost(r *route) error {
+	h, dst := r.caller.host, r.tuple.Dst
 	switch {
 	case e.cfg.ProxyPool.Contains(dst.Addr()):
 		return e.routeToProxy(r)

@@ -44,15 +44,18 @@ type web struct {
 	splices   map[*nat.Flow]*splice
 }
 
-func newWeb(cfg *config.Config, r *rand.Rand) web {
-	w := web{
-		webNames:  make(map[string]string),
+func newWeb(r *rand.Rand) web {
+	return web{
 		cookies:   newCookies(r),
 		greetings: make(map[nat.Tuple]*greeting),
 		oldest:    list.New(),
 		byClient:  make(map[netip.Addr]int),
 		splices:   make(map[*nat.Flow]*splice),
 	}
+}
+
+func (w *web) configure(cfg *config.Config) {
+	w.served, w.webNames = nil, make(map[string]string)
 	for _, h := range cfg.Hosts {
 		for _, name := range h.WebNames {
 			w.webNames[name] = h.Name
@@ -65,7 +68,6 @@ func newWeb(cfg *config.Config, r *rand.Rand) web {
 			}
 		}
 	}
-	return w
 }
 
 // A greeting is a client's connection that so far ends at the gateway.

@@ -184,12 +184,7 @@ func TestASplicedFlowIsAdopted(t *testing.T) {
 	s.read()
 	s.write("")
 	c.read()
-	var cached []packet.Translation
-	for f, splice := range w.a.splices {
-		cached = append(cached, packet.Translation{Ends: tuples(f), Shift: splice.shift})
-	}
 	w.a.start()
-	w.a.Adopt(w.now, cached)
 	s.write("after the restart")
 	expect(t, "the client reads", string(c.read().Payload), "after the restart")
 }

@@ -3,6 +3,7 @@ package engine
 import (
 	"crypto/ed25519"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
+	"customeredge/internal/packet"
 	"customeredge/internal/state"
 	"customeredge/nat"
 )
@@ -173,51 +175,100 @@ type simSite struct {
 	slow    bool // writes wait for sync
 }
 
-// start makes a new engine from what is on the disk.
-func (s *simSite) start() {
-	algs := []alg.ALG{ftp.New(), sip.New(), new(probe)}
+func (s *simSite) parse(algs []alg.ALG) *config.Config {
+	s.w.t.Helper()
 	cfg, err := config.Parse("ces.yaml", []byte(s.yaml), []alg.Spec{algs[0].Spec(), algs[1].Spec(), algs[2].Spec()})
 	if err != nil {
 		s.w.t.Fatal(err)
 	}
-	s.writes, s.open = s.writes[:s.written], make(map[Ticket]bool)
-	var stored state.Snapshot
-	for _, c := range s.writes {
+	return cfg
+}
+
+func newALGs() []alg.ALG { return []alg.ALG{ftp.New(), sip.New(), new(probe)} }
+
+// disk returns what has been written.
+func (s *simSite) disk() (stored state.Snapshot) {
+	hosts, leases, sessions := make(map[nat.ID]state.Host), make(map[uint64]state.Lease), make(map[netip.Addr]state.Session)
+	for _, c := range s.writes[:s.written] {
 		switch c := c.(type) {
-		case state.Host:
-			stored.Hosts = append(slices.DeleteFunc(stored.Hosts, func(h state.Host) bool { return h.ID == c.ID }), c)
 		case state.Binding:
 			stored.Bindings = append(stored.Bindings, c)
+		case state.Host:
+			hosts[c.ID] = c
 		case state.ForgetHost:
-			stored.Hosts = slices.DeleteFunc(stored.Hosts, func(h state.Host) bool { return h.ID == nat.ID(c) })
+			delete(hosts, nat.ID(c))
+		case state.Lease:
+			leases[c.ID] = c
+		case state.ForgetLease:
+			delete(leases, uint64(c))
+		case state.Session:
+			if sessions[c.Tag] = c; c.Data == nil {
+				delete(sessions, c.Tag)
+			}
 		}
 	}
+	for _, id := range slices.Sorted(maps.Keys(hosts)) {
+		stored.Hosts = append(stored.Hosts, hosts[id])
+	}
+	stored.Leases, stored.Sessions = slices.Collect(maps.Values(leases)), slices.Collect(maps.Values(sessions))
+	return stored
+}
+
+// start makes a new engine from what is on the disk and in the cache.
+func (s *simSite) start() {
+	algs, stored := newALGs(), s.disk()
+	s.writes, s.open = s.writes[:s.written], make(map[Ticket]bool)
 	if s.Engine != nil {
 		stored.TagCursor = s.TagCursor()
 	}
 	seed := rand.NewPCG(uint64(len(s.yaml)), uint64(s.tickets))
-	s.Engine = New(s.w.now, Options{Config: cfg, ALGs: algs, Stored: stored, Output: s, Cache: s.cache, Rand: rand.New(seed)})
+	s.Engine = New(s.w.now, Options{Config: s.parse(algs), ALGs: algs, Stored: stored, Output: s, Cache: s.cache, Rand: rand.New(seed)})
 	s.plugIn()
+	s.reservePorts()
+	var flows []packet.Translation
+	if cache, ok := s.cache.(memoryCache); ok {
+		for _, entry := range cache {
+			flows = append(flows, entry.Translation)
+		}
+	}
+	s.Resume(s.w.now, stored, flows)
+	s.sync()
+}
+
+// reload changes some of the config, given as pairs of old and new text.
+func (s *simSite) reload(pairs ...string) {
+	s.w.t.Helper()
+	was := s.yaml
+	if s.yaml = strings.NewReplacer(pairs...).Replace(was); s.yaml == was && len(pairs) > 0 {
+		s.w.t.Fatalf("the config has no %q", pairs[0])
+	}
+	s.Reload(s.w.now, s.parse(newALGs()), s.interfaces(), "ces0")
+	s.reservePorts()
+	s.w.settle()
+}
+
+func (s *simSite) reservePorts() {
 	ephemeral := new(nat.PortSet)
 	for port := uint16(32768); port <= 60999; port++ {
 		ephemeral.Add(port)
 	}
 	s.ReservePorts(s.w.now, nat.TCP, ephemeral)
 	s.ReservePorts(s.w.now, nat.UDP, ephemeral)
-	s.sync()
 }
 
-func (s *simSite) plugIn() {
+func (s *simSite) plugIn() { s.SetInterfaces(s.w.now, s.interfaces(), "ces0") }
+
+func (s *simSite) interfaces() map[string]config.Interface {
 	iface := func(l nat.Link, mtu int, addrs []netip.Prefix) config.Interface {
 		return config.Interface{Index: int(l), MTU: mtu, Up: true, Addrs: addrs}
 	}
-	s.SetInterfaces(s.w.now, map[string]config.Interface{
+	return map[string]config.Interface{
 		"wan0": iface(wan, 1500, s.uplink),
 		"lan0": iface(office, 1500, prefixes("10.1.0.1/24")),
 		"lan1": iface(lab, 1500, prefixes("10.1.0.1/24")),
 		"lan2": iface(guest, 1500, prefixes("10.2.0.1/16")),
 		"ces0": iface(tun, 1420, nil),
-	}, "ces0")
+	}
 }
 
 func (s *simSite) sync() {
@@ -292,7 +343,7 @@ func (s *simSite) expectIdle() {
 		len(s.grants), len(s.followers), len(s.busy), len(s.tunnels), len(s.tokens.byAlias), len(s.borrowed.byAlias),
 		holds, ties, len(s.claims), len(s.greetings), len(s.byClient), len(s.splices), len(s.portMaps),
 	}
-	if slices.Max(left) > 0 {
+	if disk := s.disk(); slices.Max(left)+len(disk.Leases)+len(disk.Sessions) > 0 {
 		s.w.t.Errorf("%s is not idle: %v", s.cfg.Zone, left)
 	}
 	for _, h := range s.hosts.byName {

@@ -74,7 +74,12 @@ type Rules []Rule
 
 // Admit reports whether a rule lets c open a flow to the port.
 func (rs Rules) Admit(c Caller, proto nat.Proto, port uint16) bool {
-	return slices.ContainsFunc(rs, func(r Rule) bool { return r.Offers(proto, port) && r.names(c) })
+	return rs.Find(c, proto, port) >= 0
+}
+
+// Find returns the index of the first such rule, or -1.
+func (rs Rules) Find(c Caller, proto nat.Proto, port uint16) int {
+	return slices.IndexFunc(rs, func(r Rule) bool { return r.Offers(proto, port) && r.names(c) })
 }
 
 // Bar reports whether a rule matches c whatever the service.

@@ -73,7 +73,7 @@ func ces(t *testing.T, g *testbed.Gateway, command string, args ...string) strin
 func reload(t *testing.T, g *testbed.Gateway) {
 	t.Helper()
 	check(t, g.WriteConfig(t.Context()))
-	ces(t, g, "peers", "reload")
+	ces(t, g, "reload")
 }
 
 func connected(p admin.PeerDetail) bool { return p.Connected }

@@ -1,0 +1,26 @@
+package sip
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"unsafe"
+
+	"github.com/dchest/siphash"
+)
+
+// A digest stands for text that is only ever compared, so that a record's size
+// does not depend on what was sent.
+type digest uint64
+
+// A seed keeps collisions unguessable. Unlike maphash's, it can be stored.
+type seed [2]uint64
+
+func newSeed() seed {
+	var b [16]byte
+	_, _ = rand.Read(b[:]) // it cannot fail
+	return seed{binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:])}
+}
+
+func (s seed) digest(text string) digest {
+	return digest(siphash.Hash(s[0], s[1], unsafe.Slice(unsafe.StringData(text), len(text))))
+}

@@ -1,0 +1,187 @@
+package sip
+
+import (
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+
+	"customeredge/alg"
+)
+
+// Registrations and established calls outlive a restart of the gateway. Each is
+// kept with its lease as one of these records, which later releases must read.
+// Transactions are not: their senders repeat them.
+
+type kept struct {
+	Seed    seed         `json:"seed"`
+	Binding *keptBinding `json:"binding,omitempty"`
+	Leg     *keptLeg     `json:"leg,omitempty"`
+	Media   *keptMedia   `json:"media,omitempty"`
+}
+
+type keptBinding struct {
+	Party     alg.Endpoint `json:"party"`
+	Registrar alg.Endpoint `json:"registrar"`
+	AOR       digest       `json:"aor"`
+	Target    alg.Target   `json:"target"`
+	User      digest       `json:"user"`
+	Memos     []keptMemo   `json:"memos"`
+}
+
+// A keptMemo of a binding has the user as its Hint, and its author as Party.
+type keptMemo struct {
+	Party  alg.Endpoint `json:"party,omitzero"`
+	Kind   kind         `json:"kind"`
+	Bare   bool         `json:"bare,omitempty"`
+	Hint   digest       `json:"hint"`
+	Sent   digest       `json:"sent,omitempty"`
+	Target alg.Target   `json:"target"`
+	Wrote  [3]string    `json:"wrote"` // host, port and token
+}
+
+type legName struct {
+	Call    [2]digest       `json:"call"`
+	Parties [2]alg.Endpoint `json:"parties"`
+}
+
+type keptLeg struct {
+	legName
+	Signed  bool              `json:"signed,omitempty"`
+	Members [2][]alg.Endpoint `json:"members"`
+	Memos   [2][]keptMemo     `json:"memos"`
+	Dialogs []keptDialog      `json:"dialogs"`
+}
+
+type keptDialog struct {
+	Tag     digest `json:"tag"`
+	Seconds int64  `json:"seconds"`
+}
+
+type keptMedia struct {
+	legName
+	Tag     digest `json:"tag"`
+	Author  role   `json:"author"`
+	Sockets digest `json:"sockets"`
+	Partner digest `json:"partner"`
+}
+
+func keepMemo(m *memo) keptMemo {
+	return keptMemo{Kind: m.kind, Bare: m.bare, Hint: m.hint, Sent: m.sent, Target: m.target, Wrote: [3]string{m.wrote.host, m.wrote.port, m.wrote.token}}
+}
+
+func (k keptMemo) memo() memo {
+	return memo{kind: k.Kind, bare: k.Bare, hint: k.Hint, sent: k.Sent, target: k.Target, wrote: spelling{k.Wrote[0], k.Wrote[1], k.Wrote[2]}}
+}
+
+func (t *tracker) keep(l alg.Lease, k kept) {
+	k.Seed = t.seed
+	state, _ := json.Marshal(k) // these types cannot fail
+	l.Keep(state)
+}
+
+func (t *tracker) keepBinding(key recordKey, b *binding) {
+	k := &keptBinding{Party: key.party, Registrar: key.registrar, AOR: key.aor, Target: b.target, User: b.user}
+	for _, at := range b.keys {
+		m := keepMemo(&t.registered[at].memo)
+		m.Party, m.Kind, m.Target, m.Hint = at.party, at.kind, at.target, at.user
+		k.Memos = append(k.Memos, m)
+	}
+	t.keep(b.lease, kept{Binding: k})
+}
+
+func (l *leg) name() legName {
+	return legName{[2]digest{l.key.id, l.key.tag}, [2]alg.Endpoint{l.ends[caller].party, l.ends[callee].party}}
+}
+
+// keepLeg keeps a leg for as long as it has an established call.
+func (t *tracker) keepLeg(l *leg) {
+	k := keptLeg{legName: l.name(), Signed: l.signed}
+	for _, d := range l.dialogs {
+		if d.state != confirmed {
+			continue
+		}
+		k.Dialogs = append(k.Dialogs, keptDialog{d.tag, int64(d.timeout / time.Second)})
+		for _, md := range d.media {
+			if md != nil {
+				t.keep(md.lease, kept{Media: &keptMedia{k.legName, d.tag, md.author, md.sockets, md.partner}})
+			}
+		}
+	}
+	if len(k.Dialogs) == 0 {
+		l.lease.Keep(nil)
+		return
+	}
+	for r := range l.ends {
+		k.Members[r] = l.ends[r].members
+		for i := range l.ends[r].memory {
+			if m := &l.ends[r].memory[i]; m.kind != kindVia && m.kind != kindReceived {
+				k.Memos[r] = append(k.Memos[r], keepMemo(m))
+			}
+		}
+	}
+	t.keep(l.lease, kept{Leg: &k})
+}
+
+// Restore implements [alg.Restorer].
+func (t *tracker) Restore(state []byte, lease alg.Lease) (ended func(), err error) {
+	var k kept
+	if err := json.Unmarshal(state, &k); err != nil {
+		return nil, err
+	}
+	if k.Seed != t.seed && len(t.legs)+len(t.bindings) > 0 {
+		return nil, errors.New("sip: a record from another run")
+	}
+	t.seed = k.Seed
+	switch {
+	case k.Binding != nil:
+		return t.restoreBinding(k.Binding, lease), nil
+	case k.Leg != nil:
+		return t.restoreLeg(k.Leg, lease), nil
+	case k.Media != nil && k.Media.Author <= callee:
+		return t.restoreMedia(k.Media, lease), nil
+	}
+	return nil, errors.New("sip: an unknown record")
+}
+
+func (t *tracker) restoreBinding(k *keptBinding, lease alg.Lease) func() {
+	key, b := recordKey{k.Party, k.Registrar, k.AOR}, &binding{lease: lease, target: k.Target, user: k.User, granted: true}
+	for _, m := range k.Memos {
+		at := registeredKey{m.Party, m.Kind, m.Target, m.Hint}
+		if t.registered[at] == nil {
+			t.registered[at] = &registered{memo: m.memo()}
+		}
+		t.registered[at].bindings++
+		b.keys = append(b.keys, at)
+	}
+	t.bindings[key] = append(t.bindings[key], b)
+	return func() { t.dropBinding(key, b) }
+}
+
+func (t *tracker) restoreLeg(k *keptLeg, lease alg.Lease) func() {
+	l := &leg{key: callKey{k.Call[0], k.Call[1]}, lease: lease, used: true, signed: k.Signed}
+	for r := range l.ends {
+		l.ends[r] = end{party: k.Parties[r], members: k.Members[r]}
+		for _, m := range k.Memos[r] {
+			l.ends[r].memory = append(l.ends[r].memory, m.memo())
+		}
+	}
+	for _, d := range k.Dialogs {
+		l.dialogs = append(l.dialogs, &dialog{tag: d.Tag, state: confirmed, timeout: time.Duration(d.Seconds) * time.Second})
+	}
+	t.legs[l.key] = append(t.legs[l.key], l)
+	return func() { t.dropLeg(l) }
+}
+
+// restoreMedia finds the leg, whose lease is the older. Media that has outlived
+// its leg goes on until it falls silent, as it would have.
+func (t *tracker) restoreMedia(k *keptMedia, lease alg.Lease) func() {
+	legs := t.legs[callKey{k.Call[0], k.Call[1]}]
+	i := slices.IndexFunc(legs, func(l *leg) bool { return l.name() == k.legName && l.dialog(k.Tag) != nil })
+	if i < 0 {
+		return nil
+	}
+	l, md := legs[i], &media{lease: lease, author: k.Author, sockets: k.Sockets, partner: k.Partner}
+	l.media, l.dialog(k.Tag).media[k.Author] = append(l.media, md), md
+	return func() { l.dropMedia(md) }
+}

@@ -1,0 +1,121 @@
+package ces
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/engine"
+	"customeredge/cetp"
+	"customeredge/internal/admin"
+)
+
+func (a api) Reload(ctx context.Context) error {
+	result := make(chan error, 1)
+	select {
+	case a.g.reloads <- result:
+		return <-result
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// reload runs on the goroutine that owns the machine.
+func (g *gateway) reload(ctx context.Context) error {
+	err := g.tryReload(ctx)
+	if err != nil {
+		g.counters.add("config", "reload_failed")
+		g.log.Error("the config was not reloaded; nothing has changed", "cause", err)
+		return fmt.Errorf("%w\nnothing has changed", err)
+	}
+	g.counters.add("config", "reloaded")
+	return nil
+}
+
+// tryReload does all that can fail before it touches the engine.
+func (g *gateway) tryReload(ctx context.Context) error {
+	cfg, all, err := load(g.options)
+	if err != nil {
+		return err
+	}
+	if keys := fixedKeys(g.cfg, cfg); keys != nil {
+		return fmt.Errorf("%s: a new %s needs a restart", g.options.ConfigFile, strings.Join(keys, " or "))
+	}
+	trust, err := g.loadTrust(cfg)
+	if err != nil {
+		return err
+	}
+	m, p := &g.machine, plan(cfg, all)
+	if err := m.Check(p); err != nil {
+		return err
+	}
+
+	old := m.cfg
+	m.cfg = cfg
+	if err = g.apply(p); err == nil {
+		err = g.dns.Reconfigure(dnsSettings(cfg))
+	}
+	if err == nil {
+		// In one turn, so that the engine knows a new peer before that one's first event.
+		g.turn(func(e *engine.Engine, now time.Time) {
+			if err = g.node.SetTrust(trust); err == nil {
+				m.ifaces = managed(p, all)
+				e.Reload(now, cfg, m.ifaces, tunnelName)
+			}
+		})
+	}
+	if err != nil {
+		m.cfg = old
+		return errors.Join(err, g.dns.Reconfigure(dnsSettings(old)), g.apply(plan(old, all)))
+	}
+
+	g.announce(p)
+	g.followLeaseFiles(ctx)
+	clear(m.ports) // so that the engine hears them again, beside its new forwards
+	if err := errors.Join(g.surveyPorts(), g.detachStale()); err != nil {
+		g.log.Warn("after reloading", "cause", err)
+	}
+	g.log.Info("reloaded", "hosts", len(cfg.Hosts), "peers", len(cfg.Peers), "key", cetp.FormatKey(publicOf(trust.Key)))
+	return nil
+}
+
+// fixedKeys returns the keys that differ, of those that are read only at the start.
+func fixedKeys(was, now *config.Config) (keys []string) {
+	for _, k := range []struct {
+		name string
+		same bool
+	}{
+		{"zone", was.Zone == now.Zone},
+		{"state_dir", was.StateDir == now.StateDir},
+		{"control_socket", was.ControlSocket == now.ControlSocket},
+		{"proxy_pool", was.ProxyPool == now.ProxyPool},
+		{"cetp.port", was.CETPPort == now.CETPPort},
+		{"fast_path", was.FastPath == now.FastPath},
+		{"limits.flows", was.Limits.Flows == now.Limits.Flows},
+	} {
+		if !k.same {
+			keys = append(keys, k.name)
+		}
+	}
+	return keys
+}
+
+func (a api) Explain(ctx context.Context, q admin.Question) (x admin.Explanation, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	for {
+		var retry <-chan struct{}
+		a.g.turn(func(e *engine.Engine, now time.Time) { x, retry, err = e.Explain(now, q) })
+		if retry == nil {
+			return x, err
+		}
+		select {
+		case <-retry:
+		case <-ctx.Done():
+			return x, ctx.Err()
+		}
+	}
+}
