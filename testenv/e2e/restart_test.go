@@ -3,8 +3,8 @@ package e2e
 import (
 	"net/netip"
 	"slices"
-	"syscall"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -67,7 +67,6 @@ func TestFlowsOutliveTheDaemon(t *testing.T) {
 	}
 }
 
-// TestTunnelFlowsAfterCrash checks that a caller is not left hanging.
 func TestTunnelFlowsAfterCrash(t *testing.T) {
 	t.Parallel()
 	for _, victim := range []string{"gwa", "gwb"} {
@@ -79,9 +78,13 @@ func TestTunnelFlowsAfterCrash(t *testing.T) {
 			bed.Gateway(victim).Kill()
 			check(t, bed.Gateway(victim).Start(t.Context()))
 
-			send(t, tcp.caller, []byte("still there?"))
-			expectError(t, tcp.caller, syscall.ECONNRESET)
+			started := time.Now()
+			tcp.exchange(t, 100_000)
+			t.Logf("the connection resumed after %v", time.Since(started))
 			udp.exchange(t, 100)
+			if f := flowTo(t, bed.Gateway(victim), "tcp", tcp.port); f.FastPackets == 0 {
+				t.Errorf("the flow is not back on the fast path: %+v", f)
+			}
 		})
 	}
 }

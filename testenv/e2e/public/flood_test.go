@@ -60,7 +60,9 @@ func TestHonestClientsGetThroughAFlood(t *testing.T) {
 				t.Error(err)
 			}
 			if n%4 == 0 {
-				flood.Go(func() { _, _ = crowd.Resolver{Crowd: c, Addr: crowd.Client(65000), Server: uplink}.Lookup(ctx, n/4%hosts) })
+				flood.Go(func() {
+					_, _ = crowd.Resolver{Crowd: c, Addr: crowd.Client(65000), Server: uplink}.Lookup(ctx, n/4%hosts)
+				})
 			}
 			rounds.Add(1)
 		}
