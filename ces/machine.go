@@ -155,8 +155,8 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 	return p, nil
 }
 
-// detachStale removes the programs of an earlier run that we will not replace,
-// as they would go on forwarding with no engine behind them.
+// detachStale removes the programs that an earlier run or config left where we
+// want none, as they would go on forwarding with no engine behind them.
 func (g *gateway) detachStale() error {
 	all, err := interfaces()
 	for name, iface := range all {
@@ -164,7 +164,7 @@ func (g *gateway) detachStale() error {
 			err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))
 		}
 	}
-	return err
+	return errors.Join(err, g.machine.RemoveQdiscs())
 }
 
 // announce tells the DNS server what it answers for.

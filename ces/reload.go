@@ -69,7 +69,7 @@ func (g *gateway) tryReload(ctx context.Context) error {
 	}
 	if err != nil {
 		m.cfg = old
-		return errors.Join(err, g.dns.Reconfigure(dnsSettings(old)), g.apply(plan(old, all)))
+		return errors.Join(err, g.dns.Reconfigure(dnsSettings(old)), g.apply(plan(old, all)), g.detachStale())
 	}
 
 	g.announce(p)

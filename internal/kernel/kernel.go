@@ -92,7 +92,7 @@ func (m *Machine) Stale() bool { return !HasRules() || othersDoNAT() != m.beside
 
 // Down undoes all that any run has done here, in the reverse order.
 func (m *Machine) Down() error {
-	err := errors.Join(m.removeQdiscs(), m.setSysctls(nil), applyAddrs(Plan{}))
+	err := errors.Join(m.RemoveQdiscs(), m.setSysctls(nil), applyAddrs(Plan{}))
 	if err != nil {
 		return err // forwarding may still be on, so keep the filters
 	}

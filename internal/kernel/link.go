@@ -147,8 +147,8 @@ func (m *Machine) NeedClsact(l Link) error {
 	return netlink.QdiscAdd(clsact(int(l.Index)))
 }
 
-// removeQdiscs removes those that we added, unless others now have filters there.
-func (m *Machine) removeQdiscs() error {
+// RemoveQdiscs removes those that we added, unless they have filters.
+func (m *Machine) RemoveQdiscs() error {
 	var errs []error
 	for _, name := range m.journal.Qdiscs {
 		link, err := netlink.LinkByName(name)

@@ -19,6 +19,8 @@ import (
 
 var (
 	used   = time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)
+	phone  = nat.Target{Endpoint: nat.Endpoint{Kind: nat.Local, ID: 1}, Port: 5060}
+	server = nat.Endpoint{Kind: nat.Public, Addr: netip.MustParseAddr("192.0.2.1")}
 	sample = Snapshot{
 		Hosts: []Host{{ID: 1, Name: "hosta"}, {ID: 0xab, Realm: "office", Addr: netip.MustParseAddr("10.1.0.7")}},
 		Bindings: []Binding{
@@ -26,6 +28,12 @@ var (
 			{Proxy: netip.MustParseAddr("198.18.0.2"), Endpoint: nat.Endpoint{Kind: nat.Peer, ID: 9, Zone: "cesb.test"}, Name: "hostb", Used: used},
 			{Proxy: netip.MustParseAddr("198.18.0.3"), Endpoint: nat.Endpoint{Kind: nat.Foreign, Addr: netip.MustParseAddr("10.1.0.9")}, Used: used},
 		},
+		Leases: []Lease{{
+			ID: 7, ALG: "sip", Until: used, Payer: 1, State: []byte("abc"),
+			Pinholes: []Pinhole{{Target: phone, Proto: nat.UDP, Party: server, Public: netip.MustParseAddrPort("198.51.100.1:5060")}},
+			Tokens:   []Alias[string]{{"x1", nat.Target{Endpoint: nat.Endpoint{Kind: nat.Peer, ID: 9, Zone: "cesb.test"}, Port: 1}}},
+		}},
+		Sessions:  []Session{{netip.MustParseAddr("240.0.0.1"), []byte("{}")}},
 		TagCursor: 16384,
 	}
 )
@@ -57,6 +65,8 @@ func writeSample(t *testing.T, dir string) {
 	for _, b := range sample.Bindings {
 		s.Put(b)
 	}
+	s.Put(sample.Leases[0])
+	s.Put(sample.Sessions[0])
 	s.Put(ForgetHost(2))
 	s.Put(TagCursor(1))
 	last := s.Put(TagCursor(sample.TagCursor))
@@ -90,6 +100,10 @@ func TestFormat1(t *testing.T) {
 		{"bindings", "198.18.0.1", `{"id":1,"used":"2026-01-02T03:04:05Z"}`},
 		{"bindings", "198.18.0.2", `{"id":9,"zone":"cesb.test","name":"hostb","used":"2026-01-02T03:04:05Z"}`},
 		{"bindings", "198.18.0.3", `{"foreign":"10.1.0.9","used":"2026-01-02T03:04:05Z"}`},
+		{"leases", "7", `{"id":7,"alg":"sip","until":"2026-01-02T03:04:05Z","payer":1,"state":"YWJj",
+			"pinholes":[{"target":{"endpoint":"local:00000001","port":5060},"proto":17,"party":"public:192.0.2.1","public":"198.51.100.1:5060"}],
+			"tokens":[{"name":"x1","target":{"endpoint":"peer:00000009.cesb.test","port":1}}]}`},
+		{"sessions", "240.0.0.1", `{}`},
 		{"site", "tag_cursor", `16384`},
 	} {
 		check(t, db.Update(func(tx *bbolt.Tx) error {

@@ -1,12 +1,14 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"customeredge/internal/admin"
 	"customeredge/testenv/internal/bedtest"
@@ -148,7 +150,12 @@ func TestAnInterfaceComesAndGoes(t *testing.T) {
 	run(t, gw.Host, "ip link set lan1 up")
 	run(t, twin, "ip address add 10.1.0.120/24 dev eth0")
 	run(t, twin, "ip route add default via 10.1.0.1")
-	until(t, func() error { _, err := twin.Lookup(t.Context(), "hosta.cesa.test"); return err })
+	until(t, func() error {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second) // the first may come too soon
+		defer cancel()
+		_, err := twin.Lookup(ctx, "hosta.cesa.test")
+		return err
+	})
 	c := r.connect(t, "tcp")
 	if c.exchange(t, 100_000); flowTo(t, gw, "tcp", c.port).FastPackets == 0 {
 		t.Error("the new interface has no fast path")
