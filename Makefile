@@ -29,6 +29,7 @@ test:
 bench:
 	@scripts/install-packages bench
 	@$(MAKE) --no-print-directory build
+	go build -o bin/ golang.zx2c4.com/wireguard
 	bin/testenv bench $(BENCH)
 
 # For example: make bench-pool BENCH='--sizes 3 --rates 5,15 --delay 100ms'

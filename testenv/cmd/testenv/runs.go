@@ -1,6 +1,7 @@
 package main
 
 import (
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -28,7 +29,7 @@ func benchCommand(o *options) *cobra.Command {
 	var opt bench.Options
 	cmd := &cobra.Command{
 		Use:       "bench [ROW...]",
-		Short:     "Measure ces beside nftables NAT and plain routing",
+		Short:     "Measure ces beside nftables NAT, plain routing and wireguard-go",
 		ValidArgs: bench.Rows(),
 		Args:      cobra.OnlyValidArgs,
 		RunE: func(cmd *cobra.Command, rows []string) (err error) {
@@ -39,6 +40,7 @@ func benchCommand(o *options) *cobra.Command {
 			return bench.Run(cmd.Context(), cmd.OutOrStdout(), opt)
 		},
 	}
+	cmd.Flags().StringVar(&opt.WireGuard, "wireguard", filepath.Join(ownDir(), "wireguard"), "the wireguard-go `PROGRAM`, which \"make bench\" builds")
 	cmd.Flags().IntVar(&opt.Rounds, "rounds", 9, "runs of each contender")
 	cmd.Flags().DurationVar(&opt.Length, "time", 2*time.Second, "length of a run")
 	return cmd

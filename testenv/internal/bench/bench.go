@@ -18,10 +18,11 @@ import (
 
 // Options say what to measure and for how long.
 type Options struct {
-	CES    string   // the gateway's binary
-	Rows   []string // empty means all
-	Rounds int
-	Length time.Duration // of one run
+	CES       string   // the gateway's binary
+	WireGuard string   // that of wireguard-go, for the row "tunnel"
+	Rows      []string // empty means all
+	Rounds    int
+	Length    time.Duration // of one run
 }
 
 // A row is one kind of work.
@@ -43,20 +44,21 @@ type contender struct {
 	verify func(context.Context, *testbed.Bed) error
 }
 
-func rows() []row {
+func rows(opt Options) []row {
 	return []row{
 		{name: "tcp", title: "bulk TCP", unit: "Gb/s", contenders: forwarders(), target: 0.95, measure: bulkTCP},
 		{name: "udp", title: "172-byte UDP", unit: "thousand packets/s", contenders: forwarders(), target: 1.05, measure: smallUDP},
+		{name: "tunnel", title: "bulk TCP between sites", unit: "Gb/s", contenders: tunnels(opt.WireGuard), target: 0.95, measure: tunnelTCP},
 	}
 }
 
 // Rows returns the names of the rows.
 func Rows() []string {
 	var names []string
-	for _, r := range rows() {
+	for _, r := range rows(Options{}) {
 		names = append(names, r.name)
 	}
-	return names
+	return append(names, lookupRow)
 }
 
 // Run measures the rows and prints each. A missed target is printed, and is no
@@ -66,8 +68,9 @@ func Run(ctx context.Context, out io.Writer, opt Options) error {
 		return errors.New("a benchmark needs at least one round, and runs of 1s to 1m")
 	}
 	fmt.Fprintf(out, "Median (least to most) of %d alternating runs of %v.\n", opt.Rounds, opt.Length)
-	for _, r := range rows() {
-		if len(opt.Rows) > 0 && !slices.Contains(opt.Rows, r.name) {
+	wanted := func(row string) bool { return len(opt.Rows) == 0 || slices.Contains(opt.Rows, row) }
+	for _, r := range rows(opt) {
+		if !wanted(r.name) {
 			continue
 		}
 		fmt.Fprintf(out, "\n%s, %s\n", r.title, r.unit)
@@ -76,6 +79,9 @@ func Run(ctx context.Context, out io.Writer, opt Options) error {
 			return fmt.Errorf("%s: %w", r.title, err)
 		}
 		r.report(out, rates)
+	}
+	if wanted(lookupRow) {
+		return runLookups(ctx, out, opt)
 	}
 	return nil
 }

@@ -35,3 +35,16 @@ func TestAnImpostorIsFoundOut(t *testing.T) {
 		}
 	}
 }
+
+func TestRowsBetweenSitesRun(t *testing.T) {
+	bedtest.Need(t, "iperf3", "nft", "tc")
+	wireGuard, err := bedtest.Build("golang.zx2c4.com/wireguard")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var out strings.Builder
+	err = Run(t.Context(), &out, Options{CES: bedtest.CES(t), WireGuard: wireGuard, Rows: []string{"tunnel", "lookup"}, Rounds: 1, Length: time.Second})
+	if err != nil || strings.Count(out.String(), " target ") != 2 {
+		t.Errorf("got %v, after\n%s", err, &out)
+	}
+}

@@ -14,14 +14,17 @@ func (r row) report(out io.Writer, rates [][]float64) {
 		ratio := summarize(ratios(rates[0], rates[i+1]))
 		fmt.Fprintf(out, "  %-22s %s", r.contenders[0].name+" / "+rival.name, ratio)
 		if i == 0 {
-			verdict := "met"
-			if ratio.median < r.target {
-				verdict = "MISSED"
-			}
-			fmt.Fprintf(out, "  target %.2f: %s", r.target, verdict)
+			fmt.Fprintf(out, "  target %.2f: %s", r.target, verdict(ratio.median >= r.target))
 		}
 		fmt.Fprintln(out)
 	}
+}
+
+func verdict(met bool) string {
+	if met {
+		return "met"
+	}
+	return "MISSED"
 }
 
 func ratios(a, b []float64) []float64 {

@@ -12,12 +12,16 @@ import (
 // bulkTCP returns the gigabits a second that iperf3 receives on one connection.
 // It sends with sendfile, which spares a copy.
 func bulkTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (float64, error) {
+	return iperf(ctx, bed, bed.Host(server).Addr().String(), length)
+}
+
+func iperf(ctx context.Context, bed *testbed.Bed, to string, length time.Duration) (float64, error) {
 	sink, err := bed.Host(server).StartServer(ctx, "tcp", 5201, "iperf3", "--server", "--one-off")
 	if err != nil {
 		return 0, err
 	}
 	defer sink.Kill()
-	out, err := bed.Host(client).Run(ctx, "iperf3", "--client", bed.Host(server).Addr().String(), "--connect-timeout", "10000",
+	out, err := bed.Host(client).Run(ctx, "iperf3", "--client", to, "--connect-timeout", "10000",
 		"--zerocopy", "--json", "--time", fmt.Sprintf("%.0f", length.Seconds()))
 	var result struct {
 		Error string `json:"error"`
