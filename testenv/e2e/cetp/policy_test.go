@@ -62,23 +62,30 @@ func TestIdentities(t *testing.T) {
 	}
 }
 
-// Neither phone has a rule, and the one that is called is anonymous.
-func TestAnonymousPhone(t *testing.T) {
+// Neither phone has a rule, and the one that is called is anonymous. The server is
+// at a third site, which passes their offers on and carries no media.
+func TestCallThroughAThirdSite(t *testing.T) {
 	t.Parallel()
 	bedtest.Need(t, "kamailio", "baresip")
-	topo := pair("sipb")
+	topo := pair()
+	sip := topo.AddSite("gwc", "cesc.test", "198.51.100.3").AddRealm("office", "10.1.0.1/24").AddHost("sip", "10.1.0.10")
+	sip.SIPServer, sip.Allow = true, []testbed.Rule{{From: []string{"peers"}, Ports: []string{"udp/5060"}}}
 	configOf(topo, "gwa").Policy.Offer = []string{"anonymous"}
 	configOf(topo, "gwa").Host("hosta").Allow, configOf(topo, "gwb").Host("hostb").Allow = nil, nil
 	bed := start(t, topo)
-	_, err := bed.Host("sipb").StartSIPServer(t.Context(), "sip.cesb.test")
+	for _, zone := range []string{"cesa.test", "cesb.test"} {
+		awaitPeer(t, bed.Gateway("gwc"), zone, connected)
+	}
+	_, err := bed.Host("sip").StartSIPServer(t.Context(), "sip.cesc.test")
 	check(t, err)
-	alice, err := bed.Host("hosta").StartPhone(t.Context(), testbed.PhoneOptions{User: "alice", Server: "sip.cesb.test", Tone: 440})
+	alice, err := bed.Host("hosta").StartPhone(t.Context(), testbed.PhoneOptions{User: "alice", Server: "sip.cesc.test", Tone: 440})
 	check(t, err)
-	bob, err := bed.Host("hostb").StartPhone(t.Context(), testbed.PhoneOptions{User: "bob", Server: "sip.cesb.test", Tone: 1000})
+	bob, err := bed.Host("hostb").StartPhone(t.Context(), testbed.PhoneOptions{User: "bob", Server: "sip.cesc.test", Tone: 1000})
 	check(t, err)
 	check(t, bob.Call(t.Context(), alice.URI))
 	check(t, errors.Join(alice.Hears(t.Context(), bob.Tone), bob.Hears(t.Context(), alice.Tone)))
 	expectUnknown(t, bed)
+	awaitPeer(t, bed.Gateway("gwa"), "cesb.test", func(p admin.PeerDetail) bool { return p.Sessions == 1 })
 }
 
 func TestBlockAndDeny(t *testing.T) {
