@@ -205,7 +205,7 @@ func TestKeysRotateUnderTraffic(t *testing.T) {
 	next = ces(t, gwb, "key", "next")
 	fails(gwb, "is not for the next key", "key", "switch")
 	ca.certify(gwb)
-	fails(gwb, `run "ces key switch"`, "peers", "reload")
+	fails(gwb, `run "ces key switch"`, "reload")
 	fails(gwb, `run "ces key switch"`, "check")
 	ces(t, gwb, "key", "switch")
 	awaitPeer(t, gwa, "cesb.test", holds(next))
