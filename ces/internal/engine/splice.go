@@ -15,9 +15,9 @@ const maxReplay = 4 * hello.MaxLen
 // A splice joins a client's connection, whose handshake the gateway answered, to
 // the one that the gateway then opens to the host.
 //
-// It needs no timer. The client's last segment stays unacknowledged until the
-// host has everything, and each time the client repeats it, the splice repeats
-// its own SYN or data.
+// It repeats nothing by the clock. The client's last segment stays
+// unacknowledged until the host has everything, and each time the client repeats
+// it, the splice repeats its own SYN or data.
 type splice struct {
 	e        *Engine
 	flow     *nat.Flow
@@ -88,6 +88,7 @@ func (s *splice) fromHost(a *arrival, seg packet.Segment) (forward bool) {
 	e, g := s.e, s.greeting
 	if s.joined && seg.Flags&packet.SYN == 0 {
 		if seg.Flags&packet.ACK != 0 && int32(seg.Ack-g.end()) >= 0 {
+			e.endGreeting(g)
 			s.greeting = nil
 			e.offload(s.flow)
 		}
@@ -97,8 +98,7 @@ func (s *splice) fromHost(a *arrival, seg packet.Segment) (forward bool) {
 	switch {
 	case seg.Flags&packet.ACK == 0 || seg.Ack != g.seq:
 	case seg.Flags&packet.RST != 0:
-		e.tell(g, packet.Segment{Flags: packet.RST | packet.ACK})
-		e.endFlow(s.flow)
+		e.dismiss(g)
 	case seg.Flags&packet.SYN != 0:
 		host := seg.SYNOptions()
 		s.joined, s.mss = true, int(max(host.MSS, cookieMSS[0]))

@@ -70,13 +70,15 @@ func (w *web) configure(cfg *config.Config) {
 	}
 }
 
-// A greeting is a client's connection that so far ends at the gateway.
+// A greeting is the start of a client's connection, which the gateway keeps until
+// a host has acknowledged it.
 type greeting struct {
 	tuple   nat.Tuple
 	options packet.SYNOptions // the client's
 	ourSeq  uint32            // after our SYN
 	seq     uint32            // of data
 	data    []byte
+	flow    *nat.Flow // to the host, once that is known
 	expires time.Time
 	element *list.Element
 }
@@ -121,6 +123,10 @@ func (e *Engine) greet(a *arrival) error {
 		return badSegment
 	}
 	g := e.greetings[t]
+	if g != nil && g.flow != nil { // which has ended, or we would not be here
+		e.endGreeting(g)
+		g = nil
+	}
 	if g != nil && s.Flags&packet.RST != 0 && s.Seq == g.end() {
 		e.endGreeting(g)
 		e.out.Drop(a.Ticket)
@@ -204,6 +210,9 @@ func (e *Engine) endGreeting(g *greeting) {
 
 func (e *Engine) dismiss(g *greeting) {
 	e.endGreeting(g)
+	if e.splices[g.flow] != nil {
+		e.endFlow(g.flow)
+	}
 	e.tell(g, packet.Segment{Flags: packet.RST | packet.ACK})
 }
 
@@ -246,7 +255,8 @@ func (e *Engine) connect(a *arrival, g *greeting, name string) error {
 		e.dismiss(g)
 		return err
 	}
-	e.endGreeting(g)
+	g.flow, g.expires = f, e.now.Add(greetingTimeout)
+	e.oldest.MoveToBack(g.element)
 	e.splice(a, f, g)
 	return nil
 }

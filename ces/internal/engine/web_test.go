@@ -151,6 +151,29 @@ func TestWebRequestsThatLeadNowhereAreReset(t *testing.T) {
 	expect(t, "after silence", silent.read().Flags, packet.RST|packet.ACK)
 }
 
+func TestWaitingForAHostIsBounded(t *testing.T) {
+	w := newPublicWorld(t, "198.51.100.20")
+	c, one := dialWeb(w.machine("hostd"), 1000), w.machine("one")
+	w.wait(greetingTimeout / 2)
+	c.write(request("one.cesa.test"))
+	one.receive() // and never answers
+	w.wait(greetingTimeout / 2)
+	expect(t, "greetings", len(w.a.greetings), 1)
+	w.wait(greetingTimeout / 2)
+	expect(t, "the flags", c.read().Flags, packet.RST|packet.ACK)
+	expect(t, "what is left", len(w.a.greetings)+len(w.a.splices), 0)
+
+	c = dialWeb(w.machine("hostd"), 1000)
+	c.write(request("one.cesa.test"))
+	s := accept(one, 7)
+	s.read()
+	s.write("")
+	c.read()
+	w.wait(2 * greetingTimeout)
+	s.write("later")
+	expect(t, "from a host that answered", string(c.read().Payload), "later")
+}
+
 func TestWithNoNameAHoldDecides(t *testing.T) {
 	w := newPublicWorld(t, "198.51.100.20")
 	w.reserve("http.one", 80)

@@ -90,6 +90,7 @@ func TestOneAddress(t *testing.T) {
 				_, err := s.client.Run(t.Context(), "curl", "-sS", "-m30", "-HHost: "+name, "http://"+at.String())
 				contains(t, fmt.Sprint(err), "reset by peer")
 			}
+			contains(t, run(t, s.Host("intranet"), "%s http://www.example.test/", curl), "shop sees "+uplink.String())
 
 			t.Log("a post-quantum ClientHello, over several segments")
 			for _, padding := range []int{0, 40} {
@@ -139,7 +140,7 @@ func startWeb(t *testing.T, fast bool) scene {
 	p := newPlan(poolAddr.String())
 	p.config.FastPath = fast
 	p.host("web", "tcp/80")
-	s := start(t, p.Topology, "nft", "ethtool")
+	s := start(t, p.Topology, "curl", "nft", "ethtool")
 	mux := http.NewServeMux()
 	mux.Handle("/", http.FileServer(http.Dir(s.Host("web").Path("files"))))
 	mux.HandleFunc("/sum", func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, sum(r.Body)) })
@@ -293,6 +294,10 @@ func TestOperatorsDropHoldsForSplices(t *testing.T) {
 			t.Errorf("the host saw %v", seen)
 		}
 		c.Close()
+
+		firewall("tcp dport 80 reject with tcp reset; " + accept)
+		_, err := s.client.Run(t.Context(), "curl", "-sS", "-m30", "http://web"+zone)
+		contains(t, fmt.Sprint(err), "reset by peer")
 
 		firewall(accept)
 		c = dialWeb(t, s.client)
