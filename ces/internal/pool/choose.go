@@ -22,7 +22,7 @@ func (p *Pool) Reserve(now time.Time, addrs []netip.Addr, o Offer, by Requester)
 	h := &hold{Offer: o, by: by, standing: p.standingOf(by), made: now, asked: now, judged: now, queries: 1}
 	p.fair = max(1, len(addrs)/2)
 	addr, ok := p.choose(now, addrs, h)
-	capped := pressed && !h.standing.good(now) && h.standing.open >= p.fair && !(ok && p.holdsHost(addr, o))
+	capped := pressed && !h.standing.good(now) && h.standing.open >= p.fair && (!ok || !p.holdsHost(addr, o))
 	if !ok {
 		p.press(now)
 	}

@@ -118,7 +118,7 @@ func (h *hold) isFor(c Call) bool {
 type Pool struct {
 	count func(event string)
 	holds map[netip.Addr][]*hold // oldest first
-	ties
+	ties  ties
 	standings
 }
 
@@ -180,7 +180,7 @@ func (p *Pool) Find(now time.Time, c Call, admits func(nat.ID) bool) (o Offer, h
 	for _, h := range slices.Backward(p.holds[c.To.Addr()]) {
 		switch {
 		case !h.live(now) || !h.isFor(c) || !admits(h.Host):
-		case h.firm(now) && !(p.pressed(now) && h.standing.bad(now)):
+		case h.firm(now) && (!p.pressed(now) || !h.standing.bad(now)):
 			return h.Offer, true, true
 		case weak == nil:
 			weak = h

@@ -82,7 +82,7 @@ func TestHoldsAndTiesExpire(t *testing.T) {
 	b.expect(1, a, 1)
 	b.wait(TieTime)
 	b.expect(1, a, 0)
-	if holds, ties := b.Len(); holds+ties+len(b.present)+len(b.byClient) != 0 {
+	if holds, ties := b.Len(); holds+ties+len(b.ties.present)+len(b.ties.byClient) != 0 {
 		t.Errorf("%d holds and %d ties are left", holds, ties)
 	}
 }

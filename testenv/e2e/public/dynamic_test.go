@@ -61,7 +61,7 @@ func TestLeases(t *testing.T) {
 		laptop, visitor, neighbour := s.Host("laptop"), s.Host("visitor"), s.Host("neighbour")
 		s.awaitHost(t, "laptop", "")
 		join(laptop)
-		mapped := natpmpc(t, laptop, "udp", 7000, 600)
+		mapped := natpmpc(t, laptop, "udp", 600)
 		server := must(s.client.ListenUDP(caller + ":9000"))(t)
 		out := must(laptop.Dial(t.Context(), "udp", caller+":9000"))(t)
 		fmt.Fprint(out, "hello")

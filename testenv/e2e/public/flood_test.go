@@ -37,6 +37,7 @@ func TestHonestClientsGetThroughAFlood(t *testing.T) {
 	topo.AddPublicHost("open-dns", "198.51.100.54").Resolver = true
 	s := start(t, topo)
 	c := must(crowd.Start(t.Context(), s.Bed))(t)
+	withCookies := crowd.Resolver{Crowd: c, Addr: crowd.Client(65000), Server: uplink}
 	toResolver := must(c.Dial(t.Context(), "udp", s.Host("open-dns").Addr().String()+":53"))(t)
 
 	// Each round has queries from a forged stranger, forged as the honest clients'
@@ -60,9 +61,7 @@ func TestHonestClientsGetThroughAFlood(t *testing.T) {
 				t.Error(err)
 			}
 			if n%4 == 0 {
-				flood.Go(func() {
-					_, _ = crowd.Resolver{Crowd: c, Addr: crowd.Client(65000), Server: uplink}.Lookup(ctx, n/4%hosts)
-				})
+				flood.Go(func() { _, _ = withCookies.Lookup(ctx, n/4%hosts) })
 			}
 			rounds.Add(1)
 		}

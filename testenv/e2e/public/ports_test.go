@@ -40,10 +40,10 @@ func TestForwards(t *testing.T) {
 
 var mappedPort = regexp.MustCompile(`Mapped public port (\d+) `)
 
-// natpmpc asks for a port, and returns the public one.
-func natpmpc(t *testing.T, h *testbed.Host, network string, port, lifetime int) netip.AddrPort {
+// natpmpc asks for port 7000, and returns the public one.
+func natpmpc(t *testing.T, h *testbed.Host, network string, lifetime int) netip.AddrPort {
 	t.Helper()
-	out := run(t, h, "natpmpc -g 10.1.0.1 -a %d %[1]d %s %d", port, network, lifetime)
+	out := run(t, h, "natpmpc -g 10.1.0.1 -a 7000 7000 %s %d", network, lifetime)
 	contains(t, out, "Public IP address : "+uplink.String())
 	m := mappedPort.FindStringSubmatch(out)
 	if m == nil {
@@ -84,7 +84,7 @@ func TestPortMapping(t *testing.T) {
 	t.Run("NAT-PMP", func(t *testing.T) {
 		for _, network := range []string{"tcp", "udp"} {
 			s.shut(t, caller, network, onUplink(7000))
-			first, second := natpmpc(t, one, network, 7000, 600), natpmpc(t, two, network, 7000, 600)
+			first, second := natpmpc(t, one, network, 600), natpmpc(t, two, network, 600)
 			if first != onUplink(7000) {
 				t.Errorf("the free port 7000 became %s", first)
 			}
@@ -92,7 +92,7 @@ func TestPortMapping(t *testing.T) {
 			check(t, answers(open, "one"))
 			check(t, answers(dialFrom(t, s.client, other, network, second), "two"))
 
-			natpmpc(t, one, network, 7000, 0)
+			natpmpc(t, one, network, 0)
 			s.shut(t, other, network, first)
 			check(t, answers(open, "one"))
 		}
