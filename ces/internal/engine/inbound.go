@@ -50,7 +50,7 @@ func (e *Engine) startInbound() {
 }
 
 func (e *Engine) configureInbound() {
-	e.web.configure(e.cfg)
+	e.configureWeb(e.cfg)
 	e.forwards = make(map[publicPort]*forward)
 	for _, h := range e.cfg.Hosts {
 		for _, c := range h.Forwards {

@@ -54,7 +54,7 @@ func newWeb(r *rand.Rand) web {
 	}
 }
 
-func (w *web) configure(cfg *config.Config) {
+func (w *web) configureWeb(cfg *config.Config) {
 	w.served, w.webNames = nil, make(map[string]string)
 	for _, h := range cfg.Hosts {
 		for _, name := range h.WebNames {
