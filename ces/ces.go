@@ -118,5 +118,5 @@ func takeDown(machine *kernel.Machine) error {
 	for _, iface := range ifaces {
 		err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))
 	}
-	return errors.Join(err, machine.Down())
+	return errors.Join(err, fastpath.Unpin(), machine.Down())
 }

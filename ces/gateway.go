@@ -22,6 +22,7 @@ import (
 	"customeredge/internal/mark"
 	"customeredge/internal/portmap"
 	"customeredge/internal/state"
+	"customeredge/internal/systemd"
 	"customeredge/nat"
 )
 
@@ -181,6 +182,7 @@ func (g *gateway) run(ctx context.Context) error {
 	group.Go(func() error { return g.tick(ctx) })
 	group.Go(func() error { g.store.Run(ctx, g.noteStored); return nil })
 	group.Go(func() error { return admin.Serve(ctx, g.control, api{g}) })
+	group.Go(func() error { g.reportTo(ctx, systemd.FromEnvironment()); return nil })
 	g.log.Info("running", "zone", g.cfg.Zone, "fast_path", g.cache != nil)
 
 	if err := group.Wait(); !errors.Is(err, context.Canceled) && err != nil {

@@ -133,6 +133,7 @@ func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 		}
 	}
 	g.turn(func(e *engine.Engine, now time.Time) { e.Resume(now, stored, flows) })
+	g.pinCache()
 	first := !kernel.HasRules()
 	if err = g.apply(p); err != nil && first {
 		return errors.Join(err, takeDown(m.Machine))

@@ -80,13 +80,17 @@ func ourFilters(link nat.Link) []*netlink.BpfFilter {
 	return ours
 }
 
-// attachedMaps opens the maps of an earlier run, by way of its filters, as
-// "ip netns exec" hides the BPF file system. It returns none if it cannot.
+// attachedMaps opens the maps of an earlier run. It returns none if it cannot.
+// The filters lead to the very maps in use, but following them needs
+// CAP_SYS_ADMIN. The pins need a BPF file system, which "ip netns exec" hides.
 func attachedMaps(links []nat.Link) map[string]*ebpf.Map {
 	for _, link := range links {
 		filters := ourFilters(link)
 		if i := slices.IndexFunc(filters, func(f *netlink.BpfFilter) bool { return f.Parent == hooks[0] }); i >= 0 {
-			return mapsOf(ebpf.ProgramID(filters[i].Id))
+			if maps := mapsOf(ebpf.ProgramID(filters[i].Id)); len(maps) > 0 {
+				return maps
+			}
+			return pinnedMaps()
 		}
 	}
 	return nil
