@@ -2,10 +2,34 @@
 export PATH := $(PATH):/usr/sbin:/sbin
 export CGO_ENABLED := 0
 
-.PHONY: build demo matrix test bench bench-pool lint generate deps clean
+PREFIX ?= /usr/local
+DESTDIR ?=
+ARCHES ?= amd64 arm64
+DIST ?= bin/dist
+VERSION ?= $(shell scripts/version)
+
+native = $(DIST)/native/ces
+release = go build -ldflags '-s -w -X main.version=$(VERSION)'
+
+.PHONY: build native install uninstall deb demo matrix test bench bench-pool lint generate deps clean
 
 build:
-	go build -o bin/ ./cmd/ces ./testenv/cmd/testenv
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
+
+native:
+	$(release) -o '$(native)' ./cmd/ces
+
+install: native
+	scripts/install-files install '$(DESTDIR)' '$(PREFIX)' '$(native)' '$(native)'
+
+uninstall:
+	scripts/install-files uninstall '$(DESTDIR)' '$(PREFIX)'
+
+deb: $(ARCHES:%=deb-%)
+
+deb-%: native
+	GOARCH=$* $(release) -o '$(DIST)/$*/ces' ./cmd/ces
+	scripts/build-deb '$(VERSION)' $* '$(DIST)/$*/ces' '$(native)' '$(DIST)'
 
 demo:
 	@scripts/install-packages demo

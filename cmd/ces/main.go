@@ -40,6 +40,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().StringVarP(&options.ConfigFile, "config", "c", "/etc/ces/ces.yaml", "the site's config `FILE`")
 	root.AddCommand(runCommand(options), checkCommand(options), keyCommand(options), peersCommand(options), downCommand(options))
 	root.AddCommand(reloadCommand(options), explainCommand(options))
+	root.AddCommand(initCommand(options), doctorCommand(options), versionCommand(), manualCommand())
 	root.AddCommand(listCommands(options)...)
 	return root
 }

@@ -124,19 +124,25 @@ func clsact(index int) netlink.Qdisc {
 	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
 }
 
-// NeedClsact gives a link the qdisc that eBPF filters hang on.
-func (m *Machine) NeedClsact(l Link) error {
+// HasClsact reports whether a link has the qdisc that eBPF filters hang on. It
+// fails if the link cannot be given one.
+func HasClsact(l Link) (bool, error) {
 	qdiscs, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(device(int(l.Index))) })
-	if err != nil {
-		return err
-	}
 	for _, q := range qdiscs {
 		switch q.Type() {
 		case "clsact":
-			return nil
+			return true, nil
 		case "ingress":
-			return errors.New("it has an ingress qdisc; use clsact instead")
+			return false, errors.New("it has an ingress qdisc; use clsact instead")
 		}
+	}
+	return false, err
+}
+
+// NeedClsact gives a link that qdisc.
+func (m *Machine) NeedClsact(l Link) error {
+	if has, err := HasClsact(l); has || err != nil {
+		return err
 	}
 	if !slices.Contains(m.journal.Qdiscs, l.Name) {
 		m.journal.Qdiscs = append(m.journal.Qdiscs, l.Name)

@@ -26,7 +26,7 @@ type builder struct {
 	err   error
 }
 
-func newBuilder() (*builder, error) {
+func newBuilder(table *nftables.Table) (*builder, error) {
 	// The kernel acknowledges every rule before we read any answer.
 	const buffer = 8 << 20
 	conn, err := nftables.New(nftables.WithSockOptions(func(c *netlink.Conn) error {
@@ -35,8 +35,8 @@ func newBuilder() (*builder, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn.DelTable(conn.AddTable(ourTable()))
-	return &builder{conn: conn, table: conn.AddTable(ourTable())}, nil
+	conn.DelTable(conn.AddTable(table))
+	return &builder{conn: conn, table: conn.AddTable(table)}, nil
 }
 
 func (b *builder) commit() error {

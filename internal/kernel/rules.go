@@ -24,8 +24,11 @@ const (
 	echoReply = 0
 )
 
+// TableName is the name of our nftables table.
+const TableName = "ces"
+
 func ourTable() *nftables.Table {
-	return &nftables.Table{Name: "ces", Family: nftables.TableFamilyIPv4}
+	return &nftables.Table{Name: TableName, Family: nftables.TableFamilyIPv4}
 }
 
 // HasRules reports whether some run's nftables rules are in place.
@@ -59,10 +62,15 @@ func applyRules(p Plan, besideNAT bool) error {
 }
 
 func writeRules(p Plan, besideNAT bool, queue queueStatement) error {
-	b, err := newBuilder()
+	b, err := newBuilder(ourTable())
 	if err != nil {
 		return err
 	}
+	b.rules(p, besideNAT, queue)
+	return b.commit()
+}
+
+func (b *builder) rules(p Plan, besideNAT bool, queue queueStatement) {
 	r := ruleset{builder: b, plan: p, queue: queue}
 	r.sets()
 	r.queueChain()
@@ -73,7 +81,6 @@ func writeRules(p Plan, besideNAT bool, queue queueStatement) error {
 	if besideNAT {
 		r.keepSource()
 	}
-	return b.commit()
 }
 
 // ruleset writes the table. Its rules drop almost nothing themselves: whatever

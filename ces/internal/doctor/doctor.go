@@ -1,0 +1,128 @@
+// Package doctor finds what would keep a site from working, and says what a site
+// needs from the world around it. It changes nothing.
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"customeredge/ces/internal/config"
+	"customeredge/internal/admin"
+	"customeredge/internal/kernel"
+)
+
+// patience bounds each wait for another program or machine.
+const patience = 4 * time.Second
+
+// A Site is what is known before the examination.
+type Site struct {
+	Config   *config.Config // nil if it cannot be read
+	Plan     kernel.Plan
+	Mistakes error // what "ces check" says
+}
+
+type examination struct {
+	Site
+	running bool
+	started time.Time // when the gateway did
+}
+
+// A report collects the findings of one check.
+type report struct {
+	check    string
+	findings []admin.Finding
+}
+
+func (r *report) add(level admin.Level, text, remedy string) {
+	f := admin.Finding{Check: r.check, Level: level, Text: text, Remedy: remedy}
+	if !slices.Contains(r.findings, f) {
+		r.findings = append(r.findings, f)
+	}
+}
+
+func (r *report) ok(text string)            { r.add(admin.OK, text, "") }
+func (r *report) warn(text, remedy string)  { r.add(admin.Warning, text, remedy) }
+func (r *report) fault(text, remedy string) { r.add(admin.Fault, text, remedy) }
+
+// otherwise gives a clean bill, if nothing was found.
+func (r *report) otherwise(text string) {
+	if len(r.findings) == 0 {
+		r.ok(text)
+	}
+}
+
+// Examine runs every check that the site's config allows.
+func Examine(ctx context.Context, s Site) []admin.Finding {
+	if os.Geteuid() != 0 {
+		return []admin.Finding{{Check: "kernel", Level: admin.Fault, Text: "only root can examine the machine", Remedy: "Run this as root."}}
+	}
+	e := &examination{Site: s}
+	first := []report{{check: "config"}, {check: "gateway"}}
+	e.checkConfig(&first[0])
+	if e.Config != nil {
+		e.checkGateway(ctx, &first[1])
+	}
+	checks := []struct {
+		name        string
+		run         func(context.Context, *report)
+		needsConfig bool
+	}{
+		{"kernel", e.checkKernel, false},
+		{"ports", e.checkPorts, true},
+		{"forward", checkForward, false},
+		{"helpers", checkHelpers, false},
+		{"resolvers", e.checkResolvers, true},
+		{"delegation", e.checkDelegation, true},
+		{"peers", e.checkPeers, true},
+	}
+	reports := make([]report, len(checks))
+	var wg sync.WaitGroup
+	for i, c := range checks {
+		if reports[i].check = c.name; e.Config != nil || !c.needsConfig {
+			wg.Go(func() { c.run(ctx, &reports[i]) })
+		}
+	}
+	wg.Wait()
+	var findings []admin.Finding
+	for _, r := range append(first, reports...) {
+		findings = append(findings, r.findings...)
+	}
+	return findings
+}
+
+func (e *examination) checkConfig(r *report) {
+	switch {
+	case e.Mistakes == nil:
+		r.ok("it fits this machine")
+	case e.Config == nil && errors.Is(e.Mistakes, os.ErrNotExist):
+		r.fault(e.Mistakes.Error(), `Write one with "ces init".`)
+	default:
+		for line := range strings.SplitSeq(e.Mistakes.Error(), "\n") {
+			r.fault(line, `Mend that, and try again with "ces check".`)
+		}
+	}
+}
+
+func (e *examination) checkGateway(ctx context.Context, r *report) {
+	const start = `Start it with "systemctl enable --now ces".`
+	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	defer cancel()
+	status, err := admin.Client(e.Config.ControlSocket).Status(ctx)
+	e.started = status.Started
+	switch e.running = err == nil; {
+	case e.running:
+		r.ok("it is running")
+	case !errors.Is(err, admin.ErrNotRunning):
+		r.fault(fmt.Sprint("it does not answer: ", err), `Restart it with "systemctl restart ces".`)
+	case kernel.HasRules():
+		r.fault("it is not running, but its rules are in place and drop every new flow", start+"\nOr remove them with \"ces down\".")
+	default:
+		r.warn("it is not running", start)
+	}
+}

@@ -1,0 +1,68 @@
+package doctor
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"customeredge/nat"
+)
+
+// defaultCETPPort need not be written in a locator.
+const defaultCETPPort = 7410
+
+// uplinkAddrs returns the address that each uplink announces.
+func (s Site) uplinkAddrs() []netip.Addr {
+	var addrs []netip.Addr
+	for _, l := range s.Plan.Links {
+		if l.Kind == nat.Public && len(l.Addrs) > 0 {
+			addrs = append(addrs, l.Addrs[0].Addr())
+		}
+	}
+	return addrs
+}
+
+func (s Site) publicAddrs() []netip.Addr {
+	carrierNAT := netip.MustParsePrefix("100.64.0.0/10")
+	return slices.DeleteFunc(s.uplinkAddrs(), func(a netip.Addr) bool { return a.IsPrivate() || carrierNAT.Contains(a) })
+}
+
+// notDelegable says why the public DNS cannot lead here, or returns "".
+func (s Site) notDelegable() string {
+	switch zone := "." + s.Config.Zone; {
+	case strings.HasSuffix(zone, ".internal"), strings.HasSuffix(zone, ".home.arpa"), strings.Count(zone, ".") == 1:
+		return s.Config.Zone + " is a private name"
+	case len(s.publicAddrs()) == 0:
+		return "no uplink has a public address"
+	}
+	return ""
+}
+
+// delegation returns the records for the parent zone.
+func (s Site) delegation() []string {
+	records := []string{fmt.Sprintf("%s. IN NS ns.%[1]s.", s.Config.Zone)}
+	for _, a := range s.publicAddrs() {
+		records = append(records, fmt.Sprintf("ns.%s. IN A %s", s.Config.Zone, a))
+	}
+	return records
+}
+
+// Introduction tells the operator what the parent zone and the peers need.
+func (s Site) Introduction(key string) string {
+	var text strings.Builder
+	if why := s.notDelegable(); why != "" {
+		fmt.Fprintf(&text, "The zone cannot be delegated, as %s.\n", why)
+	} else {
+		fmt.Fprintf(&text, "To delegate the zone, put these records in its parent:\n\n%s\n", strings.Join(s.delegation(), "\n"))
+	}
+	fmt.Fprintf(&text, "\nGive these lines to each peer, for its config:\n\npeers:\n  - zone: %s\n    key: %q\n", s.Config.Zone, key)
+	var locators []string
+	for _, a := range s.uplinkAddrs() {
+		locators = append(locators, strings.TrimSuffix(netip.AddrPortFrom(a, s.Config.CETPPort).String(), fmt.Sprint(":", defaultCETPPort)))
+	}
+	if len(locators) > 0 {
+		fmt.Fprintf(&text, "    locators: [%s]\n", strings.Join(locators, ", "))
+	}
+	return text.String()
+}

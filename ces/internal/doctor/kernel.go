@@ -1,0 +1,86 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"customeredge/internal/fastpath"
+	"customeredge/internal/kernel"
+	"customeredge/internal/queue"
+	"customeredge/nat"
+)
+
+// spareQueue gets no packets, so binding it disturbs no gateway.
+const spareQueue = 0xcef
+
+func (e *examination) checkKernel(_ context.Context, r *report) {
+	for _, feature := range []struct {
+		name   string
+		probe  func() error
+		remedy string
+	}{
+		{"nftables", kernel.ProbeRules, "Use a kernel with nft_socket, nft_fib_ipv4, nft_ct, and nft_queue or xt_NFQUEUE.\nIn a container, grant CAP_NET_ADMIN."},
+		{"NFQUEUE", probeQueue, `Run "modprobe nfnetlink_queue". In a container, grant CAP_NET_ADMIN.`},
+		{"raw sockets", probeInjector, "Grant CAP_NET_RAW."},
+		{"policy routing", kernel.ProbeRouting, "Use a kernel with CONFIG_IP_MULTIPLE_TABLES."},
+		{"TUN", kernel.ProbeTunnel, `Run "modprobe tun". In a container, pass /dev/net/tun in.`},
+		{"ports for NAT", probePorts, "Leave 1,024 ports outside net.ipv4.ip_local_port_range, and load tcp_diag and udp_diag."},
+	} {
+		if err := feature.probe(); err != nil {
+			cause, _, _ := strings.Cut(err.Error(), "\n") // nftables has a line for each rule
+			r.fault(fmt.Sprintf("cannot use %s: %s", feature.name, cause), feature.remedy)
+		}
+	}
+	if e.Config != nil {
+		machine, err := kernel.Open(e.Config.StateDir)
+		if err == nil {
+			err = machine.Check(e.Plan)
+		}
+		if err != nil {
+			r.fault("the machine cannot be set up", err.Error())
+		}
+	}
+	if e.Config == nil || e.Config.FastPath {
+		e.checkFastPath(r)
+	}
+	r.otherwise("it has all that the gateway uses")
+}
+
+func (e *examination) checkFastPath(r *report) {
+	cache, err := fastpath.Load(1, nil)
+	if err != nil {
+		r.warn(fmt.Sprint("there is no fast path: ", err), `Use Linux 5.11 or later, and grant CAP_BPF and CAP_PERFMON; or set "fast_path: false".`)
+		return
+	}
+	cache.Close()
+	for _, l := range e.Plan.Links {
+		if _, err := kernel.HasClsact(l); err != nil {
+			r.warn(fmt.Sprintf("there is no fast path on %s: %v", l.Name, err), `Make the qdisc with "tc qdisc add ... clsact", which takes the same filters.`)
+		}
+	}
+}
+
+func probeQueue() error {
+	q, err := queue.Open(spareQueue, true)
+	if err != nil {
+		return err
+	}
+	return q.Close()
+}
+
+func probeInjector() error {
+	injector, err := queue.NewInjector()
+	if err != nil {
+		return err
+	}
+	return injector.Close()
+}
+
+func probePorts() error {
+	if _, err := kernel.OwnPorts(nat.TCP); err != nil {
+		return err
+	}
+	_, err := kernel.OwnPorts(nat.UDP)
+	return err
+}

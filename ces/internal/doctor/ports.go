@@ -1,0 +1,159 @@
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"customeredge/nat"
+)
+
+const dnsPort = 53
+
+// A place is where the gateway listens.
+type place struct {
+	network string // "tcp" or "udp"
+	addr    netip.AddrPort
+	device  string // or "" for any
+}
+
+func (e *examination) places() []place {
+	var places []place
+	for _, network := range []string{"udp", "tcp"} {
+		for _, l := range e.Plan.Links {
+			for _, p := range l.Addrs {
+				if l.Kind != nat.Peer {
+					places = append(places, place{network, netip.AddrPortFrom(p.Addr(), dnsPort), l.Name})
+				}
+			}
+		}
+		places = append(places, place{network, netip.AddrPortFrom(netip.IPv4Unspecified(), e.Config.CETPPort), ""})
+	}
+	return places
+}
+
+// checkPorts binds as the gateway would, since only the kernel knows all that conflicts.
+func (e *examination) checkPorts(ctx context.Context, r *report) {
+	gateway := listenerOn(e.Config.ControlSocket)
+	for _, p := range e.places() {
+		err := p.bind(ctx)
+		if !errors.Is(err, unix.EADDRINUSE) {
+			if err != nil {
+				r.fault(fmt.Sprint("cannot listen: ", err), "Grant CAP_NET_BIND_SERVICE and CAP_NET_RAW.")
+			}
+			continue
+		}
+		sockets := p.sockets()
+		if gateway != 0 && holds(gateway, sockets) {
+			continue
+		}
+		name, who := "", "another program"
+		if pid := holder(sockets); pid != 0 {
+			comm, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
+			name = strings.TrimSpace(string(comm))
+			who = fmt.Sprintf("%s (process %d)", name, pid)
+		}
+		remedy := "Stop it, or choose another cetp.port here."
+		if p.addr.Port() == dnsPort {
+			remedy = dnsRemedy(name)
+		}
+		r.fault(fmt.Sprintf("%s holds port %d on %s", who, p.addr.Port(), cmp.Or(p.device, "this machine")), remedy)
+	}
+	r.otherwise(fmt.Sprintf("no other program holds port %d or %d", dnsPort, e.Config.CETPPort))
+}
+
+func dnsRemedy(program string) string {
+	switch program {
+	case "dnsmasq":
+		return `Set "port=0" in its config. It goes on serving DHCP, but then needs "dhcp-option=option:dns-server,0.0.0.0".`
+	case "systemd-resolve":
+		return "Remove DNSStubListenerExtra from resolved.conf."
+	}
+	return "Stop it, or have it listen only on 127.0.0.1 and name that in dns.upstreams."
+}
+
+func (p place) bind(ctx context.Context) (err error) {
+	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
+		controlErr := c.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), p.device) })
+		return errors.Join(controlErr, err)
+	}}
+	config.SetMultipathTCP(false)
+	var socket io.Closer
+	if p.network == "tcp" {
+		socket, err = config.Listen(ctx, p.network, p.addr.String())
+	} else {
+		socket, err = config.ListenPacket(ctx, p.network, p.addr.String())
+	}
+	if err != nil {
+		return err
+	}
+	return socket.Close()
+}
+
+// sockets returns those that may be in the way, as /proc/PID/fd shows them.
+func (p place) sockets() []string {
+	list := netlink.SocketDiagUDP
+	if p.network == "tcp" {
+		list = netlink.SocketDiagTCP
+	}
+	var names []string
+	for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
+		sockets, _ := list(family) // the kernel check reports a failure
+		for _, s := range sockets {
+			overlaps := p.addr.Addr().IsUnspecified() || s.ID.Source.IsUnspecified() || s.ID.Source.Equal(p.addr.Addr().AsSlice())
+			if s.ID.SourcePort == p.addr.Port() && overlaps {
+				names = append(names, fmt.Sprintf("socket:[%d]", s.INode))
+			}
+		}
+	}
+	return names
+}
+
+func holds(pid int, sockets []string) bool {
+	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	return slices.ContainsFunc(files, func(file string) bool {
+		target, _ := os.Readlink(file)
+		return slices.Contains(sockets, target)
+	})
+}
+
+// holder returns a process that has one of the sockets, or 0.
+func holder(sockets []string) int {
+	entries, _ := os.ReadDir("/proc")
+	for _, entry := range entries {
+		if pid, err := strconv.Atoi(entry.Name()); err == nil && holds(pid, sockets) {
+			return pid
+		}
+	}
+	return 0
+}
+
+// listenerOn returns the process that listens on a Unix socket, or 0.
+func listenerOn(path string) int {
+	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0
+	}
+	defer unix.Close(fd)
+	if unix.Connect(fd, &unix.SockaddrUnix{Name: path}) != nil {
+		return 0
+	}
+	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+	if err != nil {
+		return 0
+	}
+	return int(peer.Pid)
+}

@@ -1,0 +1,112 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"customeredge/internal/kernel"
+)
+
+// resolvers returns those that the gateway would ask.
+func (s Site) resolvers() []netip.AddrPort {
+	resolvers := slices.Clone(s.Config.Upstreams)
+	if system, err := dns.ClientConfigFromFile("/etc/resolv.conf"); err == nil && len(resolvers) == 0 {
+		for _, server := range system.Servers {
+			if addr, err := netip.ParseAddr(server); err == nil {
+				resolvers = append(resolvers, netip.AddrPortFrom(addr, dnsPort))
+			}
+		}
+	}
+	return slices.DeleteFunc(resolvers, func(a netip.AddrPort) bool {
+		return a.Port() == dnsPort && slices.ContainsFunc(s.Plan.Links, func(l kernel.Link) bool {
+			return slices.ContainsFunc(l.Addrs, func(own netip.Prefix) bool { return own.Addr() == a.Addr() })
+		})
+	})
+}
+
+// ask returns the first answer from any of the servers that is not an error.
+func ask(ctx context.Context, servers []netip.AddrPort, name string, qtype uint16, recurse bool) (*dns.Msg, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	type result struct {
+		answer *dns.Msg
+		err    error
+	}
+	results := make(chan result, len(servers))
+	for _, server := range servers {
+		go func() {
+			query := new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).SetEdns0(1232, false)
+			query.RecursionDesired = recurse
+			answer, err := exchange(ctx, query, server)
+			results <- result{answer, err}
+		}()
+	}
+	last := result{err: errors.New("there is no server to ask")}
+	for range servers {
+		if last = <-results; last.err == nil {
+			break
+		}
+	}
+	return last.answer, last.err
+}
+
+func exchange(ctx context.Context, query *dns.Msg, server netip.AddrPort) (*dns.Msg, error) {
+	client := dns.Client{Timeout: patience}
+	answer, _, err := client.ExchangeContext(ctx, query, server.String())
+	if err == nil && answer.Truncated {
+		client.Net = "tcp"
+		answer, _, err = client.ExchangeContext(ctx, query, server.String())
+	}
+	if err == nil && answer.Rcode != dns.RcodeSuccess && answer.Rcode != dns.RcodeNameError {
+		return nil, fmt.Errorf("%s answers %s", server.Addr(), dns.RcodeToString[answer.Rcode])
+	}
+	return answer, err
+}
+
+func (e *examination) checkResolvers(ctx context.Context, r *report) {
+	const remedy = "Name a resolver that works, other than the gateway itself, in dns.upstreams or /etc/resolv.conf."
+	if _, err := ask(ctx, e.resolvers(), ".", dns.TypeSOA, true); err != nil {
+		r.fault(fmt.Sprint("outside names will not resolve: ", err), remedy)
+	}
+	r.otherwise("an upstream resolver answers")
+}
+
+var announcedLocator = regexp.MustCompile(`(?i)\?cetp_ipv[46]=([^?!]+).*\?port=([0-9]+)`)
+
+// announced returns where the public DNS says that a zone's gateway is.
+func (s Site) announced(ctx context.Context, zone string) ([]netip.AddrPort, error) {
+	answer, err := ask(ctx, s.resolvers(), zone, dns.TypeNAPTR, true)
+	if err != nil {
+		return nil, err
+	}
+	var locators []netip.AddrPort
+	for _, rr := range recordsOf[*dns.NAPTR](answer.Answer) {
+		if m := announcedLocator.FindStringSubmatch(rr.Regexp); m != nil && strings.EqualFold(rr.Service, "CES+cesid") {
+			if locator, err := netip.ParseAddrPort(net.JoinHostPort(m[1], m[2])); err == nil {
+				locators = append(locators, locator)
+			}
+		}
+	}
+	if len(locators) == 0 {
+		return nil, errors.New("no NAPTR record announces a gateway")
+	}
+	return locators, nil
+}
+
+func recordsOf[T dns.RR](section []dns.RR) []T {
+	var records []T
+	for _, rr := range section {
+		if rr, ok := rr.(T); ok {
+			records = append(records, rr)
+		}
+	}
+	return records
+}

@@ -1,0 +1,39 @@
+package ces
+
+import (
+	"context"
+	"io"
+
+	"customeredge/ces/internal/doctor"
+	"customeredge/internal/admin"
+)
+
+// A Finding is the result of one check. Its Level is "ok", "warning" or "fault",
+// and the last two come with a Remedy.
+type Finding = admin.Finding
+
+// Diagnose looks for what would keep the site from working, on this machine and
+// around it. It changes nothing, and the gateway may be running or not.
+func Diagnose(ctx context.Context, o Options) []Finding {
+	site := doctor.Site{Mistakes: Check(o)}
+	// A config that does not fit the machine still tells what to check.
+	if cfg, ifaces, _ := load(o); cfg != nil {
+		site.Config, site.Plan = cfg, plan(cfg, ifaces)
+	}
+	return doctor.Examine(ctx, site)
+}
+
+// Introduce writes, for people to read, the DNS records that delegate the site's
+// zone and the lines for its peers' configs. It makes the key pair on first use.
+func Introduce(o Options, w io.Writer) error {
+	cfg, ifaces, err := load(o)
+	if err != nil {
+		return err
+	}
+	key, err := Key(o.ConfigFile)
+	if err != nil {
+		return err
+	}
+	_, err = io.WriteString(w, doctor.Site{Config: cfg, Plan: plan(cfg, ifaces)}.Introduction(key))
+	return err
+}

@@ -1,0 +1,49 @@
+package kernel
+
+import (
+	"net/netip"
+	"os"
+
+	"github.com/google/nftables"
+	"github.com/vishvananda/netlink"
+
+	"customeredge/nat"
+)
+
+// Each probe asks whether the kernel can do a thing, and changes nothing.
+
+// ProbeRules writes a table like ours, and deletes it in the same transaction.
+func ProbeRules() error {
+	sample := Plan{ProxyPool: tags, Links: []Link{
+		{Name: "realm", Kind: nat.Local, Addrs: []netip.Prefix{tags}},
+		{Name: "uplink", Kind: nat.Public},
+	}}
+	try := func(queue queueStatement) error {
+		b, err := newBuilder(&nftables.Table{Name: TableName + "-probe", Family: nftables.TableFamilyIPv4})
+		if err != nil {
+			return err
+		}
+		b.rules(sample, false, queue)
+		b.conn.DelTable(b.table)
+		return b.commit()
+	}
+	if try(nativeQueue) == nil {
+		return nil
+	}
+	return try(xtablesQueue)
+}
+
+// ProbeRouting checks that the kernel has routing rules.
+func ProbeRouting() error {
+	_, err := dump(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_V4) })
+	return err
+}
+
+// ProbeTunnel checks that the kernel has TUN devices.
+func ProbeTunnel() error {
+	f, err := os.OpenFile("/dev/net/tun", os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	return f.Close()
+}
