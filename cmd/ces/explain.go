@@ -16,7 +16,7 @@ import (
 
 func explainCommand(o *ces.Options) *cobra.Command {
 	var q admin.Question
-	ask := func(c admin.Client, ctx context.Context) (admin.Explanation, error) { return c.Explain(ctx, q) } //nolint:revive // shaped like a method of c
+	ask := func(c admin.Client, ctx context.Context) (admin.Explanation, error) { return c.Explain(ctx, q) }
 	cmd := listCommand(o, "explain FROM TO PROTO/PORT", "Say what would become of a new flow, and why", ask, explanationRows)
 	cmd.Long = cmd.Short + `.
 
