@@ -24,6 +24,7 @@ func (a api) Status() (s admin.Status, err error) {
 		s.Peers = append(s.Peers, admin.Peer{Zone: p.Zone, Connected: p.Connected})
 	}
 	a.g.counters.addTo(s.Counters)
+	a.g.monitor.addTo(s.Counters)
 	for _, q := range a.g.packets.queues {
 		// A kernel without the proc file leaves this one counter out.
 		if n, _ := q.Dropped(); n > 0 {

@@ -24,7 +24,8 @@ import (
 type Options struct {
 	ConfigFile string
 	ALGs       []alg.ALG    // each serves one gateway only
-	Log        *slog.Logger // nil for slog's default
+	Log        *slog.Logger // nil for standard error, in the config's level and format
+	Verbose    bool         // log at debug level, whatever the config says
 
 	// Reload, which may be nil, has [Run] read the config again at each signal.
 	Reload <-chan os.Signal
@@ -69,10 +70,9 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
-	g := &gateway{options: o, cfg: cfg, log: o.Log}
-	if g.log == nil {
-		g.log = slog.Default()
-	}
+	g := &gateway{options: o, cfg: cfg}
+	g.openLog()
+	defer g.monitor.runLogs()()
 	defer g.close()
 	if err := g.open(ifaces); err != nil {
 		return err

@@ -50,6 +50,7 @@ type gateway struct {
 	node       *cetp.Node
 	cache      *fastpath.Cache // nil without the fast path
 	machine    machine
+	monitor    monitor
 
 	reloads chan chan<- error
 
@@ -115,6 +116,9 @@ func (g *gateway) open(ifaces map[string]config.Interface) error {
 		options.Cache = g.cache
 	}
 	g.engine = engine.New(time.Now(), options)
+	if err := g.openMonitor(); err != nil {
+		return err
+	}
 	g.tags = stored.TagCursor
 	g.reserveTags(g.engine)
 	serial, err := g.store.Flush()
@@ -183,6 +187,7 @@ func (g *gateway) run(ctx context.Context) error {
 	group.Go(func() error { g.store.Run(ctx, g.noteStored); return nil })
 	group.Go(func() error { return admin.Serve(ctx, g.control, api{g}) })
 	group.Go(func() error { g.reportTo(ctx, systemd.FromEnvironment()); return nil })
+	group.Go(func() error { return g.serveWeb(ctx) })
 	g.log.Info("running", "zone", g.cfg.Zone, "fast_path", g.cache != nil)
 
 	if err := group.Wait(); !errors.Is(err, context.Canceled) && err != nil {

@@ -48,6 +48,10 @@ func (g *gateway) tryReload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	applyMonitor, err := g.prepareMonitor(cfg)
+	if err != nil {
+		return err
+	}
 	m, p := &g.machine, plan(cfg, all)
 	if err := m.Check(p); err != nil {
 		return err
@@ -72,6 +76,7 @@ func (g *gateway) tryReload(ctx context.Context) error {
 		return errors.Join(err, g.dns.Reconfigure(dnsSettings(old)), g.apply(plan(old, all)), g.detachStale())
 	}
 
+	applyMonitor()
 	g.announce(p)
 	g.followLeaseFiles(ctx)
 	clear(m.ports) // so that the engine hears them again, beside its new forwards
@@ -95,6 +100,7 @@ func fixedKeys(was, now *config.Config) (keys []string) {
 		{"cetp.port", was.CETPPort == now.CETPPort},
 		{"fast_path", was.FastPath == now.FastPath},
 		{"limits.flows", was.Limits.Flows == now.Limits.Flows},
+		{"web.listen", was.Web.Listen == now.Web.Listen},
 	} {
 		if !k.same {
 			keys = append(keys, k.name)

@@ -31,11 +31,15 @@ type Socket struct {
 // A Mapping gives a socket its public port, whoever it talks to: the
 // endpoint-independent mapping of RFC 4787. It lasts until its last Release.
 type Mapping struct {
+	Since int64 // for the table's watcher; the table does not read it
+
 	table *Ports
 	owner *Owner // nil if it counts against no share
 	refs  int32
 	privateKey
-	public uint16
+	public     uint16
+	callerPort uint16 // if it is lent
+	caller     [4]byte
 }
 
 // The keys are packed, as there can be a mapping for every flow.
@@ -75,6 +79,14 @@ func (m *Mapping) Proto() Proto { return m.proto }
 // Target returns the host and port behind the mapping.
 func (m *Mapping) Target() Target { return Target{Endpoint{Kind: Local, ID: m.host}, m.port} }
 
+// LentTo returns the caller that the mapping was lent for, or else zero.
+func (m *Mapping) LentTo() netip.AddrPort {
+	if m.caller == [4]byte{} {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(netip.AddrFrom4(m.caller), m.callerPort)
+}
+
 // Contacted reports whether the host has opened a flow from this mapping to
 // remote, which address-dependent filtering then lets in.
 func (m *Mapping) Contacted(remote netip.Addr) bool {
@@ -104,6 +116,7 @@ func (m *Mapping) Release() {
 	if m.owner != nil {
 		m.owner.ports[protoIndex(m.proto)]--
 	}
+	t.watch(m, false)
 }
 
 // Ports hands out the ports of the public addresses.
@@ -114,6 +127,7 @@ type Ports struct {
 	byPrivate map[privateKey]*Mapping
 	byPublic  map[publicKey]*Mapping
 	contacts  map[contactKey]int32
+	watch     func(m *Mapping, open bool)
 }
 
 // NewPorts returns a table that picks ports with r, which must be
@@ -125,12 +139,16 @@ func NewPorts(r *rand.Rand) *Ports {
 		byPrivate: make(map[privateKey]*Mapping),
 		byPublic:  make(map[publicKey]*Mapping),
 		contacts:  make(map[contactKey]int32),
+		watch:     func(*Mapping, bool) {},
 	}
 	for _, proto := range []Proto{TCP, UDP, ICMP} {
 		t.Reserve(proto, &PortSet{})
 	}
 	return t
 }
+
+// Watch has f called when a mapping is made or lent, and at its last Release.
+func (t *Ports) Watch(f func(m *Mapping, open bool)) { t.watch = f }
 
 // Len returns the number of mappings.
 func (t *Ports) Len() int { return len(t.byPublic) }
@@ -244,8 +262,10 @@ func (t *Ports) MapFixed(s Socket, port uint16) *Mapping {
 
 // Lend returns a mapping for one flow that has come in, at a port that other
 // flows may use to reach other hosts. No lookup finds it.
-func (t *Ports) Lend(s Socket, port uint16) *Mapping {
-	return &Mapping{table: t, refs: 1, privateKey: s.key(), public: port}
+func (t *Ports) Lend(s Socket, port uint16, caller netip.AddrPort) *Mapping {
+	m := &Mapping{table: t, refs: 1, privateKey: s.key(), public: port, caller: caller.Addr().As4(), callerPort: caller.Port()}
+	t.watch(m, true)
+	return m
 }
 
 func (t *Ports) retain(s Socket) *Mapping {
@@ -263,6 +283,7 @@ func (t *Ports) insert(s Socket, port uint16, o *Owner) *Mapping {
 	if o != nil {
 		o.ports[protoIndex(s.Proto)]++
 	}
+	t.watch(m, true)
 	return m
 }
 

@@ -4,7 +4,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
@@ -42,6 +41,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(reloadCommand(options), explainCommand(options))
 	root.AddCommand(initCommand(options), doctorCommand(options), versionCommand(), manualCommand())
 	root.AddCommand(listCommands(options)...)
+	root.AddCommand(traceCommand(options))
 	return root
 }
 
@@ -55,19 +55,13 @@ func command(name, summary string, run func(*cobra.Command) error) *cobra.Comman
 }
 
 func runCommand(o *ces.Options) *cobra.Command {
-	var verbose bool
 	cmd := command("run", "Run the gateway in the foreground", func(cmd *cobra.Command) error {
-		level := slog.LevelInfo
-		if verbose {
-			level = slog.LevelDebug
-		}
-		o.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
 		hangUps := make(chan os.Signal, 1)
 		signal.Notify(hangUps, syscall.SIGHUP)
 		o.Reload = hangUps
 		return ces.Run(cmd.Context(), *o)
 	})
-	cmd.Flags().BoolVarP(&verbose, "verbose", "v", false, "log debugging detail too")
+	cmd.Flags().BoolVarP(&o.Verbose, "verbose", "v", false, "log debugging detail too")
 	return cmd
 }
 

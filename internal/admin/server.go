@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/net/netutil"
+
+	"customeredge/internal/backlog"
 )
 
 const (
@@ -31,6 +33,7 @@ type Gateway interface {
 	Block(BlockRequest) (BlockResult, error)
 	Explain(context.Context, Question) (Explanation, error)
 	Reload(context.Context) error
+	Trace(Filter, *backlog.Queue[Event]) (detach func(), err error)
 	Stop()
 }
 
@@ -74,6 +77,7 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 	mux.HandleFunc("POST /v1/peers/block", answer(func(_ context.Context, r BlockRequest) (BlockResult, error) { return g.Block(r) }))
 	mux.HandleFunc("POST /v1/explain", answer(g.Explain))
 	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { replyOrFail(w, struct{}{}, g.Reload(r.Context())) })
+	mux.HandleFunc("POST /v1/trace", func(w http.ResponseWriter, r *http.Request) { serveTrace(w, r, g) })
 	mux.HandleFunc("POST /v1/stop", func(http.ResponseWriter, *http.Request) { g.Stop() })
 
 	server := &http.Server{Handler: mux, ReadTimeout: 5 * time.Second, WriteTimeout: time.Minute}

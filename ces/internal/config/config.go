@@ -34,6 +34,8 @@ type Config struct {
 	FastPath      bool
 	Timeouts      Timeouts
 	Limits        Limits
+	Web           Web
+	Log           Log
 
 	WebPorts         []uint16       // TCP ports of pool addresses that are routed by Host or SNI
 	TrustedResolvers []netip.Prefix // whose client-subnet option is believed

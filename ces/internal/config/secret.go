@@ -62,13 +62,19 @@ func (d *decoder) readSecret(name string) (string, error) {
 // base64Word matches most of a secret, even one that a quotation has cut short.
 var base64Word = regexp.MustCompile(`[A-Za-z0-9+/]{20,}`)
 
+// tokenLine matches web.token, which need not look like base64.
+var tokenLine = regexp.MustCompile(`(?i)\btoken\b.*`)
+
 // noteSecrets remembers the words that may be secrets. It goes by their looks,
 // because after a slip such as a missing colon a secret can turn up anywhere.
 func (r *report) noteSecrets(text string) {
-	if !strings.Contains(strings.ToLower(text), "update") {
-		return
-	}
 	var words strings.Builder
+	for _, line := range tokenLine.FindAllString(text, -1) {
+		words.WriteString(strings.ToLower(line) + " ")
+	}
+	if !strings.Contains(strings.ToLower(text), "update") {
+		text = ""
+	}
 	for _, word := range base64Word.FindAllString(text, -1) {
 		if lower := strings.ToLower(word); lower != word {
 			words.WriteString(lower + " ")

@@ -39,7 +39,7 @@ const (
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
 	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
-		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits", "public", "policy")
+		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits", "public", "policy", "web", "log")
 	paths := d.paths(root)
 	c := &Config{
 		StateDir:      paths.StateDir,
@@ -69,6 +69,7 @@ func (d *decoder) site(root node) {
 	set(d, &c.CETPPort, own.get("port"), parseTCPPort)
 	set(d, &c.Certificate, own.get("certificate"), d.parsePath)
 	c.Policy = d.terms(root.get("policy"))
+	c.Web, c.Log = d.web(root.get("web")), d.log(root.get("log"))
 	dns := d.fields(root.get("dns"), "upstreams", "update_keys")
 	c.Upstreams = each(d, dns.get("upstreams"), maxServers, withPort(dnsPort))
 	for _, n := range d.items(dns.get("update_keys"), maxUpdateKeys) {

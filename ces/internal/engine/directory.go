@@ -20,6 +20,9 @@ import (
 func (e *Engine) Lookup(now time.Time, c dnsproxy.Client, name, zone string) (netip.Addr, <-chan struct{}, error) {
 	e.now = now
 	addr, err := e.lookup(c, name, zone)
+	if err != nil && !errors.Is(err, alg.ErrPending) {
+		e.noteLookup(nat.Link(c.Link), c.Addr, name+"."+zone, reasonOf(err))
+	}
 	retry, err := e.dnsOutcome(err)
 	return addr, retry, err
 }

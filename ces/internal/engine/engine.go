@@ -17,6 +17,7 @@ import (
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
+	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/internal/state"
 	"customeredge/nat"
@@ -84,6 +85,7 @@ type Engine struct {
 
 	peering
 	inbound
+	observed
 
 	algs      []*plugin
 	followers map[*nat.Flow]*follower
@@ -125,6 +127,7 @@ func New(now time.Time, o Options) *Engine {
 		events:    make(map[event]uint64),
 		scratch:   make([]byte, 0, packet.MaxLen),
 	}
+	e.ports.Watch(e.noteMapping)
 	e.startInbound()
 	e.loadHosts(o.Stored.Hosts)
 	e.loadBindings(o.Stored.Bindings)
@@ -143,6 +146,7 @@ func (e *Engine) Tick(now time.Time) {
 	for _, l := range e.links {
 		if n := l.fragments.Expire(now); n > 0 {
 			e.counts[incompleteDatagram] += uint64(n)
+			e.noteRefusal(l.id(), e.event(admin.Drop, incompleteDatagram, sighting{Tuple: nat.Tuple{Link: l.id()}}))
 		}
 	}
 	e.wake()

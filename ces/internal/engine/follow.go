@@ -140,8 +140,10 @@ func (f *follower) Edit(from alg.Side, msg []byte) ([]alg.Edit, error) {
 	switch {
 	case err == nil && len(edits) > 0:
 		f.count("edited")
+		f.traceEdits(from, msg, edits)
 	case errors.Is(err, alg.ErrRefused):
 		f.count("refused")
+		f.noteRefusal(from, reasonOf(err))
 	}
 	return edits, err
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -59,15 +60,16 @@ func (e *Engine) Handle(now time.Time, p Packet) {
 	case whole:
 		e.decide(a)
 	default:
+		e.tracer.see(a)
 		e.out.Drop(p.Ticket) // the last fragment to come will carry it
 	}
 }
 
 func (e *Engine) parse(a *arrival) (whole bool, err error) {
+	err = a.Parse(a.Data)
 	if a.link == nil {
 		return false, unknownLink
 	}
-	err = a.Parse(a.Data)
 	if err == nil && a.IsFragment() {
 		datagram, ferr := a.link.fragments.Add(e.now, &a.View)
 		if ferr != nil {
@@ -91,9 +93,13 @@ func (e *Engine) parse(a *arrival) (whole bool, err error) {
 }
 
 func (e *Engine) decide(a *arrival) {
+	e.tracer.see(a)
 	err := e.translate(a)
 	if errors.Is(err, alg.ErrPending) {
-		err = e.park(a)
+		first := a.deadline.IsZero()
+		if err = e.park(a); err == nil && first {
+			e.tracer.tell(admin.Wait, admin.Tuple{})
+		}
 	}
 	switch {
 	case err == nil:
@@ -123,7 +129,9 @@ func (e *Engine) isGatewaysOwn(a *arrival, err error) bool {
 }
 
 func (e *Engine) drop(a *arrival, err error) {
-	e.counts[reasonOf(err)]++
+	why := reasonOf(err)
+	e.counts[why]++
+	e.noteDrop(a, why)
 	e.out.Drop(a.Ticket)
 }
 

@@ -16,6 +16,7 @@ import (
 // A link is an interface, and the realm behind it.
 type link struct {
 	config.Interface
+	name      string
 	kind      nat.Kind      // of the endpoints there: Local, Peer or Public
 	realm     *config.Realm // if Local
 	pool      []netip.Addr  // if Public: the addresses that it lends
@@ -60,7 +61,7 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 		if !ok {
 			return nil
 		}
-		l := &link{Interface: iface, kind: kind, errors: newErrorLimiter()}
+		l := &link{Interface: iface, name: name, kind: kind, errors: newErrorLimiter()}
 		if old := e.links[l.id()]; old != nil {
 			l.fragments = old.fragments
 		}

@@ -149,7 +149,7 @@ func (e *Engine) mapRoute(r *route, caller, callee *nat.End) error {
 	if h := r.callee.host; h != nil {
 		s := nat.Socket{Host: h.id, Proto: r.tuple.Proto, Port: r.callee.Port, Public: r.tuple.Dst.Addr()}
 		if r.lent {
-			callee.Mapping = e.ports.Lend(s, r.tuple.Dst.Port())
+			callee.Mapping = e.ports.Lend(s, r.tuple.Dst.Port(), r.tuple.Src)
 		} else if callee.Mapping = e.mapAt(h, s, r.tuple.Dst.Port()); callee.Mapping == nil {
 			return noMapping
 		}

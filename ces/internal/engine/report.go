@@ -37,27 +37,35 @@ func (e *Engine) Status() admin.Status {
 func (e *Engine) Hosts() []admin.Host {
 	list := make([]admin.Host, 0, len(e.hosts.byName))
 	for _, h := range e.hosts.byName {
-		list = append(list, admin.Host{
-			Name:          h.Name + "." + e.cfg.Zone,
-			ID:            h.id.String(),
-			Realm:         h.Realm,
-			Address:       h.Address,
-			PublicAddress: h.PublicAddress,
-			Configured:    h.configured,
-			Flows:         h.outbound.Flows() + h.inbound.Flows(),
-		})
+		list = append(list, e.describeHost(h))
 	}
 	return list
 }
 
+func (e *Engine) describeHost(h *host) admin.Host {
+	return admin.Host{
+		Name:          h.Name + "." + e.cfg.Zone,
+		ID:            h.id.String(),
+		Realm:         h.Realm,
+		Address:       h.Address,
+		PublicAddress: h.PublicAddress,
+		Configured:    h.configured,
+		Flows:         h.flows(),
+	}
+}
+
 // Bindings lists the proxy addresses, in no order.
 func (e *Engine) Bindings() []admin.Binding {
-	kinds := map[nat.Kind]string{nat.Local: "local", nat.Peer: "peer", nat.Foreign: "foreign"}
 	list := make([]admin.Binding, 0, e.bindings.Len())
 	for b := range e.bindings.All() {
-		list = append(list, admin.Binding{Proxy: b.Proxy, Name: e.nameOf(b.Endpoint), Kind: kinds[b.Endpoint.Kind], Pinned: b.Pinned()})
+		list = append(list, e.describeBinding(b))
 	}
 	return list
+}
+
+func (e *Engine) describeBinding(b *nat.Binding) admin.Binding {
+	kinds := [...]string{nat.Local: "local", nat.Peer: "peer", nat.Foreign: "foreign"}
+	return admin.Binding{Proxy: b.Proxy, Name: e.nameOf(b.Endpoint), Kind: kinds[b.Endpoint.Kind], Pinned: b.Pinned()}
 }
 
 // FlowKeys returns a key for each flow. Describing a flow asks the cache about

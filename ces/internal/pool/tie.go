@@ -14,8 +14,9 @@ const (
 	// with no query. Programs that ignore a TTL of zero cache for about a minute.
 	TieTime = 10 * time.Minute
 
-	maxTies       = 65536
-	maxHostTies   = maxTies / 4 // on one address
+	// MaxTies is the most ties that there can be.
+	MaxTies       = 65536
+	maxHostTies   = MaxTies / 4 // on one address
 	maxClientTies = 32          // likewise
 
 	// activityLife is the half-life of the chance that a tied client comes back.
@@ -87,7 +88,7 @@ func (t *ties) tie(now time.Time, c Call, o Offer, resolver netip.Addr) (roomy b
 		return false
 	case len(own) >= maxClientTies:
 		t.remove(own[0])
-	case t.byAge.Len() >= maxTies:
+	case t.byAge.Len() >= MaxTies:
 		t.remove(t.byAge.Front().Value.(*tie))
 	default:
 		roomy = true

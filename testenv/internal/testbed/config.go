@@ -27,6 +27,22 @@ type Config struct {
 	Limits        Limits               `yaml:"limits,omitzero"`
 	Public        PublicConfig         `yaml:"public,omitzero"`
 	Policy        Policy               `yaml:"policy,omitzero"`
+	Web           WebConfig            `yaml:"web,omitzero"`
+	Log           LogConfig            `yaml:"log,omitzero"`
+}
+
+// WebConfig is the "web" section.
+type WebConfig struct {
+	Listen    string `yaml:"listen,omitempty"`
+	Token     string `yaml:"token,omitempty"`
+	TokenFile string `yaml:"token_file,omitempty"`
+}
+
+// LogConfig is the "log" section.
+type LogConfig struct {
+	Level    string `yaml:"level,omitempty"`
+	Format   string `yaml:"format,omitempty"`
+	Mappings string `yaml:"mappings,omitempty"`
 }
 
 // An Uplink is an entry of "uplinks".

@@ -1,0 +1,100 @@
+package config
+
+import (
+	"errors"
+	"log/slog"
+	"net/netip"
+	"strings"
+)
+
+// Web is where the page and the metrics are served.
+type Web struct {
+	Listen netip.AddrPort // zero if they are off
+	Token  string         // empty only on loopback
+}
+
+// Log says what is logged, and how.
+type Log struct {
+	Level       slog.Level
+	JSON        bool
+	Mappings    bool
+	MappingFile string // absolute; if empty, mappings go to the log
+}
+
+func (d *decoder) web(n node) (w Web) {
+	if n = d.fields(n, "listen", "token", "token_file"); n.kind != mapping {
+		return w
+	}
+	listen := d.need(n, "listen", "8053")
+	set(d, &w.Listen, listen, parseListen)
+	token, file := n.get("token"), n.get("token_file")
+	switch {
+	case token.kind != absent && file.kind != absent:
+		d.failf(file.line, `web has both "token" and "token_file"; remove one of them`)
+	case token.kind != absent:
+		w.Token = d.token(token, token.text)
+	case file.kind == scalar:
+		if text, err := d.readSecret(file.text); err != nil {
+			d.failf(file.line, "token_file %v", err)
+		} else {
+			w.Token = d.token(file, text)
+		}
+	case file.kind != absent:
+		d.token(file, "")
+	case w.Listen.IsValid() && !w.Listen.Addr().IsLoopback():
+		d.failf(listen.line, `listen %s would show the site's traffic to anyone who can reach it; add "token" or "token_file", or listen on 127.0.0.1`, quote(listen.text))
+	}
+	return w
+}
+
+// token avoids set, whose errors quote the value.
+func (d *decoder) token(n node, text string) string {
+	if n.kind != broken && (len(text) < minSecret || strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })) {
+		d.failf(n.line, `%s does not hold one word of %d ASCII characters or more; make a token with "openssl rand -hex 16"`, n.key, minSecret)
+	}
+	return text
+}
+
+func parseListen(s string) (netip.AddrPort, error) {
+	if !strings.Contains(s, ":") {
+		s = "127.0.0.1:" + s
+	}
+	a, err := netip.ParseAddrPort(s)
+	if err != nil || a.Port() == 0 {
+		return netip.AddrPort{}, errors.New("is not a port, or an IP address and port; write it as 8053 or 10.1.0.1:8053")
+	}
+	return a, nil
+}
+
+func (d *decoder) log(n node) (l Log) {
+	n = d.fields(n, "level", "format", "mappings")
+	set(d, &l.Level, n.get("level"), parseLevel)
+	set(d, &l.JSON, n.get("format"), parseIsJSON)
+	set(d, &l.Mappings, n.get("mappings"), func(s string) (on bool, err error) {
+		if !strings.Contains(s, "/") {
+			if on, err = parseBool(s); err != nil {
+				err = errors.New("is not true, false or a path with a slash; write true for the log, or a file such as /var/log/ces/mappings.log")
+			}
+			return on, err
+		}
+		l.MappingFile, err = d.parsePath(s)
+		return true, err
+	})
+	return l
+}
+
+func parseLevel(s string) (slog.Level, error) {
+	for _, level := range []slog.Level{slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError} {
+		if strings.EqualFold(s, level.String()) {
+			return level, nil
+		}
+	}
+	return 0, errors.New("is not a level; write debug, info, warn or error")
+}
+
+func parseIsJSON(s string) (bool, error) {
+	if s = strings.ToLower(s); s != "text" && s != "json" {
+		return false, errors.New("is not a format; write text or json")
+	}
+	return s == "json", nil
+}

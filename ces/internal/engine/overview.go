@@ -1,0 +1,79 @@
+package engine
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+
+	"customeredge/ces/internal/pool"
+	"customeredge/internal/admin"
+)
+
+// Tables returns the size of each table beside its limit.
+func (e *Engine) Tables() []admin.Table {
+	holds, ties := e.pool.Len()
+	return []admin.Table{
+		{Name: "flows", Size: e.flows.Len(), Limit: e.cfg.Limits.Flows},
+		{Name: "bindings", Size: e.bindings.Len(), Limit: usable(e.cfg.ProxyPool)},
+		{Name: "hosts", Size: len(e.hosts.byName), Limit: len(e.cfg.Hosts) + len(e.cfg.Realms)*maxRealmHosts},
+		{Name: "pinholes", Size: e.pinholes.Len(), Limit: maxPinholes},
+		{Name: "leases", Size: len(e.leases), Limit: maxLeases},
+		{Name: "port_maps", Size: len(e.portMaps), Limit: maxPortMaps},
+		{Name: "greetings", Size: len(e.greetings), Limit: maxGreetings},
+		{Name: "parked", Size: len(e.parked), Limit: maxParked},
+		{Name: "ties", Size: ties, Limit: pool.MaxTies},
+		{Name: "sessions", Size: e.sessions.Len()},
+		{Name: "holds", Size: holds},
+		{Name: "mappings", Size: e.ports.Len()},
+	}
+}
+
+// usable counts a proxy pool's addresses, less its first and those that end in 0 or 255.
+func usable(p netip.Prefix) int {
+	n := 1 << (32 - p.Bits())
+	if n < 256 && int(p.Addr().As4()[3])+n < 256 {
+		return n - 1
+	}
+	return n - max(2, n/128)
+}
+
+func (l *link) describe() admin.Link {
+	return admin.Link{Interface: l.name, Up: l.Up, Addresses: l.Addrs}
+}
+
+// Uplinks describes the uplinks that exist.
+func (e *Engine) Uplinks() []admin.Link {
+	list := []admin.Link{}
+	for _, l := range e.uplinks {
+		list = append(list, l.describe())
+	}
+	return list
+}
+
+// Realms describes each realm and its busiest hosts. pause is as in a [Search].
+func (e *Engine) Realms(hostsEach int, pause func()) []admin.Realm {
+	busier := func(a, b *host) int { return cmp.Or(cmp.Compare(b.flows(), a.flows()), cmp.Compare(a.Name, b.Name)) }
+	busiest, flows := make(map[string]*top[*host]), make(map[string]int)
+	realms := e.cfg.Realms
+	for _, r := range realms {
+		busiest[r.Name] = &top[*host]{limit: hostsEach, compare: busier}
+	}
+	for h := range paced(maps.Values(e.hosts.byName), pause) {
+		if t := busiest[h.Realm]; t != nil {
+			t.offer(h)
+			flows[h.Realm] += h.flows()
+		}
+	}
+	var list []admin.Realm
+	for _, r := range realms {
+		t := busiest[r.Name]
+		d := admin.Realm{Name: r.Name, Isolated: r.Isolated, Flows: flows[r.Name], Hosts: found(t.first(), t.offered, e.describeHost)}
+		if d.Interface = r.Interface; e.realms[r.Name] != nil {
+			d.Link = e.realms[r.Name].describe()
+		}
+		list = append(list, d)
+	}
+	return list
+}
+
+func (h *host) flows() int { return h.outbound.Flows() + h.inbound.Flows() }

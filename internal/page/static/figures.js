@@ -1,0 +1,32 @@
+// The row of figures at the top.
+
+import { $, el, fill, number } from "./dom.js";
+
+let last; // the totals at the previous reading
+
+function figure(label, value, note, gauge) {
+  return el("div", "card figure", el("span", "dim", label), el("strong", "", value), el("span", "dim", note), gauge);
+}
+
+function table(label, { size, limit }) {
+  const gauge = Object.assign(el("progress", size > 0.9 * limit ? "full" : ""), { max: limit, value: size });
+  gauge.setAttribute("aria-label", `${label}, of the limit`);
+  return figure(label, number(size), `of ${number(limit)}`, gauge);
+}
+
+export function drawFigures({ status, tables }) {
+  const drops = Object.entries(status.counters).filter(([name]) => name.startsWith("drop.")).sort((a, b) => b[1] - a[1]);
+  const now = { at: performance.now(), packets: status.fast_packets + status.engine_packets };
+  const rate = last && now.packets >= last.packets ? Math.round((now.packets - last.packets) * 1000 / (now.at - last.at)) : null;
+  last = now;
+  const fast = now.packets ? Math.floor(100 * status.fast_packets / now.packets) : 0;
+  const named = (name) => tables.find((t) => t.name === name);
+  fill($("figures"), [
+    figure("Packets a second", rate === null ? "–" : number(rate), status.fast_path ? `${fast}% on the fast path` : "the fast path is off"),
+    figure("Dropped", number(drops.reduce((sum, [, n]) => sum + n, 0)), drops.length ? `most for ${drops[0][0].slice(5)}` : "since the start"),
+    table("Flows", named("flows")),
+    table("Bindings", named("bindings")),
+    table("Pinholes", named("pinholes")),
+    figure("Peers connected", number(status.peers.filter((p) => p.connected).length), `of ${number(status.peers.length)}`),
+  ]);
+}

@@ -1,0 +1,70 @@
+// Each table is a route under api/, and a function for each of its columns.
+
+import { $, el, fill, number, span } from "./dom.js";
+
+const mono = (text) => el("span", "mono", text);
+const tag = (text, kind = "") => el("span", `tag ${kind}`, text);
+const two = (first, second) => el("div", "two", el("span", "", first), second && el("span", "dim", second));
+const party = (name, address) => two(name || "–", address && mono(address.replace(/:0$/, "")));
+const pathKind = (path) => ["peer", "public"].find((kind) => path.startsWith(kind)) ?? "local";
+
+export const tables = {
+  flows: {
+    title: "Flows",
+    order: "newest",
+    columns: {
+      "Path": (f) => tag(f.path, pathKind(f.path)),
+      "Protocol": (f) => (f.alg ? `${f.proto} · ${f.alg}` : f.proto),
+      "From": (f) => party(f.from, f.sent.src),
+      "To": (f) => party(f.to, f.sent.dst),
+      "Delivered as": (f) => two(mono(f.delivered.src), mono(`→ ${f.delivered.dst}`)),
+      "State": (f) => two(f.state, `idle ${span(f.idle_seconds)}`),
+      "Packets": (f) => two(number(f.fast_packets + f.engine_packets), `${number(f.fast_packets)} fast`),
+    },
+  },
+  refusals: {
+    title: "Recent refusals",
+    order: "latest",
+    columns: {
+      "Last": (r) => two(new Date(r.time).toLocaleTimeString("en-GB"), new Date(r.time).toLocaleDateString("en-CA")),
+      "What": (r) => two(r.proto === "dns" ? "lookup" : r.alg ? `${r.alg} message` : `${r.proto ?? ""} packet`, r.interface),
+      "From": (r) => party(r.from, r.sent?.src),
+      "To": (r) => party(r.to, r.sent?.dst),
+      "Reason": (r) => two(tag(r.reason, "bad"), r.why),
+      "Times": (r) => number(r.count),
+    },
+  },
+  bindings: {
+    title: "Bindings",
+    order: "first",
+    columns: {
+      "Proxy address": (b) => mono(b.proxy),
+      "Means": (b) => b.name,
+      "Kind": (b) => tag(b.kind, b.kind),
+      "In use": (b) => (b.pinned ? "yes" : "no"),
+    },
+  },
+  hosts: {
+    title: "Hosts",
+    order: "first",
+    columns: {
+      "Name": (h) => h.name,
+      "ID": (h) => mono(h.id),
+      "Realm": (h) => h.realm,
+      "Address": (h) => mono(h.address || "away"),
+      "Public address": (h) => mono(h.public_address ?? "–"),
+      "In the config": (h) => (h.configured ? "yes" : "no"),
+      "Flows": (h) => number(h.flows),
+    },
+  },
+};
+
+export function drawTable(name, { rows, matches }, text) {
+  const { columns, order } = tables[name];
+  fill($("head"), [el("tr", "", ...Object.keys(columns).map((heading) => el("th", "", heading)))]);
+  fill($("rows"), rows.map((row) => el("tr", "", ...Object.values(columns).map((cell) => el("td", "", cell(row))))));
+  $("count").textContent =
+    matches > rows.length ? `The ${order} ${rows.length} of ${number(matches)}. Search to narrow them down.`
+      : matches ? `${number(matches)} ${text ? "found" : "in all"}`
+        : text ? `No ${name} match “${text}”.` : `There are no ${name}.`;
+}
