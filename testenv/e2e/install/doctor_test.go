@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -78,6 +79,14 @@ func TestDoctorGivesACleanBill(t *testing.T) {
 	diagnose(t, g, "", "fault gateway .*drop every new flow.*ces down", "ok ports", "ok peers cesb.test answers at 198.51.100.2:7410")
 }
 
+func TestDoctorOnAHungGateway(t *testing.T) {
+	t.Parallel()
+	_, g := stoppedGateway(t)
+	check(t, g.Start(t.Context()))
+	check(t, g.Daemon.Signal(syscall.SIGSTOP))
+	diagnose(t, g, "", "fault gateway it does not answer.*restart", "ok ports")
+}
+
 func TestDoctorOnTheMachine(t *testing.T) {
 	t.Parallel()
 	_, g := stoppedGateway(t)
@@ -88,6 +97,9 @@ func TestDoctorOnTheMachine(t *testing.T) {
 	diagnose(t, g, without("-net_admin,-net_raw"), "fault kernel cannot use nftables", "fault kernel cannot use NFQUEUE",
 		"fault kernel cannot use raw sockets", "warning forward cannot read")
 	diagnose(t, g, without("-bpf,-sys_admin"), "warning kernel there is no fast path: .*CAP_BPF")
+	diagnose(t, g, without("-net_bind_service"), "fault ports cannot listen")
+	diagnose(t, g, "mkdir -p state; echo '{' >state/kernel.json", "fault kernel .*kernel.json is damaged")
+	diagnose(t, g, `rm state/kernel.json; exec 3<"$0"; exec setpriv --reuid=65534 /proc/self/fd/3 doctor --json`, "fault kernel only root")
 	diagnose(t, g, "mount -t tmpfs none /dev/net; tc qdisc add dev lan1 ingress; echo 1024 65535 >/proc/sys/net/ipv4/ip_local_port_range",
 		"fault kernel cannot use TUN.*modprobe tun", "fault kernel .*ip_local_port_range", "warning kernel .*on lan1.*clsact")
 	diagnose(t, g, "sed -i s/lan2/lan7/ ces.yaml", "fault config .*lan7", "ok ports")
@@ -170,10 +182,10 @@ func TestDoctorOnPeers(t *testing.T) {
 	check(t, g.WriteConfig(t.Context()))
 	diagnose(t, g, "", "fault peers cesb.test does not answer.*Start the gateway there")
 
-	// West has no peers, so it turns our key away.
-	west := bed.Gateway("gwb")
-	west.Config.Peers = nil
-	check(t, west.Start(t.Context()))
+	// The far site has no peers, so it turns our key away.
+	far := bed.Gateway("gwb")
+	far.Config.Peers = nil
+	check(t, far.Start(t.Context()))
 	stranger, err := g.CES(t.Context(), "key", "next")
 	check(t, err)
 	g.Config.Peers = append(g.Config.Peers, &testbed.Peer{Zone: "lost.test", Keys: []string{strings.TrimSpace(stranger)}})
@@ -181,6 +193,7 @@ func TestDoctorOnPeers(t *testing.T) {
 	diagnose(t, g, "", "fault peers lost.test cannot be found.*locators")
 	check(t, g.Start(t.Context()))
 	diagnose(t, g, "", "fault peers cesb.test is not connected.*ces init", "fault peers lost.test is not connected.*locators")
+	diagnose(t, g, "sed -i s/lost.test/new.test/ ces.yaml", "fault peers .* is not connected", "fault peers new.test is in the config.*ces reload")
 }
 
 func TestDoctorOnDelegation(t *testing.T) {
