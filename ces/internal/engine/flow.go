@@ -90,6 +90,7 @@ func (e *Engine) endFlow(f *nat.Flow) {
 	delete(e.claims, f)
 	delete(e.splices, f)
 	e.flows.Remove(f)
+	e.countCalled(f, -1)
 	if follower := e.followers[f]; follower != nil {
 		follower.close()
 	}

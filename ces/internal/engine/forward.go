@@ -98,7 +98,7 @@ func (e *Engine) decide(a *arrival) {
 	if errors.Is(err, alg.ErrPending) {
 		first := a.deadline.IsZero()
 		if err = e.park(a); err == nil && first {
-			e.tracer.tell(admin.Wait, admin.Tuple{})
+			e.tracer.tell(admin.Wait, nat.Tuple{})
 		}
 	}
 	switch {

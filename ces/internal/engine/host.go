@@ -31,6 +31,7 @@ type host struct {
 	paired     netip.Addr
 	errors     *rate.Limiter
 	portMaps   int
+	called     int // flows to it from our other hosts, which pay for them
 
 	// What outsiders start is counted apart, so that a flood aimed at a host
 	// does not stop the host's own traffic.

@@ -21,11 +21,10 @@ func (e *Engine) noteMapping(m *nat.Mapping, open bool) {
 	}
 	t := m.Target()
 	r := admin.Mapping{Since: time.Unix(0, m.Since), Proto: m.Proto().String(), Public: m.Public(), Host: e.nameOf(t.Endpoint), Caller: m.LentTo()}
-	if h := e.hostOf(t.Endpoint); h != nil {
-		r.Realm, r.Private = h.Realm, netip.AddrPortFrom(h.Address, t.Port)
-	}
 	if !open {
-		r.Until = e.now
+		r.Until = e.now // and no private address, as the host may have moved
+	} else if h := e.hostOf(t.Endpoint); h != nil {
+		r.Realm, r.Private = h.Realm, netip.AddrPortFrom(h.Address, t.Port)
 	}
 	e.logMapping(r)
 }

@@ -84,6 +84,7 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 		return nil, limitReason(err, flowShare, flowLimit)
 	}
 	e.flows.Schedule(e.now, f, firstCheck)
+	e.countCalled(f, +1)
 	if r.session != nil {
 		e.enterTunnel(r.session, f)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"customeredge/ces/internal/pool"
 	"customeredge/internal/admin"
+	"customeredge/nat"
 )
 
 // Tables returns the size of each table beside its limit.
@@ -76,4 +77,11 @@ func (e *Engine) Realms(hostsEach int, pause func()) []admin.Realm {
 	return list
 }
 
-func (h *host) flows() int { return h.outbound.Flows() + h.inbound.Flows() }
+func (h *host) flows() int { return h.outbound.Flows() + h.inbound.Flows() + h.called }
+
+func (e *Engine) countCalled(f *nat.Flow, n int) {
+	caller, callee := f.Ends[nat.Caller].Host, f.Ends[nat.Callee].Host
+	if h := e.hosts.byID[callee]; h != nil && caller != 0 && caller != callee {
+		h.called += n
+	}
+}

@@ -101,7 +101,7 @@ func (e *Engine) noteDrop(a *arrival, why Reason) {
 // noteLookup records why a host was given no address for a name.
 func (e *Engine) noteLookup(link nat.Link, asker netip.Addr, name string, why Reason) {
 	ev := e.event(admin.Refuse, why, sighting{Tuple: nat.Tuple{Link: link}})
-	ev.Proto, ev.From, ev.To = "dns", e.senderName(link, asker), printable(name)
+	ev.Proto, ev.From, ev.To = "dns", e.nameAt(link, asker), printable(name)
 	ev.Sent.Src = netip.AddrPortFrom(asker, 0)
 	e.noteRefusal(link, ev)
 }

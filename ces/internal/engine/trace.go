@@ -60,31 +60,35 @@ func (t *tracer) see(a *arrival) {
 	}
 }
 
-// tell reports the verdict on the packet last seen, if none has been.
-func (t *tracer) tell(v admin.Verdict, delivered admin.Tuple) {
+// tell reports the verdict on the packet last seen, if none has been. out is
+// how it leaves, if it does.
+func (t *tracer) tell(v admin.Verdict, out nat.Tuple) {
 	if t == nil || t.packet == (sighting{}) {
 		return
 	}
 	ev := t.e.event(v, "", t.packet)
-	ev.Delivered, t.packet = delivered, sighting{}
+	ev.Delivered, t.packet = admin.Tuple{Src: out.Src, Dst: out.Dst}, sighting{}
+	if l := t.e.links[out.Link]; l != nil && l.kind == nat.Local {
+		ev.To = t.e.nameAt(out.Link, out.Dst.Addr()) // an ICMP error has no flow of its own to tell
+	}
 	t.report(ev)
 }
 
 func (t *tracer) Forward(ticket Ticket, to nat.Link, b []byte) {
 	var v packet.View
 	_ = v.Parse(b) // we made it
-	t.tell(admin.Forward, admin.Tuple{Src: v.Src, Dst: v.Dst})
+	t.tell(admin.Forward, nat.Tuple{Link: to, Src: v.Src, Dst: v.Dst})
 	t.Output.Forward(ticket, to, b)
 }
 
 func (t *tracer) Keep(ticket Ticket, b []byte) {
-	t.tell(admin.Keep, admin.Tuple{})
+	t.tell(admin.Keep, nat.Tuple{})
 	t.Output.Keep(ticket, b)
 }
 
 // Drop finds that a packet dropped for a reason has been reported already.
 func (t *tracer) Drop(ticket Ticket) {
-	t.tell(admin.Absorb, admin.Tuple{})
+	t.tell(admin.Absorb, nat.Tuple{})
 	t.Output.Drop(ticket)
 }
 
@@ -118,7 +122,7 @@ func (e *Engine) parties(t nat.Tuple) (from, to string) {
 			return fullName(s.Remote, s.Peer), e.ownName(s.Local)
 		}
 	}
-	from, to = e.senderName(t.Link, t.Src.Addr()), t.Dst.Addr().String()
+	from, to = e.nameAt(t.Link, t.Src.Addr()), t.Dst.Addr().String()
 	if b := e.bindings.ByProxy(t.Dst.Addr()); b != nil {
 		to = e.nameOf(b.Endpoint)
 	} else if target, ok := e.behind(t.Proto, t.Dst); ok {
@@ -127,7 +131,7 @@ func (e *Engine) parties(t nat.Tuple) (from, to string) {
 	return from, to
 }
 
-func (e *Engine) senderName(id nat.Link, a netip.Addr) string {
+func (e *Engine) nameAt(id nat.Link, a netip.Addr) string {
 	if l := e.links[id]; l != nil && l.kind == nat.Local {
 		if h := e.hosts.byAddr[hostKey{l.realm.Name, a}]; h != nil {
 			return e.nameOf(h.endpoint())

@@ -95,9 +95,9 @@ func TestMappingLog(t *testing.T) {
 	w.wait(10 * time.Minute)
 	slices.Sort(log)
 	expect(t, "records", strings.Join(log, "\n"), `198.51.100.1:4000 hosta.cesa.test 10.1.0.120:4000 0 true false
-198.51.100.1:4000 hosta.cesa.test 10.1.0.120:4000 0 true true
+198.51.100.1:4000 hosta.cesa.test invalid AddrPort 0 true true
 198.51.100.1:5353 hostc.cesa.test 10.1.0.121:53 77 true false
-198.51.100.1:5353 hostc.cesa.test 10.1.0.121:53 77 true true`)
+198.51.100.1:5353 hostc.cesa.test invalid AddrPort 77 true true`)
 }
 
 // crowd opens n flows from hosta, the last to the highest address.
@@ -126,6 +126,21 @@ func TestSearchIsBoundedAndPauses(t *testing.T) {
 	expect(t, "rows that ended meanwhile", len(w.a.SearchFlows(w.now, Search{Limit: 20, Pause: endAll}).Rows), 0)
 }
 
+func TestBothHostsCountALocalFlow(t *testing.T) {
+	w := newWorld(t)
+	a := w.machine("hosta")
+	a.udp(4000, a.find(w.machine("twin"), 8000), "hello")
+	flows := func() (n [3]int) {
+		for i, r := range w.a.Realms(1, func() {}) {
+			n[i] = r.Flows
+		}
+		return n
+	}
+	expect(t, "flows by realm", flows(), [3]int{1, 1, 0})
+	w.wait(10 * time.Minute)
+	expect(t, "after it has ended", flows(), [3]int{})
+}
+
 func TestUsableAgreesWithThePool(t *testing.T) {
 	for _, pool := range prefixes("198.18.0.0/22", "198.18.0.0/24", "198.18.0.0/26", "198.18.0.64/26", "198.18.0.192/26") {
 		table, owner := nat.NewBindings(pool, time.Hour), nat.Owner{Limit: nat.Share{Bindings: 2000}}
@@ -135,6 +150,24 @@ func TestUsableAgreesWithThePool(t *testing.T) {
 		expect(t, pool.String(), usable(pool), table.Len())
 	}
 }
+
+// BenchmarkDrop is the worst case for the ring: a new sender each time.
+func BenchmarkDrop(b *testing.B) {
+	w := crowd(b, 0)
+	var packets [][]byte
+	for i := range 4 * maxRefusals {
+		src := netip.AddrPortFrom(netip.AddrFrom4([4]byte{203, 1, byte(i >> 8), byte(i)}), 1)
+		packets = append(packets, opener(nat.UDP, src, netip.MustParseAddrPort("198.51.100.1:9")).Bytes())
+	}
+	w.a.out = dropper{}
+	for i := 0; b.Loop(); i++ {
+		w.a.Handle(w.now, Packet{Link: wan, Data: packets[i%len(packets)]})
+	}
+}
+
+type dropper struct{ Output }
+
+func (dropper) Drop(Ticket) {}
 
 func BenchmarkSearchFlows(b *testing.B) {
 	w := crowd(b, 500_000)

@@ -2,7 +2,7 @@
 
 import { $, el, fill, number } from "./dom.js";
 
-let last; // the totals at the previous reading
+let last, rate = null; // the reading that the next rate is measured from
 
 function figure(label, value, note, gauge) {
   return el("div", "card figure", el("span", "dim", label), el("strong", "", value), el("span", "dim", note), gauge);
@@ -17,8 +17,10 @@ function table(label, { size, limit }) {
 export function drawFigures({ status, tables }) {
   const drops = Object.entries(status.counters).filter(([name]) => name.startsWith("drop.")).sort((a, b) => b[1] - a[1]);
   const now = { at: performance.now(), packets: status.fast_packets + status.engine_packets };
-  const rate = last && now.packets >= last.packets ? Math.round((now.packets - last.packets) * 1000 / (now.at - last.at)) : null;
-  last = now;
+  if (!last || now.at - last.at >= 1000) {
+    rate = last && now.packets >= last.packets ? Math.round((now.packets - last.packets) * 1000 / (now.at - last.at)) : null;
+    last = now;
+  }
   const fast = now.packets ? Math.floor(100 * status.fast_packets / now.packets) : 0;
   const named = (name) => tables.find((t) => t.name === name);
   fill($("figures"), [

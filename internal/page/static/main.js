@@ -16,7 +16,7 @@ function view() {
 
 function show(name, text, delay = 0) {
   history.replaceState(null, "", `#${new URLSearchParams({ table: name, q: text })}`);
-  getSelection().containsNode($("rows"), true) && getSelection().removeAllRanges();
+  if ($("rows").contains(getSelection().anchorNode)) getSelection().removeAllRanges(); // or the old rows would stay
   drawControls();
   schedule(delay);
 }
