@@ -239,6 +239,7 @@ func TestRandomTraffic(t *testing.T) {
 
 func randomTraffic(t *testing.T, r *rand.Rand) {
 	w := newWorld(t, "limits: {flows: 64, flows_per_host: 16}", "timeouts: {tcp: 5m}")
+	defer w.a.auditTrace()()
 	var machines []machine
 	for _, name := range []string{"hosta", "twin", "guest1", "sip", "hostb", "hostd"} {
 		machines = append(machines, w.machine(name))

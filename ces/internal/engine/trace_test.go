@@ -22,6 +22,31 @@ func (s *simSite) traced(f func()) (lines []string) {
 	return lines
 }
 
+// auditTrace traces a site, and returns a check that the trace agrees with the counters.
+func (s *simSite) auditTrace() (check func()) {
+	var forwarded uint64
+	drops := make(map[Reason]uint64)
+	s.Trace(func(ev admin.Event) {
+		switch ev.Verdict {
+		case admin.Forward:
+			forwarded++
+		case admin.Drop:
+			drops[Reason(ev.Reason)]++
+		}
+	})
+	return func() {
+		drops[incompleteDatagram] = s.counts[incompleteDatagram] // several can share an event
+		for why, n := range s.counts {
+			if drops[why] != n {
+				s.w.t.Errorf("%s: traced %d, counted %d", why, drops[why], n)
+			}
+		}
+		if forwarded != s.forwarded || forwarded == 0 {
+			s.w.t.Errorf("forwarded: traced %d, counted %d", forwarded, s.forwarded)
+		}
+	}
+}
+
 func TestTraceNamesPartiesAndReasons(t *testing.T) {
 	w := newWorld(t)
 	a, d := w.machine("hosta"), w.machine("hostd")
@@ -57,6 +82,17 @@ func TestDifferenceLeavesOutPasswords(t *testing.T) {
 		before, after := difference(c[0], c[1])
 		expect(t, c[0], [2]string{before, after}, [2]string(c[2:]))
 	}
+}
+
+func FuzzDifference(f *testing.F) {
+	f.Add("<sip:al:pw@10.1.0.1;x>", "<sip:al:pw@192.0.2.1;x>")
+	f.Add("a b\x1b", "a b")
+	f.Fuzz(func(t *testing.T, a, b string) {
+		before, after := difference(a, b)
+		if text := before + after; len(text) > 2100 || strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
+			t.Errorf("got %q and %q", before, after)
+		}
+	})
 }
 
 func everything(text string) Search { return Search{Text: text, Limit: 10_000, Pause: func() {}} }

@@ -6,7 +6,7 @@ import { $, button, fill, span } from "./dom.js";
 import { drawFigures } from "./figures.js";
 import { drawTable, tables } from "./tables.js";
 
-const interval = 2000; // ms
+const interval = 2000, longestInterval = 10_000; // ms
 let timer, request, paused = false;
 
 function view() {
@@ -65,8 +65,8 @@ async function refresh() {
     if (signal.aborted) return;
     setState("stale", `out of date: ${error.message}`);
   }
-  // A gateway with large tables spends at most a tenth of its time on us.
-  if (!paused && !document.hidden) schedule(Math.max(interval, 9 * (performance.now() - started)));
+  // A gateway with large tables spends about a tenth of its time on us.
+  if (!paused && !document.hidden) schedule(Math.min(Math.max(interval, 9 * (performance.now() - started)), longestInterval));
 }
 
 $("search").oninput = () => show(view().name, $("search").value, 200);
