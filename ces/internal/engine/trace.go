@@ -56,7 +56,7 @@ func (t *tracer) see(a *arrival) {
 	}
 	t.packet = a.sighting()
 	if !a.IsFragment() {
-		t.packet.flags = uint8(a.Flags())
+		t.packet.flags = a.Flags()
 	}
 }
 

@@ -91,11 +91,11 @@ func (b *browser) eval(script string) string {
 	return fmt.Sprint(r.Result.Value)
 }
 
-// await waits until an element shows all of the texts, and returns what it shows.
-func (b *browser) await(selector string, texts ...string) (shown string) {
+// await waits until an element shows all of the texts.
+func (b *browser) await(selector string, texts ...string) {
 	b.t.Helper()
 	check(b.t, testbed.Until(b.t.Context(), func() error {
-		shown = b.eval(fmt.Sprintf("document.querySelector(%q).innerText", selector))
+		shown := b.eval(fmt.Sprintf("document.querySelector(%q).innerText", selector))
 		for _, text := range texts {
 			if !strings.Contains(shown, text) {
 				return fmt.Errorf("%s shows %q, without %q; problems: %q", selector, shown, text, b.problems)
@@ -103,7 +103,6 @@ func (b *browser) await(selector string, texts ...string) (shown string) {
 		}
 		return nil
 	}))
-	return shown
 }
 
 func (b *browser) click(label string) {
