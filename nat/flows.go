@@ -168,8 +168,9 @@ func (t *Flows) Note(now time.Time, f *Flow, from Side, flags Flags) {
 // Merge records what the cache has seen of each end.
 func (t *Flows) Merge(f *Flow, usage [2]Usage) {
 	for i, u := range usage {
-		// A report can catch the cache between counting a packet and noting its flags.
-		if e := &f.Ends[i]; u.Packets > e.cached || u.Packets > 0 && u.Flags != e.reported {
+		// A report can catch the cache between counting a packet and noting its flags,
+		// and an entry that has been replaced counts from zero.
+		if e := &f.Ends[i]; u.Packets > 0 && (u.Packets != e.cached || u.Flags != e.reported) {
 			e.cached, e.reported = u.Packets, u.Flags
 			e.note(u.Flags)
 			f.active = max(f.active, t.clock(u.Last))

@@ -61,6 +61,10 @@ func (v *View) Quoted() (View, error) {
 	return q, nil
 }
 
+// Redact clears all of a quoted packet that follows the eight bytes by which its
+// sender knows it.
+func (v *View) Redact() { clear(v.transport()[8:]) }
+
 // Error builds, in buf, the ICMP error that tells the sender of about.
 func Error(buf []byte, src netip.Addr, p Problem, about *View) View {
 	const maxLen = 576 // RFC 1812, section 4.3.2.3

@@ -31,7 +31,9 @@ func (f *follower) Encode(to alg.Side, t alg.Target, u alg.Use) (alg.Addr, error
 	if c.use.Purpose != alg.Data && (t.Port == 0 || c.lease == nil) {
 		c.use.Purpose = alg.Mention
 	}
+	f.e.editing = f.flow
 	a, err := c.encode()
+	f.e.editing = nil
 	return a, f.refusal(err)
 }
 

@@ -90,6 +90,7 @@ type Engine struct {
 	algs      []*plugin
 	followers map[*nat.Flow]*follower
 	busy      map[*follower]struct{} // streams that need ticks
+	editing   *nat.Flow              // is not given up to make room for its own message
 	grants    map[*nat.Pinhole]*grant
 	leases    leaseHeap
 	lastLease uint64

@@ -96,9 +96,10 @@ func (e *Engine) loadHosts(stored []state.Host) {
 	}
 	for _, s := range stored {
 		h := e.hosts.byID[s.ID]
-		stays := s.Addr.IsValid() && e.hosts.byAddr[hostKey{s.Realm, s.Addr}] == nil && (s.Name == "" || s.Updated || leased(s))
+		stays := s.Addr.IsValid() && e.hasRealm(s.Realm) && e.hosts.byAddr[hostKey{s.Realm, s.Addr}] == nil &&
+			(s.Name == "" || s.Updated || leased(s))
 		switch {
-		case h == nil && stays:
+		case h == nil && stays && e.hosts.byName[s.Name] == nil:
 			e.addLearned(s).saved = s
 		case h == nil && s.Addr.IsValid():
 			e.out.Store(state.ForgetHost(s.ID))
@@ -111,6 +112,10 @@ func (e *Engine) loadHosts(stored []state.Host) {
 			e.hosts.retired[s.Name] = s.ID
 		}
 	}
+}
+
+func (e *Engine) hasRealm(name string) bool {
+	return slices.ContainsFunc(e.cfg.Realms, func(r config.Realm) bool { return r.Name == name })
 }
 
 // saveHost stores a host if it has changed.

@@ -42,6 +42,9 @@ func (e *Engine) translateError(a *arrival) error {
 	if s := e.splices[f]; s != nil {
 		quoted.Unshift(s.shift[from.Other()])
 	}
+	if e.followers[f] != nil {
+		quoted.Redact() // the ALG wrote it with the addresses of another realm
+	}
 	a.FillChecksum()
 	to.Src, to.Dst = netip.AddrPortFrom(to.Src.Addr(), 0), netip.AddrPortFrom(src, 0)
 	e.deliver(a, to)

@@ -78,7 +78,7 @@ func (e *Engine) restoreLeases(stored []state.Lease) {
 }
 
 func (e *Engine) restoreLease(s state.Lease) bool {
-	i := slices.IndexFunc(e.algs, func(p *plugin) bool { return p.Name == s.ALG && len(p.Ports)+len(p.NamePorts) > 0 })
+	i := slices.IndexFunc(e.algs, func(p *plugin) bool { return p.Name == s.ALG && !p.isOff() })
 	h := e.hosts.byID[s.Payer]
 	if i < 0 || h == nil {
 		return false

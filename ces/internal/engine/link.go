@@ -26,6 +26,11 @@ type link struct {
 
 func (l *link) id() nat.Link { return nat.Link(l.Index) }
 
+// sameRealm reports whether addresses mean on next, which may be nil, what they did on l.
+func (l *link) sameRealm(next *link) bool {
+	return next != nil && next.kind == l.kind && (l.kind != nat.Local || next.realm.Name == l.realm.Name)
+}
+
 // has reports whether a is the gateway's own address on the link.
 func (l *link) has(a netip.Addr) bool {
 	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == a })
@@ -52,7 +57,8 @@ type network struct {
 }
 
 // SetInterfaces tells the engine the machine's interfaces by name, and which
-// is the tunnel. Flows end if a link or public address that they use has gone.
+// is the tunnel. Flows end if a link or public address that they use has gone, or
+// if the link now leads to another realm.
 func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface, tunnel string) {
 	e.now = now
 	n := network{links: make(map[nat.Link]*link), realms: make(map[string]*link), lent: make(map[netip.Addr]bool)}
@@ -91,12 +97,23 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 		}
 	}
 	n.tunnel = add(tunnel, nat.Peer)
+	was := e.links
 	e.network = n
 
 	e.endPortMaps(func(m *nat.Mapping, _ *portMap) bool { return !e.isOurs(m.Public().Addr()) })
 	e.endFlows(func(end *nat.End) bool {
-		return e.links[end.Tuple().Link] == nil || end.Mapping != nil && !e.isOurs(end.Mapping.Public().Addr())
+		id := end.Tuple().Link
+		return !was[id].sameRealm(e.links[id]) || end.Mapping != nil && !e.isOurs(end.Mapping.Public().Addr())
 	})
+	for f := range e.flows.All() {
+		ends := tuples(f)
+		if f.Cached && slices.ContainsFunc(ends[:], func(t nat.Tuple) bool { return was[t.Link].MTU != e.links[t.Link].MTU }) {
+			e.refresh(f)
+			e.cache.Delete(ends)
+			f.Cached = false
+			e.offload(f)
+		}
+	}
 }
 
 // ReservePorts keeps NAT off the ports that the gateway's own sockets have or

@@ -218,7 +218,7 @@ func (e *Engine) withRoom(o *nat.Owner, try func() error) error {
 		if f == nil {
 			break
 		}
-		if e.refresh(f) == nat.Established {
+		if e.refresh(f) == nat.Established || f == e.editing {
 			e.flows.Rank(f)
 			continue
 		}

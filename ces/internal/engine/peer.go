@@ -40,7 +40,7 @@ func (e *Engine) startPeering(o Options) {
 }
 
 // SetPeers says which zones are peers'. The sessions of one that is dropped end
-// when the CETP node reports it gone.
+// at the next review, or when the CETP node reports it gone.
 func (e *Engine) SetPeers(peers []config.Peer) {
 	e.zones = make(map[string]bool)
 	for _, p := range peers {

@@ -26,8 +26,9 @@ func (s site) Find(target cetp.Host) (cetp.Host, error) {
 
 func (s site) Policy(zone string, local cetp.Host) cetp.Policy {
 	h := s.e.hosts.byID[local.ID]
-	if h == nil {
-		// Forgotten while its request waited. It must not go out under its ID.
+	if h == nil || !s.e.isPeer(zone) {
+		// The host or the peer has gone. No session agrees with this, and a request
+		// that has been waiting does not go out under the host's ID.
 		return cetp.Policy{Alias: s.e.newID()}
 	}
 	own, realm := s.e.denials(h)

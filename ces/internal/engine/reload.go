@@ -36,14 +36,16 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 			l.End()
 		}
 	}
-	e.endPortMaps(func(_ *nat.Mapping, p *portMap) bool {
+	unmapped := make(map[*nat.Mapping]bool)
+	e.endPortMaps(func(m *nat.Mapping, p *portMap) bool {
 		l := e.realms[p.host.Realm]
-		return l == nil || !l.realm.PortMapping
+		unmapped[m] = l == nil || !l.realm.PortMapping
+		return unmapped[m]
 	})
 	e.sessions.Announce(e.services(true))
 	e.sessions.Review(now)
 	for f := range e.flows.All() {
-		if !e.stillAdmits(f) {
+		if !e.stillAdmits(f, f.Granted && !unmapped[f.Ends[nat.Callee].Mapping]) {
 			e.endFlow(f)
 			e.events[event{"flow", "revoked"}]++
 		}
@@ -81,6 +83,9 @@ func (e *Engine) reloadHosts(left map[nat.ID]*host) {
 	}
 	for _, h := range e.hosts.byName {
 		h.outbound.Limit, h.inbound.Limit = e.hostShare(), e.hostShare()
+		if !e.hasRealm(h.Realm) {
+			e.vacate(h, left)
+		}
 	}
 }
 
@@ -139,26 +144,32 @@ func (e *Engine) promote(c config.Host, left map[nat.ID]*host) {
 	}
 }
 
+func (p *plugin) isOff() bool { return len(p.Ports)+len(p.NamePorts) == 0 }
+
 // isOff reports whether a lease's ALG is now off, altogether or for a host that
 // it has opened.
 func (e *Engine) isOff(l *lease) bool {
 	p := l.mode.plugin
-	return len(p.Ports)+len(p.NamePorts) == 0 || slices.ContainsFunc(l.holes, func(hole *nat.Pinhole) bool {
+	return p.isOff() || slices.ContainsFunc(l.holes, func(hole *nat.Pinhole) bool {
 		h := e.hostOf(hole.Target.Endpoint)
 		return h != nil && slices.Contains(h.DisableALG, p.Name)
 	})
 }
 
 // stillAdmits reports whether a flow's first packet would be admitted now, and
-// would lead to the same place.
-func (e *Engine) stillAdmits(f *nat.Flow) bool {
+// would lead to the same place, and whether its ALG may go on. A flow that is
+// excused needs no rule.
+func (e *Engine) stillAdmits(f *nat.Flow, excused bool) bool {
 	caller, callee := &f.Ends[nat.Caller], &f.Ends[nat.Callee]
-	r := route{tuple: caller.Tuple(), excused: f.Granted}
+	r := route{tuple: caller.Tuple(), excused: excused}
 	r.caller.link, r.named = e.links[r.tuple.Link], e.hosts.byID[callee.Host]
 	if t, _ := e.tunnelOf(f); t != nil {
 		r.session = t.session
 	}
 	if err := e.route(&r); err != nil && !errors.Is(err, linkDown) && !errors.Is(err, noUplink) {
+		return false
+	}
+	if fl := e.followers[f]; fl != nil && (fl.plugin.isOff() || r.disables(fl.plugin)) {
 		return false
 	}
 	return r.caller.Target == caller.Target() && r.callee.Target == callee.Target() && e.admit(&r) == nil
