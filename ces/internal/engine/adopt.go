@@ -58,6 +58,13 @@ func (e *Engine) adopt(t packet.Translation) bool {
 		}
 		if nat.Side(i) == nat.Callee && !t.Granted {
 			r.named = h // in case the pool had led there
+			if r.caller.link.kind != nat.Local {
+				continue
+			}
+			// A hairpin that a rule admitted may be all that holds the port.
+			if m := e.mapAt(h, nat.Socket{Host: h.id, Proto: end.Proto, Port: end.Src.Port(), Public: public.Addr()}, public.Port()); m != nil {
+				defer m.Release()
+			}
 			continue
 		}
 		m := e.remap(h, end.Proto, end.Src.Port(), public)

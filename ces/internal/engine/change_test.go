@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/internal/portmap"
 	"customeredge/nat"
@@ -133,4 +134,56 @@ func TestAFlowIsNotGivenUpForItsOwnMessage(t *testing.T) {
 	w.wait(2 * time.Second) // it is unanswered, and so spare
 	l.ends[0].udp(probePort, l.dst[0], "media 10.1.0.121:4000")
 	expect(t, "flows", w.a.Status().Flows, 1)
+}
+
+func TestAHostAtTheGatewaysAddressIsNoWayToTheGateway(t *testing.T) {
+	w := newPublicWorld(t, "198.51.100.20")
+	w.a.reload("{name: nas, realm: office,", "{name: nas, realm: office, forwards: [{port: udp/161}],")
+	ifaces := w.a.interfaces()
+	delete(ifaces, "lan0")
+	w.a.SetInterfaces(w.now, ifaces, "ces0")
+	expect(t, "the update, which cannot be checked yet", w.update([]string{"nas"}, "nas", "10.1.0.1"), nil)
+	w.a.plugIn()
+	w.a.expectDrop(noSuchHost, func() { w.machine("hostd").udp(9, addrPort("198.51.100.1:161"), "x") })
+}
+
+func TestABorrowedPortMeansThePeersHostOnlyAsMedia(t *testing.T) {
+	w := newProbeWorld(t)
+	proxy := w.line("phone", "sip", probePort).forth("media", "10.1.0.130:40000")
+	l := w.line("sip", "hostd", probePort)
+	lent := l.forth("media", proxy) // the peer can name any address, such as our provider's
+	expect(t, "as a contact", l.back("signalling", lent), lent)
+}
+
+func TestExplainOpensNoSessionForAHostThatDoesNotExist(t *testing.T) {
+	w := newWorld(t)
+	proxy := w.machine("hosta").find(w.machine("hostb"), 8000).Addr()
+	for range 2 {
+		_, _, _ = w.a.Explain(w.now, admin.Question{From: "office:10.1.0.9", To: proxy.String(), Proto: nat.UDP, Port: 8000})
+		w.settle()
+	}
+	expect(t, "sessions", w.b.Status().Sessions, 1)
+}
+
+func TestAHostThatGainsAPublicAddressLeavesTheSharedOne(t *testing.T) {
+	w := newWorld(t)
+	c, d := w.machine("hostc"), w.machine("hostd")
+	c.udp(1000, d.at(9), "x")
+	d.receive()
+	w.a.reload("address: 10.1.0.121", "address: 10.1.0.121, public_address: 198.51.100.11")
+	c.udp(1000, d.at(9), "x")
+	expect(t, "its address", d.receive().Src, addrPort("198.51.100.11:1000"))
+}
+
+func TestAHairpinOutlivesARestart(t *testing.T) {
+	w := newCachingWorld(t)
+	a, c, d := w.machine("hosta"), w.machine("hostc"), w.machine("hostd")
+	c.udp(1000, d.at(9), "finds its public port")
+	public := d.receive().Src.String()
+	for range 10 { // until only the hairpin holds that port
+		expect(t, "before", a.reaches(c, 2000, public), true)
+		w.wait(time.Minute)
+	}
+	w.a.start()
+	expect(t, "after", a.reaches(c, 2000, public), true)
 }

@@ -38,7 +38,7 @@ realms:
   - {name: <guest|guest|visitors>, interface: lan2, leases: /guests}
 hosts:
   - {name: <hosta|hosta|alpha>, realm: office, address: <10.1.0.120|10.1.0.120|10.1.0.50>, allow: [{from: <ALL|ALL|local>, ports: PORTS}]}
-  - {name: hostc, realm: office, address: 10.1.0.121<||, disable_alg: [sip, ftp]|, deny: [{to: peers}]>}
+  - {name: hostc, realm: office, address: 10.1.0.121<|, policy: {offer: [name]}|, disable_alg: [sip, ftp]|, deny: [{to: peers}]>}
   - {name: twin, realm: lab, address: 10.1.0.120, allow: [{from: ALL, ports: PORTS}]<||, forwards: [{port: udp/5060}]>}
   - {name: sip, realm: office, address: 10.1.0.10, sip_server: true, allow: [{from: ALL, ports: PORTS}]<, public_address: 198.51.100.10|>}
 <|  - {name: nas, realm: office, forwards: [{port: tcp/21}], allow: [{from: ALL, ports: PORTS}]}|  - {name: nas, realm: lab, address: 10.1.0.51}>
@@ -311,7 +311,15 @@ func (c *chaos) disturb(s *simSite) {
 	tell := func(s *simSite, kind cetp.EventKind) {
 		s.HandlePeer(c.now, cetp.Event{Peer: s.peer.cfg.Zone, Kind: kind})
 	}
-	switch c.r.IntN(14) {
+	switch c.r.IntN(16) {
+	case 14:
+		c.restartUnchanged(s)
+		tell(s.peer, cetp.Down)
+		c.connect()
+	case 15:
+		tell(s, cetp.Gone)
+		tell(s.peer, cetp.Down)
+		c.connect()
 	case 12:
 		s.reload()
 		before := s.FlowKeys()
@@ -362,6 +370,49 @@ func (c *chaos) disturb(s *simSite) {
 		}
 		_, _, _ = s.Explain(c.now, admin.Question{From: who(), To: who(), Proto: nat.UDP, Port: 5060})
 	}
+}
+
+// restartUnchanged checks that a restart keeps all that is meant to outlive it.
+func (c *chaos) restartUnchanged(s *simSite) {
+	s.slow, s.diskErr = false, nil
+	s.sync()
+	s.reload()
+	kept := func() (list []string) {
+		for _, h := range s.hosts.byName {
+			list = append(list, fmt.Sprint("host ", h.Name, h.id, h.Realm, h.Address, h.machine, h.updated))
+		}
+		for b := range s.bindings.All() {
+			list = append(list, fmt.Sprint("binding ", b.Proxy, b.Endpoint))
+		}
+		for _, l := range s.leases {
+			if l.kept != nil {
+				list = append(list, fmt.Sprint("lease ", l.id))
+			}
+		}
+		for f := range s.flows.All() {
+			// Media on an ALG's port is followed, and so not adopted, once its pinhole has gone.
+			m, _ := s.modeFor(&route{tuple: tuples(f)[0], caller: party{Target: f.Ends[0].Target()}, callee: party{Target: f.Ends[1].Target()}})
+			// One whose rule has gone may have passed the reload by a pinhole that is not stored.
+			lucky := !f.Granted && s.pinholes.LeadTo(f.Ends[nat.Callee].Target(), f.Proto())
+			if f.Cached && m.plugin == nil && !lucky {
+				list = append(list, fmt.Sprint("flow ", tuples(f)))
+			}
+		}
+		return list
+	}
+	for _, l := range s.leases {
+		l.save() // a pinhole that another lease has moved to a new address is stored only at a renewal
+	}
+	s.sync()
+	before := kept()
+	s.start()
+	after := kept()
+	for _, item := range before {
+		if !slices.Contains(after, item) {
+			c.t.Errorf("%s: a restart lost the %s", s.cfg.Zone, item)
+		}
+	}
+	c.settle()
 }
 
 // interfaces returns a site's interfaces with one of them changed.

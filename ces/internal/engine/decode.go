@@ -62,7 +62,8 @@ func (f *follower) decode(from alg.Side, a alg.Addr, u alg.Use) (t nat.Target, f
 
 	h := e.hosts.byID[sender.Host]
 	l := e.links[sender.Tuple().Link]
-	if t, ok := e.borrowed.target(netip.AddrPortFrom(a.IP, a.Port)); ok {
+	// A peer can lend any address, and must not draw a third party's calls by it.
+	if t, ok := e.borrowed.target(netip.AddrPortFrom(a.IP, a.Port)); ok && u.Purpose == alg.Media {
 		return t, false
 	}
 	switch {

@@ -30,6 +30,9 @@ func (e *Engine) Explain(now time.Time, q admin.Question) (admin.Explanation, <-
 		return admin.Explanation{}, nil, err
 	}
 	err := e.imagineCallee(&r, canonical(q.To))
+	if err == nil && r.callee.Endpoint.Kind == nat.Peer && r.caller.host.id == 0 {
+		err = fmt.Errorf("only a host that this gateway has seen can call %s", q.To)
+	}
 	if _, verdict := errors.AsType[Reason](err); err != nil && !verdict && !errors.Is(err, alg.ErrPending) {
 		return admin.Explanation{}, nil, err
 	}

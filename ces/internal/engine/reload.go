@@ -130,6 +130,9 @@ func (e *Engine) promote(c config.Host, left map[nat.ID]*host) {
 	if !h.configured {
 		e.hosts.learned[h.Realm] = slices.DeleteFunc(e.hosts.learned[h.Realm], func(other *host) bool { return other == h })
 	}
+	if h.PublicAddress != c.PublicAddress {
+		left[h.id] = h
+	}
 	delete(e.hosts.byName, h.Name)
 	if h.configured, h.fixed = true, c.Address.IsValid(); h.fixed {
 		e.hosts.byAddr[hostKey{c.Realm, c.Address}], h.machine, h.updated = h, "", false

@@ -73,5 +73,9 @@ func (e *Engine) routeToHost(r *route, h *host) error {
 	if r.callee.link = e.realms[h.Realm]; r.callee.link == nil || !r.callee.link.Up {
 		return linkDown
 	}
+	// It may have got its address while the interface was away, or had other ones.
+	if !e.isHostAddr(r.callee.link, h.Address) {
+		return noSuchHost
+	}
 	return nil
 }
