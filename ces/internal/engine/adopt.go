@@ -84,6 +84,7 @@ func (e *Engine) adopt(t packet.Translation) bool {
 		e.endFlow(f)
 		return false
 	}
+	f.Granted = t.Granted // a pinhole that has opened since does not free it from the rules
 	if t.Shift != [2]packet.Shift{} {
 		e.splices[f] = &splice{e: e, flow: f, shift: t.Shift, joined: true}
 	}

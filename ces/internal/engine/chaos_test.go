@@ -377,7 +377,7 @@ func (c *chaos) restartUnchanged(s *simSite) {
 	s.slow, s.diskErr = false, nil
 	s.sync()
 	s.reload()
-	kept := func() (list []string) {
+	kept := func(all bool) (list []string) {
 		for _, h := range s.hosts.byName {
 			list = append(list, fmt.Sprint("host ", h.Name, h.id, h.Realm, h.Address, h.machine, h.updated))
 		}
@@ -394,7 +394,7 @@ func (c *chaos) restartUnchanged(s *simSite) {
 			m, _ := s.modeFor(&route{tuple: tuples(f)[0], caller: party{Target: f.Ends[0].Target()}, callee: party{Target: f.Ends[1].Target()}})
 			// One whose rule has gone may have passed the reload by a pinhole that is not stored.
 			lucky := !f.Granted && s.pinholes.LeadTo(f.Ends[nat.Callee].Target(), f.Proto())
-			if f.Cached && m.plugin == nil && !lucky {
+			if f.Cached && (all || m.plugin == nil && !lucky) {
 				list = append(list, fmt.Sprint("flow ", tuples(f)))
 			}
 		}
@@ -404,9 +404,9 @@ func (c *chaos) restartUnchanged(s *simSite) {
 		l.save() // a pinhole that another lease has moved to a new address is stored only at a renewal
 	}
 	s.sync()
-	before := kept()
+	before := kept(false)
 	s.start()
-	after := kept()
+	after := kept(true)
 	for _, item := range before {
 		if !slices.Contains(after, item) {
 			c.t.Errorf("%s: a restart lost the %s", s.cfg.Zone, item)
@@ -456,6 +456,9 @@ func (s *simSite) expectSound() {
 	for f := range s.flows.All() {
 		if f.Cached {
 			cached++
+			if entry := s.cache.(memoryCache)[tuples(f)]; entry == nil || entry.Granted != f.Granted {
+				fail("the cache has %+v for the flow %v", entry, tuples(f))
+			}
 		}
 		for i := range f.Ends {
 			end := &f.Ends[i]
