@@ -32,7 +32,10 @@ func (a api) Status() (s admin.Status, err error) {
 		}
 	}
 	if a.g.cache != nil {
-		s.FastPackets, err = a.g.cache.Packets()
+		var dropped uint64
+		if s.FastPackets, dropped, err = a.g.cache.Packets(); dropped > 0 {
+			s.Counters["drop.fast_path_failed"] = dropped
+		}
 	}
 	return s, err
 }

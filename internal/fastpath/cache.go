@@ -158,12 +158,15 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 	return flows, nil
 }
 
-// Packets returns how many packets the cache has translated.
-func (c *Cache) Packets() (total uint64, err error) {
-	var perCPU []uint64
-	err = c.objects.CesPackets1.Lookup(uint32(0), &perCPU)
-	for _, n := range perCPU {
-		total += n
+// Packets returns how many packets the cache has translated, and how many of
+// those it then had to drop.
+func (c *Cache) Packets() (translated, dropped uint64, err error) {
+	for counter, total := range []*uint64{&translated, &dropped} {
+		var perCPU []uint64
+		err = errors.Join(err, c.objects.CesPackets1.Lookup(uint32(counter), &perCPU))
+		for _, n := range perCPU {
+			*total += n
+		}
 	}
-	return total, err
+	return translated, dropped, err
 }

@@ -121,8 +121,8 @@ func TestProgramsGiveTheEnginesBytes(t *testing.T) {
 		}
 		c.Delete(ends)
 	}
-	if n, err := c.Packets(); n != 9000 || err != nil {
-		t.Errorf("counted %d packets, %v", n, err)
+	if n, dropped, err := c.Packets(); n != 9000 || dropped != 0 || err != nil {
+		t.Errorf("counted %d packets and %d drops, %v", n, dropped, err)
 	}
 }
 

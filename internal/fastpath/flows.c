@@ -67,9 +67,11 @@ struct {
 	__type(value, struct entry);
 } ces_flows_1 SEC(".maps");
 
+enum { TRANSLATED, DROPPED, COUNTERS };
+
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, COUNTERS);
 	__type(key, __u32);
 	__type(value, __u64);
 } ces_packets_1 SEC(".maps");
@@ -187,15 +189,27 @@ static __always_inline int shift(struct packet *p, struct entry *e, __u64 *rest)
 	return 1;
 }
 
-static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
+static __always_inline void count(__u32 counter)
 {
-	__u32 zero = 0;
-	__u64 *total = bpf_map_lookup_elem(&ces_packets_1, &zero);
-	__u8 before = *(volatile __u8 *)&e->flags;
-	__u8 flags = (before & ~RST) | (p->flags & (FIN | RST | ACK));
+	__u64 *total = bpf_map_lookup_elem(&ces_packets_1, &counter);
 
 	if (total)
 		++*total;
+}
+
+// drop is for a packet that is half rewritten when the kernel runs out of memory.
+static __always_inline int drop(void)
+{
+	count(DROPPED);
+	return TC_ACT_SHOT;
+}
+
+static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
+{
+	__u8 before = *(volatile __u8 *)&e->flags;
+	__u8 flags = (before & ~RST) | (p->flags & (FIN | RST | ACK));
+
+	count(TRANSLATED);
 	e->packets++;
 	e->last = now;
 	// Only on a change, or a plain ACK on one CPU could undo a FIN on another.
@@ -246,12 +260,12 @@ static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entr
 {
 	// The kernel strips a link header where there should be none, but never adds one.
 	if (!l2 && bpf_skb_change_head(skb, ETH_HLEN, 0))
-		return TC_ACT_SHOT;
+		return drop();
 	if (e->has_macs) {
 		struct ethhdr *eth = (void *)(long)skb->data;
 
 		if ((void *)(eth + 1) > (void *)(long)skb->data_end)
-			return TC_ACT_SHOT;
+			return drop();
 		__builtin_memcpy(eth, e->macs, sizeof(e->macs));
 		eth->h_proto = bpf_htons(ETH_P_IP);
 	}
@@ -281,7 +295,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	armed = now < e->armed_until;
 	note(&p, e, now);
 	if (rewrite(skb, l2, &p, &t, &e->other, rest, armed))
-		return TC_ACT_SHOT;
+		return drop();
 	if (armed)
 		return redirect(skb, l2, e);
 	skb->mark = MARK_TRANSLATED | e->other.link;
