@@ -45,7 +45,7 @@ func (u user) command(args ...string) *exec.Cmd {
 	u.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, u.binary, append([]string{"--name", u.bed, "--ces", u.ces}, args...)...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // a job of its own, as in a shell
-	cmd.WaitDelay = time.Second
+	cmd.WaitDelay = 10 * time.Second
 	return cmd
 }
 

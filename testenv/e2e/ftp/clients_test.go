@@ -62,12 +62,14 @@ var (
 	programs = []program{curl, lftp, tnftp}
 )
 
+// The scripts keep to TLS 1.2. Under 1.3, curl and lftp may close an upload with
+// session tickets unread, which resets it.
 func curlScript(j *job) string {
 	var parts []string
 	for _, x := range j.transfers {
 		part := map[mode]string{port: "-P - --disable-eprt", eprt: "-P -", pasv: "--disable-epsv --no-ftp-skip-pasv-ip"}[x.mode]
 		if j.secure {
-			part += " --ssl-reqd --insecure"
+			part += " --ssl-reqd --insecure --tls-max 1.2"
 		}
 		option := map[action]string{list: "-o", download: "-o", upload: "-T"}[x.action]
 		parts = append(parts, fmt.Sprintf("%s %s %s ftp://%s/%s", part, option, x.local, j.addr, x.remote))
@@ -75,8 +77,6 @@ func curlScript(j *job) string {
 	return "curl -sSv --fail-early " + strings.Join(parts, " --next ")
 }
 
-// Under TLS 1.3, lftp may close an upload with session tickets unread, which
-// resets it.
 func lftpScript(j *job) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, `lftp <<END

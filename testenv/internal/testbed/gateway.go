@@ -2,7 +2,6 @@ package testbed
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -120,37 +119,29 @@ func (g *Gateway) CES(ctx context.Context, command string, args ...string) (stri
 
 // Status returns the document of "ces status --json".
 func (g *Gateway) Status(ctx context.Context) (admin.Status, error) {
-	return document[admin.Status](ctx, g, "status")
+	return g.control().Status(ctx)
 }
 
 // Hosts returns the document of "ces hosts --json".
 func (g *Gateway) Hosts(ctx context.Context) ([]admin.Host, error) {
-	return document[[]admin.Host](ctx, g, "hosts")
+	return g.control().Hosts(ctx)
 }
 
 // Bindings returns the document of "ces bindings --json".
 func (g *Gateway) Bindings(ctx context.Context) ([]admin.Binding, error) {
-	return document[[]admin.Binding](ctx, g, "bindings")
+	return g.control().Bindings(ctx)
 }
 
 // Flows returns the document of "ces flows --json".
 func (g *Gateway) Flows(ctx context.Context) ([]admin.Flow, error) {
-	return document[[]admin.Flow](ctx, g, "flows")
+	return g.control().Flows(ctx)
 }
 
 // Peers returns the document of "ces peers --json".
 func (g *Gateway) Peers(ctx context.Context) ([]admin.PeerDetail, error) {
-	return document[[]admin.PeerDetail](ctx, g, "peers")
+	return g.control().Peers(ctx)
 }
 
-// document stays out of commands.log, as it is often polled.
-func document[T any](ctx context.Context, g *Gateway, command string) (doc T, err error) {
-	out, err := g.run(ctx, g.bed.ces, command, "-c", g.Path(ConfigFile), "--json")
-	if err != nil {
-		return doc, err
-	}
-	if err := json.Unmarshal([]byte(out), &doc); err != nil {
-		return doc, fmt.Errorf("ces %s on %s: %w", command, g.Name, err)
-	}
-	return doc, nil
-}
+// control asks the daemon as the commands do. Tests poll, and starting a process
+// each time would be most of their cost.
+func (g *Gateway) control() admin.Client { return admin.Client(g.Config.ControlSocket) }

@@ -88,7 +88,7 @@ func (h *Host) command(ctx context.Context, name string, args []string) *exec.Cm
 	// its children can be killed with it.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
-	cmd.WaitDelay = 5 * time.Second
+	cmd.WaitDelay = Patience
 	return cmd
 }
 
