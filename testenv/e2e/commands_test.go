@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -11,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	"customeredge/internal/admin"
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
@@ -52,6 +54,13 @@ func (o outcome) expectLines(t *testing.T, patterns ...string) {
 			t.Errorf("want a line %q in:\n%s", p, o.stdout)
 		}
 	}
+}
+
+func decoded[T any](t *testing.T, o outcome) (doc T) {
+	t.Helper()
+	check(t, o.err)
+	check(t, json.Unmarshal([]byte(o.stdout), &doc))
+	return doc
 }
 
 const goodConfig = `zone: cesa.test
@@ -160,6 +169,15 @@ func TestCommands(t *testing.T) {
 		fmt.Sprintf(`tcp local hosta.cesa.test twin.cesa.test %s > %s %s > %s established - \d+ \d+`,
 			tcp.caller.LocalAddr(), tcp.caller.RemoteAddr(), tcp.callee.RemoteAddr(), tcp.callee.LocalAddr()),
 		fmt.Sprintf(`udp peer-out hosta.cesa.test hostb.cesb.test %s > %s .* - 0 1`, udp.caller.LocalAddr(), udp.caller.RemoteAddr()))
+
+	status := decoded[admin.Status](t, ces(t, gw, "status", "--json"))
+	hosts := decoded[[]admin.Host](t, ces(t, gw, "hosts", "--json"))
+	bindings := decoded[[]admin.Binding](t, ces(t, gw, "bindings", "--json"))
+	flows := decoded[[]admin.Flow](t, ces(t, gw, "flows", "--json"))
+	peers := decoded[[]admin.PeerDetail](t, ces(t, gw, "peers", "--json"))
+	if status.Zone != "cesa.test" || len(hosts) < 3 || len(bindings) != 3 || len(flows) != 3 || len(peers) != 1 {
+		t.Errorf("the JSON differs from the tables:\n%+v\n%+v\n%+v\n%+v\n%+v", status, hosts, bindings, flows, peers)
+	}
 
 	gw.Kill()
 	t.Run("after a crash", notRunning)
