@@ -34,12 +34,17 @@ type Options struct {
 // Check reports the mistakes in the config, each with its file, line and
 // remedy. It changes nothing.
 func Check(o Options) error {
-	cfg, _, err := load(o)
-	if err != nil {
-		return err
-	}
-	_, err = loadTrust(cfg, state.StoredKey(cfg.StateDir))
+	_, _, err := check(o)
 	return err
+}
+
+// check is load, and also reads the certificates.
+func check(o Options) (*config.Config, map[string]config.Interface, error) {
+	cfg, ifaces, err := load(o)
+	if err == nil {
+		_, err = loadTrust(cfg, state.StoredKey(cfg.StateDir))
+	}
+	return cfg, ifaces, err
 }
 
 func loadConfig(o Options) (*config.Config, error) {

@@ -15,9 +15,10 @@ type Finding = admin.Finding
 // Diagnose looks for what would keep the site from working, on this machine and
 // around it. It changes nothing, and the gateway may be running or not.
 func Diagnose(ctx context.Context, o Options) []Finding {
-	site := doctor.Site{Mistakes: Check(o)}
+	cfg, ifaces, err := check(o)
+	site := doctor.Site{Mistakes: err}
 	// A config that does not fit the machine still tells what to check.
-	if cfg, ifaces, _ := load(o); cfg != nil {
+	if cfg != nil {
 		site.Config, site.Plan = cfg, plan(cfg, ifaces)
 	}
 	return doctor.Examine(ctx, site)

@@ -68,7 +68,7 @@ func (d *decoder) realmOf(owner node, what string) (realm string) {
 		// The mistake is elsewhere, and has been reported.
 	case n.kind != absent:
 		set(d, &realm, n, func(s string) (string, error) {
-			if s = canonical(s); !slices.Contains(names, s) {
+			if s = Canonical(s); !slices.Contains(names, s) {
 				return "", fmt.Errorf(`is not under "realms"; %s`, d.choose(s, names))
 			}
 			return s, nil
@@ -116,7 +116,7 @@ func (d *decoder) ports(n node, verb string) []policy.Service {
 }
 
 func (d *decoder) parseSource(s string) (policy.Source, error) {
-	s = canonical(s)
+	s = Canonical(s)
 	if kind := keyword(s); kind != 0 {
 		return policy.Source{Kind: kind}, nil
 	}

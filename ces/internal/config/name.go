@@ -25,8 +25,8 @@ var (
 	errKeyword = errors.New(`has a meaning of its own in "from"; choose another name`)
 )
 
-// canonical is how names are compared and stored.
-func canonical(name string) string { return strings.TrimSuffix(strings.ToLower(name), ".") }
+// Canonical is how names are compared and stored.
+func Canonical(name string) string { return strings.TrimSuffix(strings.ToLower(name), ".") }
 
 // keyword returns the source that a word stands for, or zero.
 func keyword(word string) policy.SourceKind {
@@ -61,7 +61,7 @@ func checkDNSName(name string, limit int) error {
 }
 
 func parseZone(s string) (string, error) {
-	s = canonical(s)
+	s = Canonical(s)
 	if numericEnd.MatchString(s) {
 		return "", errors.New("ends in a number; write a DNS name, such as office.example.com")
 	}
@@ -69,7 +69,7 @@ func parseZone(s string) (string, error) {
 }
 
 func parseHostName(s string) (string, error) {
-	s = canonical(s)
+	s = Canonical(s)
 	if err := checkDNSName(s, maxName); err != nil {
 		return "", err
 	}
@@ -91,7 +91,7 @@ func IsHostLabel(name string) bool {
 }
 
 func parseRealmName(s string) (string, error) {
-	switch s = canonical(s); {
+	switch s = Canonical(s); {
 	case !realmLabel.MatchString(s):
 		return "", errors.New("is not a valid realm name; use up to 63 ASCII letters, digits, hyphens and underscores")
 	case keyword(s) != 0:

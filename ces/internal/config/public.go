@@ -49,7 +49,7 @@ func (d *decoder) webNames(n node) []string {
 }
 
 func (d *decoder) parseWebName(s string) (string, error) {
-	switch s = canonical(s); {
+	switch s = Canonical(s); {
 	case !strings.Contains(s, ".") || numericEnd.MatchString(s):
 		return "", errors.New("is not a full name; write it as in www.example.com")
 	case strings.HasSuffix(s, "."+d.c.Zone):

@@ -26,10 +26,10 @@ func (e *Engine) Explain(now time.Time, q admin.Question) (admin.Explanation, <-
 	e.now = now
 	r := route{tuple: nat.Tuple{Proto: q.Proto}}
 	r.caller.Port, r.callee.Port = explainPort, q.Port
-	if err := e.imagineCaller(&r, canonical(q.From)); err != nil {
+	if err := e.imagineCaller(&r, config.Canonical(q.From)); err != nil {
 		return admin.Explanation{}, nil, err
 	}
-	err := e.imagineCallee(&r, canonical(q.To))
+	err := e.imagineCallee(&r, config.Canonical(q.To))
 	if err == nil && r.callee.Endpoint.Kind == nat.Peer && r.caller.host.id == 0 {
 		err = fmt.Errorf("only a host that this gateway has seen can call %s", q.To)
 	}
@@ -57,8 +57,6 @@ func (e *Engine) Explain(now time.Time, q admin.Question) (admin.Explanation, <-
 	}
 	return x, nil, nil
 }
-
-func canonical(name string) string { return strings.TrimSuffix(strings.ToLower(name), ".") }
 
 // splitName returns the label and zone of a name, which is ours if it has no other.
 func (e *Engine) splitName(name string) (label, zone string) {

@@ -96,6 +96,12 @@ func (e *Engine) endFlow(f *nat.Flow) {
 	}
 }
 
+// hasEnded is for a flow that was listed earlier.
+func (e *Engine) hasEnded(f *nat.Flow) bool {
+	current, _ := e.flows.Lookup(f.Ends[nat.Caller].Tuple())
+	return current != f
+}
+
 // endFlows ends every flow that has a doomed end.
 func (e *Engine) endFlows(doomed func(*nat.End) bool) {
 	for f := range e.flows.All() {

@@ -51,6 +51,9 @@ func (h *host) endpoint() nat.Endpoint { return nat.Endpoint{Kind: nat.Local, ID
 
 func (h *host) isNamed() bool { return h.Name != learnedName(h.id) }
 
+// disables reports whether h, which may be nil, has an ALG switched off.
+func (h *host) disables(p *plugin) bool { return h != nil && slices.Contains(h.DisableALG, p.Name) }
+
 type hostKey struct {
 	realm string
 	addr  netip.Addr
@@ -209,8 +212,13 @@ func (e *Engine) forgetIdleHost(realm string) bool {
 	return false
 }
 
-func (e *Engine) forgetHost(h *host) {
+// unlearn takes a host out of its realm's queue of unconfigured hosts.
+func (e *Engine) unlearn(h *host) {
 	e.hosts.learned[h.Realm] = slices.DeleteFunc(e.hosts.learned[h.Realm], func(other *host) bool { return other == h })
+}
+
+func (e *Engine) forgetHost(h *host) {
+	e.unlearn(h)
 	delete(e.hosts.byID, h.id)
 	delete(e.hosts.byName, h.Name)
 	delete(e.hosts.byAddr, hostKey{h.Realm, h.Address})

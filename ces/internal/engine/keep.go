@@ -121,7 +121,7 @@ func (e *Engine) restoreLease(s state.Lease) bool {
 // restorePinhole reports false if the config or the machine no longer allow it.
 func (l *lease) restorePinhole(p state.Pinhole) bool {
 	e, h := l.e, l.e.hostOf(p.Target.Endpoint)
-	if p.Target.Endpoint.Kind == nat.Local && (h == nil || slices.Contains(h.DisableALG, l.mode.plugin.Name)) {
+	if p.Target.Endpoint.Kind == nat.Local && (h == nil || h.disables(l.mode.plugin)) {
 		return false
 	}
 	purpose := alg.Signalling

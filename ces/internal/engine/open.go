@@ -3,7 +3,6 @@ package engine
 import (
 	"errors"
 	"net/netip"
-	"slices"
 
 	"customeredge/cetp"
 	"customeredge/nat"
@@ -36,8 +35,7 @@ type route struct {
 
 // disables reports whether either party has an ALG switched off.
 func (r *route) disables(p *plugin) bool {
-	off := func(h *host) bool { return h != nil && slices.Contains(h.DisableALG, p.Name) }
-	return off(r.caller.host) || off(r.callee.host)
+	return r.caller.host.disables(p) || r.callee.host.disables(p)
 }
 
 // open makes the flow for a first packet. named is the host that its sender has

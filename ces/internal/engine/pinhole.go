@@ -56,8 +56,8 @@ func (e *Engine) releasePinhole(hole *nat.Pinhole) {
 	}
 	for _, fe := range flows {
 		// A flow from a port to itself is listed twice.
-		if f, _ := e.flows.Lookup(fe.Flow.Ends[nat.Caller].Tuple()); f == fe.Flow {
-			e.endFlow(f)
+		if !e.hasEnded(fe.Flow) {
+			e.endFlow(fe.Flow)
 		}
 	}
 }

@@ -128,7 +128,7 @@ func (e *Engine) promote(c config.Host, left map[nat.ID]*host) {
 	}
 
 	if !h.configured {
-		e.hosts.learned[h.Realm] = slices.DeleteFunc(e.hosts.learned[h.Realm], func(other *host) bool { return other == h })
+		e.unlearn(h)
 	}
 	if h.PublicAddress != c.PublicAddress {
 		left[h.id] = h
@@ -154,8 +154,7 @@ func (p *plugin) isOff() bool { return len(p.Ports)+len(p.NamePorts) == 0 }
 func (e *Engine) isOff(l *lease) bool {
 	p := l.mode.plugin
 	return p.isOff() || slices.ContainsFunc(l.holes, func(hole *nat.Pinhole) bool {
-		h := e.hostOf(hole.Target.Endpoint)
-		return h != nil && slices.Contains(h.DisableALG, p.Name)
+		return e.hostOf(hole.Target.Endpoint).disables(p)
 	})
 }
 

@@ -128,10 +128,7 @@ func (e *Engine) SearchFlows(now time.Time, s Search) admin.Found[admin.Flow] {
 		}
 		return a.Ends[nat.Caller].Tuple().Src.Compare(b.Ends[nat.Caller].Tuple().Src)
 	})
-	flows = slices.DeleteFunc(flows, func(f *nat.Flow) bool {
-		current, _ := e.flows.Lookup(f.Ends[nat.Caller].Tuple())
-		return current != f // it ended during a pause
-	})
+	flows = slices.DeleteFunc(flows, e.hasEnded) // during a pause
 	return found(flows, matches, e.describe)
 }
 
