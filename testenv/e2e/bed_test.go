@@ -67,17 +67,6 @@ func topology(hosts ...string) *testbed.Topology {
 // everyHost is enough for all the paths.
 var everyHost = []string{"hosta", "hostc", "twin", "web", "guest1", "guest2", "gwb", "hostb", "hostd", "router", "far"}
 
-// onAndOff runs a test twice in parallel: with the fast path, and without.
-func onAndOff(t *testing.T, test func(t *testing.T, fast bool)) {
-	t.Parallel()
-	for name, fast := range map[string]bool{"ebpf": true, "nfqueue": false} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			test(t, fast)
-		})
-	}
-}
-
 func withFastPath(topo *testbed.Topology, fast bool) *testbed.Topology {
 	for _, c := range topo.Configs() {
 		c.FastPath = fast
@@ -85,17 +74,7 @@ func withFastPath(topo *testbed.Topology, fast bool) *testbed.Topology {
 	return topo
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func until(t *testing.T, done func() error) {
-	t.Helper()
-	check(t, testbed.Until(t.Context(), done))
-}
+var check = bedtest.Check
 
 // run runs a program that must succeed. The line is split at spaces.
 func run(t *testing.T, h *testbed.Host, format string, args ...any) string {
@@ -124,12 +103,6 @@ func lookup(t *testing.T, h *testbed.Host, name string) netip.Addr {
 	a, err := h.Lookup(t.Context(), name)
 	check(t, err)
 	return a
-}
-
-// sysctl sets a value under /proc/sys/net.
-func sysctl(t *testing.T, h *testbed.Host, path, value string) {
-	t.Helper()
-	check(t, h.Do(func() error { return os.WriteFile("/proc/sys/net/"+path, []byte(value), 0) }))
 }
 
 // procTable returns the words of each line of a file under /proc/net.

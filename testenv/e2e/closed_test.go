@@ -61,7 +61,7 @@ func routeInward(t *testing.T, h *testbed.Host) {
 }
 
 func TestNothingGetsIn(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		hosts := []string{"hosta", "hostc", "stranger", "twin", "web", "guest1", "guest2", "hostb", "hostd"}
 		topo := withFastPath(topology(append(hosts, "gwb")...), fast)
 		topo.Node("gwa").Gateway.Uplinks[0].Pool = []string{"198.51.100.20"}
@@ -150,7 +150,7 @@ func TestNothingGetsIn(t *testing.T) {
 				if tt.from == "hostb" {
 					judge = bed.Gateway("gwb") // a peer stops it at its own edge
 				}
-				counted(t, judge, "drop."+tt.reason, len(protos), func() { probe(t, from, src, dst, protos...) })
+				bedtest.Counted(t, judge, "drop."+tt.reason, len(protos), func() { probe(t, from, src, dst, protos...) })
 				w.sawNothing(t)
 			})
 		}
@@ -167,7 +167,7 @@ func TestNothingGetsIn(t *testing.T) {
 		t.Run("a mapping admits only whom its host has called", func(t *testing.T) {
 			c, hostd := publicOut.on(t, bed).connect(t, "udp"), bed.Host("hostd")
 			w := newWatch(t, bed, "hosta")
-			counted(t, gwa, "drop.no_rule", 1, func() { probe(t, hostd, addr("198.51.100.101"), c.seenAs(), "udp") })
+			bedtest.Counted(t, gwa, "drop.no_rule", 1, func() { probe(t, hostd, addr("198.51.100.101"), c.seenAs(), "udp") })
 			w.sawNothing(t)
 			probe(t, hostd, hostd.Addr(), c.seenAs(), "udp") // from another port
 			await(t, w["hosta"], isForbidden)
@@ -178,7 +178,7 @@ func TestNothingGetsIn(t *testing.T) {
 			c := publicOut.on(t, bed).connect(t, "udp")
 			c.exchange(t, 10)
 			f, w := flowTo(t, gwa, "udp", c.port), newWatch(t, bed, hosts...)
-			counted(t, gwa, "drop.spoofed_source", 2, func() {
+			bedtest.Counted(t, gwa, "drop.spoofed_source", 2, func() {
 				check(t, bed.Host("guest1").SendIP(
 					craft(t, "udp", f.Sent.Src, f.Sent.Dst, []byte(forbidden)),
 					craft(t, "udp", f.Delivered.Dst, f.Delivered.Src, []byte(forbidden))))
@@ -212,7 +212,7 @@ func TestFailsClosed(t *testing.T) {
 		bed := bedtest.Wire(t, topology(hosts...))
 		gw := bed.Gateway("gwa")
 		routeInward(t, bed.Host("hostd"))
-		sysctl(t, gw.Host, "ipv4/ip_forward", "1")
+		bedtest.Sysctl(t, gw.Host, "ipv4/ip_forward", "1")
 		// The control: as a plain router, the machine lets such packets through.
 		captured := capture(t, bed.Host("hosta"), "eth0")
 		probe(t, bed.Host("hostd"), bed.Host("hostd").Addr(), netip.AddrPortFrom(bed.Host("hosta").Addr(), firstPort), "udp")
@@ -245,7 +245,7 @@ func TestFailsClosed(t *testing.T) {
 				leaks(t, bed)
 				established.exchange(t, 1000)
 			})
-			until(t, func() error {
+			bedtest.Until(t, func() error {
 				if got := rules(); got != want {
 					return fmt.Errorf("after %q the rules are:\n%s", flush, got)
 				}

@@ -65,7 +65,7 @@ func TestCrashUnderLoadLosesNoPacket(t *testing.T) {
 	progress := func() {
 		for i := range rounds {
 			want := rounds[i].Load() + 2000
-			until(t, func() error {
+			bedtest.Until(t, func() error {
 				if n := rounds[i].Load(); n < want {
 					return fmt.Errorf("%s stopped at datagram %d", paths[i].name, n)
 				}
@@ -237,7 +237,7 @@ func TestAFullDisk(t *testing.T) {
 	connect(t, "tcp", bed.Host("stranger"), bed.Host("hostd"), bed.Host("hostd").Addr()).exchange(t, 100)
 
 	limit(unix.RLIM_INFINITY)
-	until(t, func() error { _, err := known.caller.Lookup(t.Context(), "hostc.cesa.test"); return err })
+	bedtest.Until(t, func() error { _, err := known.caller.Lookup(t.Context(), "hostc.cesa.test"); return err })
 	check(t, gw.Restart(t.Context()))
 	works(t, known)
 }

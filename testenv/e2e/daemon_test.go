@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"customeredge/internal/admin"
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -42,19 +43,6 @@ func flowTo(t *testing.T, g *testbed.Gateway, proto string, port uint16) admin.F
 	return flows[0]
 }
 
-// counted calls act, and waits until a counter has risen by n.
-func counted(t *testing.T, g *testbed.Gateway, counter string, n int, act func()) {
-	t.Helper()
-	want := status(t, g).Counters[counter] + uint64(n)
-	act()
-	until(t, func() error {
-		if counters := status(t, g).Counters; counters[counter] < want {
-			return fmt.Errorf("want %s to reach %d on %s: %v", counter, want, g.Name, counters)
-		}
-		return nil
-	})
-}
-
 // queued returns the kernel's own count of the packets that await the daemon,
 // and of all that it has handed over.
 func queued(t *testing.T, g *testbed.Gateway) (waiting, total int) {
@@ -68,7 +56,7 @@ func queued(t *testing.T, g *testbed.Gateway) (waiting, total int) {
 
 func awaitQueued(t *testing.T, g *testbed.Gateway, n int) {
 	t.Helper()
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if waiting, _ := queued(t, g); waiting < n {
 			return fmt.Errorf("%d packets await the daemon on %s, want %d", waiting, g.Name, n)
 		}
@@ -81,7 +69,7 @@ func frozen(t *testing.T, g *testbed.Gateway, act func()) {
 	t.Helper()
 	check(t, g.Daemon.Signal(syscall.SIGSTOP))
 	defer func() { check(t, g.Daemon.Signal(syscall.SIGCONT)) }()
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", g.Daemon.PID()))
 		for _, path := range threads {
 			if stat, _ := os.ReadFile(path); !strings.Contains(string(stat), ") T ") {

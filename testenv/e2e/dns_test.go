@@ -285,7 +285,7 @@ func TestDNSPeerDown(t *testing.T) {
 	}
 
 	check(t, gwb.Start(t.Context()))
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		_, err := hosta.Lookup(t.Context(), "hostb.cesb.test")
 		return err
 	})

@@ -31,7 +31,7 @@ func furnish(t *testing.T, h *testbed.Host) {
 		run(t, h, "%s", command)
 	}
 	for path, value := range map[string]string{"all/rp_filter": "1", "lan1/rp_filter": "2", "lan0/forwarding": "1", "lan2/arp_ignore": "2"} {
-		sysctl(t, h, "ipv4/conf/"+path, value)
+		bedtest.Sysctl(t, h, "ipv4/conf/"+path, value)
 	}
 }
 
@@ -124,7 +124,7 @@ func TestFailedStartChangesNothing(t *testing.T) {
 		}, []string{"53", "10.2.0.1", "in use"}},
 		"CETP port taken": {func(t *testing.T, g *testbed.Gateway) { listenUDP(t, g.Host, 7410) }, []string{"7410", "in use"}},
 		"no ports for NAT": {func(t *testing.T, g *testbed.Gateway) {
-			sysctl(t, g.Host, "ipv4/ip_local_port_range", "1024 65535")
+			bedtest.Sysctl(t, g.Host, "ipv4/ip_local_port_range", "1024 65535")
 		}, []string{"ip_local_port_range", "narrow it"}},
 		"state from a later version": {func(t *testing.T, g *testbed.Gateway) {
 			check(t, os.Mkdir(g.Config.StateDir, 0o700))

@@ -35,7 +35,7 @@ func hits(t *testing.T, g *testbed.Gateway) int {
 
 func awaitHits(t *testing.T, g *testbed.Gateway, n int) {
 	t.Helper()
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if got := hits(t, g); got < n {
 			return fmt.Errorf("the operator's rule has matched %d packets, want %d", got, n)
 		}
@@ -61,7 +61,7 @@ func TestBesideOtherRules(t *testing.T) {
 			chain postrouting { type nat hook postrouting priority srcnat; masquerade random; }
 		}`,
 	}
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		for name, ruleset := range rulesets {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
@@ -112,7 +112,7 @@ func TestMasqueradeAddedLater(t *testing.T) {
 	bed := bedtest.Start(t, topology("hostd"))
 	gw, hostd := bed.Gateway("gwa"), bed.Host("hostd")
 	nft(t, gw.Host, `table ip nat { chain out { type nat hook postrouting priority srcnat; masquerade random; }; }`)
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if c := connect(t, "udp", gw.Host, hostd, hostd.Addr()); c.seenAs().String() != c.caller.LocalAddr().String() {
 			return fmt.Errorf("%s became %s", c.caller.LocalAddr(), c.seenAs())
 		}
@@ -145,7 +145,7 @@ func alongEach(t *testing.T, fast bool, paths []path, test func(*testing.T, trip
 }
 
 func TestOperatorDrop(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		alongEach(t, fast, filtered, func(t *testing.T, r trip) {
 			t.Run("SYN", func(t *testing.T) { testDroppedHandshake(t, r, "dport", r.callee) })
 			t.Run("SYN-ACK", func(t *testing.T) { testDroppedHandshake(t, r, "sport", r.caller) })
@@ -247,10 +247,10 @@ func TestOperatorReject(t *testing.T) {
 		{"udp", "icmp port-unreachable", syscall.ECONNREFUSED},
 		{"udp", "icmp admin-prohibited", syscall.EHOSTUNREACH},
 	}
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Start(t, withFastPath(topology(filteredHosts...), fast))
 		for _, g := range bed.Gateways() {
-			sysctl(t, g.Host, "ipv4/icmp_ratemask", "0")
+			bedtest.Sysctl(t, g.Host, "ipv4/icmp_ratemask", "0")
 		}
 		along(t, bed, filtered, func(t *testing.T, r trip) {
 			for _, g := range r.gateways {
@@ -270,12 +270,12 @@ func TestOperatorReject(t *testing.T) {
 
 // TestAbsentHost has the gateway's kernel give up on ARP.
 func TestAbsentHost(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Start(t, withFastPath(topology("hosta", "hostd", "gwb"), fast))
 		for _, g := range bed.Gateways() {
-			sysctl(t, g.Host, "ipv4/icmp_ratemask", "0")
+			bedtest.Sysctl(t, g.Host, "ipv4/icmp_ratemask", "0")
 			for _, ifc := range g.Interfaces {
-				sysctl(t, g.Host, "ipv4/neigh/"+ifc.Name+"/retrans_time_ms", "100")
+				bedtest.Sysctl(t, g.Host, "ipv4/neigh/"+ifc.Name+"/retrans_time_ms", "100")
 			}
 		}
 		for _, tt := range []struct{ from, to string }{

@@ -17,7 +17,7 @@ import (
 // The tests here are of machines unlike the standard gateway.
 
 func TestRealmOnABridge(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		// hostc moves to a second port of the bridge.
 		topo := withFastPath(topology("hosta", "hostc", "twin", "hostd", "gwb", "hostb"), fast)
 		node := topo.Node("gwa")
@@ -53,7 +53,7 @@ func TestRealmOnABridge(t *testing.T) {
 
 func awaitUp(t *testing.T, h *testbed.Host, iface string) {
 	t.Helper()
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if link := run(t, h, "ip link show %s", iface); !strings.Contains(link, "state UP") {
 			return fmt.Errorf("not up: %s", link)
 		}
@@ -63,7 +63,7 @@ func awaitUp(t *testing.T, h *testbed.Host, iface string) {
 
 // TestUplinkWithoutEthernet has an uplink like PPP's, to "router".
 func TestUplinkWithoutEthernet(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		const mtu = 1492
 		topo := withFastPath(topology("hosta", "hostd", "router"), fast)
 		node := topo.Node("gwa")
@@ -83,7 +83,7 @@ func TestUplinkWithoutEthernet(t *testing.T) {
 			if i == 0 {
 				check(t, bed.Start(t.Context()))
 			}
-			until(t, func() error { return answersAt(t, gw, addr(leased)) })
+			bedtest.Until(t, func() error { return answersAt(t, gw, addr(leased)) })
 			awaitPath(t, bed.Host("hosta"), bed.Host("hostd").Addr())
 
 			p := publicOut
@@ -135,7 +135,7 @@ func joinByTUN(t *testing.T, a, b *testbed.Host) (remove func()) {
 // awaitPath pings until the gateway has caught up with a change.
 func awaitPath(t *testing.T, from *testbed.Host, to netip.Addr) {
 	t.Helper()
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		_, err := from.Run(t.Context(), "ping", "-n", "-c", "1", "-W", "0.5", to.String())
 		return err
 	})
@@ -159,8 +159,8 @@ func TestRepairs(t *testing.T) {
 		"routes deleted":         commands("ip route flush table all protocol 206"),
 		"public address deleted": commands("ip address delete 198.51.100.12/32 dev wan0"),
 		"sysctls reloaded": func(t *testing.T) {
-			sysctl(t, gw.Host, "ipv4/conf/all/rp_filter", "1")
-			sysctl(t, gw.Host, "ipv4/conf/lan0/forwarding", "0")
+			bedtest.Sysctl(t, gw.Host, "ipv4/conf/all/rp_filter", "1")
+			bedtest.Sysctl(t, gw.Host, "ipv4/conf/lan0/forwarding", "0")
 		},
 		"qdisc deleted": commands("tc qdisc delete dev lan1 clsact"),
 	} {
@@ -170,7 +170,7 @@ func TestRepairs(t *testing.T) {
 			along(t, bed, []path{overlapping, publicIn}, func(t *testing.T, r trip) {
 				awaitPath(t, r.caller, r.at)
 				works(t, r)
-				until(t, func() error {
+				bedtest.Until(t, func() error {
 					if filters := run(t, gw.Host, "tc filter show dev lan1 ingress"); !strings.Contains(filters, "ces") {
 						return fmt.Errorf("lan1 has no fast path: %q", filters)
 					}
@@ -183,11 +183,11 @@ func TestRepairs(t *testing.T) {
 }
 
 func TestStrictReversePathBeforehand(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Wire(t, withFastPath(topology(everyHost...), fast))
 		for _, g := range bed.Gateways() {
 			for _, ifc := range append([]testbed.Interface{{Name: "all"}, {Name: "default"}}, g.Interfaces...) {
-				sysctl(t, g.Host, "ipv4/conf/"+ifc.Name+"/rp_filter", "1")
+				bedtest.Sysctl(t, g.Host, "ipv4/conf/"+ifc.Name+"/rp_filter", "1")
 			}
 		}
 		check(t, bed.Start(t.Context()))
@@ -206,7 +206,7 @@ func TestUnmanagedInterface(t *testing.T) {
 	topo.AddHost("container", "side", "172.17.0.2/24", "172.17.0.1")
 	bed := bedtest.Wire(t, topo)
 	gw, container, hosta, hostd := bed.Gateway("gwa"), bed.Host("container"), bed.Host("hosta"), bed.Host("hostd")
-	sysctl(t, gw.Host, "ipv4/ip_forward", "1")
+	bedtest.Sysctl(t, gw.Host, "ipv4/ip_forward", "1")
 	connect(t, "tcp", container, hosta, hosta.Addr()) // the control
 	check(t, gw.Start(t.Context()))
 

@@ -16,7 +16,7 @@ import (
 
 func TestNATDiscovery(t *testing.T) {
 	bedtest.Need(t, "turnserver", "turnutils_natdiscovery")
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Start(t, withFastPath(topology("hosta", "hostd"), fast))
 		hostd := bed.Host("hostd")
 		server, err := hostd.Start("turnserver", strings.Fields(`-n --stun-only --no-cli --no-tcp --no-tls --no-dtls --relay-threads 0
@@ -56,7 +56,7 @@ func TestNATPorts(t *testing.T) {
 	const ephemeral, firstBound, lastBound = 3024, 2000, 2300
 	bed := bedtest.Wire(t, topology("hosta", "twin", "hostd"))
 	gw := bed.Gateway("gwa")
-	sysctl(t, gw.Host, "ipv4/ip_local_port_range", fmt.Sprint(ephemeral, " 65535"))
+	bedtest.Sysctl(t, gw.Host, "ipv4/ip_local_port_range", fmt.Sprint(ephemeral, " 65535"))
 	for port := uint16(firstBound); port <= lastBound; port++ {
 		listenTCP(t, gw.Host, port)
 		listenUDP(t, gw.Host, port)
@@ -91,7 +91,7 @@ func TestNATGivesUpAPortThatIsBoundLater(t *testing.T) {
 		t.Fatalf("mapped to %s", c.seenAs())
 	}
 	own := listenUDP(t, gw.Host, port)
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if flows := flowsTo(t, gw, "udp", c.port); len(flows) > 0 {
 			return fmt.Errorf("NAT still has the port: %+v", flows)
 		}
@@ -125,7 +125,7 @@ func TestNATFollowsTheUplink(t *testing.T) {
 	leased := addr("198.51.100.7")
 	run(t, gw.Host, "ip address flush dev wan0")
 	run(t, gw.Host, "ip address add %s/24 dev wan0", leased)
-	until(t, func() error { return answersAt(t, gw, leased) })
+	bedtest.Until(t, func() error { return answersAt(t, gw, leased) })
 	if got := mapped(t, bed, "tcp", "hosta", 0).Addr(); got != leased {
 		t.Errorf("left from %s, want %s", got, leased)
 	}
@@ -162,13 +162,13 @@ func TestIdleTimeout(t *testing.T) {
 	if _, after := queued(t, gw); after != before {
 		t.Errorf("a busy flow went back to the engine %d times", after-before)
 	}
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if s := status(t, gw); s.Flows+s.Mappings > 0 {
 			return fmt.Errorf("%d flows and %d mappings are left", s.Flows, s.Mappings)
 		}
 		return nil
 	})
 	w := newWatch(t, bed, "hosta")
-	counted(t, gw, "drop.no_mapping", 1, func() { send(t, c.callee, []byte(forbidden)) })
+	bedtest.Counted(t, gw, "drop.no_mapping", 1, func() { send(t, c.callee, []byte(forbidden)) })
 	w.sawNothing(t)
 }

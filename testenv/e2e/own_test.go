@@ -59,7 +59,7 @@ func exercise(t *testing.T, conversations []conversation) {
 }
 
 func TestGatewaysOwnTraffic(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Start(t, withFastPath(topology("hosta", "twin", "guest1", "hostd", "router", "far"), fast))
 		gw := bed.Gateway("gwa")
 		lasting := make(map[contact][]conversation)

@@ -21,7 +21,7 @@ var (
 )
 
 func TestFirstPackets(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Start(t, withFastPath(topology(rewriteHosts...), fast))
 		gw := bed.Gateway("gwa")
 
@@ -87,7 +87,7 @@ func TestQueueOverflow(t *testing.T) {
 		established.exchange(t, 1000)
 		held, _ = queued(t, gw)
 	})
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if waiting, _ := queued(t, gw); waiting > 0 {
 			return fmt.Errorf("%d packets still wait", waiting)
 		}
@@ -108,7 +108,7 @@ func TestChecksums(t *testing.T) {
 		"filled in on leaving":   {"gwa", "gwb"},
 		"filled in by the hosts": append([]string{"gwa"}, rewriteHosts...),
 	}
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		for name, hosts := range fillers {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
@@ -203,7 +203,7 @@ func testZeroChecksum(t *testing.T, r trip) {
 // TestCorruptionShows checks that a gateway does not put a good checksum on
 // damaged data, and so also that the other tests' hosts can see a bad one.
 func TestCorruptionShows(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		bed := bedtest.Start(t, withFastPath(topology(rewriteHosts...), fast))
 		withoutOffload(t, bed, append([]string{"gwa"}, rewriteHosts...)...)
 		along(t, bed, rewrites, func(t *testing.T, r trip) {
@@ -225,6 +225,6 @@ func TestOverlongDatagramIsCounted(t *testing.T) {
 	t.Parallel()
 	bed := bedtest.Start(t, topology("hosta", "hostd"))
 	c := publicOut.on(t, bed).connect(t, "udp")
-	counted(t, bed.Gateway("gwa"), "drop.too_long", 1, func() { send(t, c.caller, noise(longestPayload+1)) })
+	bedtest.Counted(t, bed.Gateway("gwa"), "drop.too_long", 1, func() { send(t, c.caller, noise(longestPayload+1)) })
 	c.exchange(t, longestPayload)
 }

@@ -98,7 +98,7 @@ func works(t *testing.T, r trip) {
 }
 
 func TestPaths(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		for _, offload := range []bool{true, false} {
 			t.Run(fmt.Sprint("offload=", offload), func(t *testing.T) {
 				t.Parallel()
@@ -140,7 +140,7 @@ func testPath(t *testing.T, r trip, fast bool) {
 func forgetPathMTU(t *testing.T, hosts ...*testbed.Host) {
 	t.Helper()
 	for _, h := range hosts {
-		sysctl(t, h, "ipv4/route/flush", "1")
+		bedtest.Sysctl(t, h, "ipv4/route/flush", "1")
 	}
 }
 
@@ -187,7 +187,7 @@ func testTCP(t *testing.T, r trip, fast bool) {
 	c.caller.Close()
 	c.callee.Close()
 	for _, g := range r.gateways {
-		until(t, func() error {
+		bedtest.Until(t, func() error {
 			if f := flowTo(t, g, "tcp", c.port); f.State != "closed" {
 				return fmt.Errorf("the flow at %s is still %s", g.Name, f.State)
 			}

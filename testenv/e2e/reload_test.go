@@ -15,20 +15,13 @@ import (
 	"customeredge/testenv/internal/testbed"
 )
 
-func reload(t *testing.T, g *testbed.Gateway) error {
-	t.Helper()
-	check(t, g.WriteConfig(t.Context()))
-	_, err := g.CES(t.Context(), "reload")
-	return err
-}
-
 func TestReloadEndsWhatItForbids(t *testing.T) {
 	t.Parallel()
 	for name, apply := range map[string]func(*testing.T, *testbed.Gateway){
-		"command": func(t *testing.T, g *testbed.Gateway) { check(t, reload(t, g)) },
+		"command": func(t *testing.T, g *testbed.Gateway) { check(t, bedtest.Reload(t, g)) },
 		"SIGHUP": func(t *testing.T, g *testbed.Gateway) {
 			check(t, g.WriteConfig(t.Context()))
-			counted(t, g, "config.reloaded", 1, func() { check(t, g.Daemon.Signal(syscall.SIGHUP)) })
+			bedtest.Counted(t, g, "config.reloaded", 1, func() { check(t, g.Daemon.Signal(syscall.SIGHUP)) })
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -52,7 +45,7 @@ func TestReloadEndsWhatItForbids(t *testing.T) {
 			apply(t, gw)
 			w := newWatch(t, bed, "twin", "web")
 			for _, c := range doomed {
-				counted(t, gw, "drop.no_rule", 1, func() { send(t, c.caller, []byte(forbidden)) })
+				bedtest.Counted(t, gw, "drop.no_rule", 1, func() { send(t, c.caller, []byte(forbidden)) })
 			}
 			w.sawNothing(t)
 			exercise(t, spared)
@@ -82,7 +75,7 @@ func TestReloadIsAllOrNothing(t *testing.T) {
 
 			gw.Config.Host("twin").Allow, gw.Config.Uplinks[0].Pool = nil, []string{"198.51.100.20"}
 			c.spoil(t, gw)
-			if err := reload(t, gw); err == nil || !strings.Contains(err.Error(), c.want) || !strings.Contains(err.Error(), "nothing has changed") {
+			if err := bedtest.Reload(t, gw); err == nil || !strings.Contains(err.Error(), c.want) || !strings.Contains(err.Error(), "nothing has changed") {
 				t.Errorf("got %v, want %q", err, c.want)
 			}
 			before.expect(t, snapshotOf(t, gw))
@@ -107,14 +100,14 @@ func TestReloadAddsAndRemovesARealm(t *testing.T) {
 	c, before := publicOut.on(t, bed).connect(t, "tcp"), snapshotOf(t, gw)
 
 	gw.Config.Realms = append(gw.Config.Realms, &testbed.Realm{Name: "guest", Interface: "lan2"})
-	check(t, reload(t, gw))
+	check(t, bedtest.Reload(t, gw))
 	theirs := guest.on(t, bed).connect(t, "udp")
 	if theirs.exchange(t, 100); flowTo(t, gw, "udp", theirs.port).FastPackets == 0 {
 		t.Error("the new realm has no fast path")
 	}
 
 	gw.Config.Realms = gw.Config.Realms[:2]
-	check(t, reload(t, gw))
+	check(t, bedtest.Reload(t, gw))
 	w := newWatch(t, bed, "hostd")
 	send(t, theirs.caller, []byte(forbidden))
 	c.exchange(t, 100)
@@ -122,7 +115,7 @@ func TestReloadAddsAndRemovesARealm(t *testing.T) {
 	before.expect(t, snapshotOf(t, gw))
 
 	gw.Config.DNS.Upstreams = []string{"198.51.100.100"} // where nothing answers
-	check(t, reload(t, gw))
+	check(t, bedtest.Reload(t, gw))
 	if a, err := bed.Host("hosta").Lookup(t.Context(), "dns.public.test"); err == nil {
 		t.Errorf("the old upstream answered %v", a)
 	}
@@ -137,7 +130,7 @@ func TestAnInterfaceComesAndGoes(t *testing.T) {
 
 	run(t, gw.Host, "ip link del lan1")
 	run(t, twin, "ip link del eth0")
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if x := explain(t, gw, "hosta", "twin", "icmp"); x.Reason != "link_down" {
 			return fmt.Errorf("%+v", x)
 		}
@@ -150,7 +143,7 @@ func TestAnInterfaceComesAndGoes(t *testing.T) {
 	run(t, gw.Host, "ip link set lan1 up")
 	run(t, twin, "ip address add 10.1.0.120/24 dev eth0")
 	run(t, twin, "ip route add default via 10.1.0.1")
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second) // the first may come too soon
 		defer cancel()
 		_, err := twin.Lookup(ctx, "hosta.cesa.test")

@@ -103,7 +103,7 @@ func TestRestartAppliesNewConfig(t *testing.T) {
 			gw.Config.Host("web").Allow, gw.Config.FastPath = nil, fast
 			check(t, gw.Restart(t.Context()))
 			w := newWatch(t, bed, "web")
-			counted(t, gw, "drop.no_rule", 1, func() { send(t, c.caller, []byte(forbidden)) })
+			bedtest.Counted(t, gw, "drop.no_rule", 1, func() { send(t, c.caller, []byte(forbidden)) })
 			w.sawNothing(t)
 		})
 	}

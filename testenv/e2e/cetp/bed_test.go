@@ -32,12 +32,7 @@ const (
 
 var addr = netip.MustParseAddr
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = bedtest.Check
 
 // pair is sites A and B, and the public resolver.
 func pair(more ...string) *testbed.Topology {
@@ -72,8 +67,7 @@ func ces(t *testing.T, g *testbed.Gateway, command string, args ...string) strin
 
 func reload(t *testing.T, g *testbed.Gateway) {
 	t.Helper()
-	check(t, g.WriteConfig(t.Context()))
-	ces(t, g, "reload")
+	check(t, bedtest.Reload(t, g))
 }
 
 func connected(p admin.PeerDetail) bool { return p.Connected }
@@ -103,19 +97,6 @@ func counters(t *testing.T, g *testbed.Gateway) map[string]uint64 {
 	s, err := g.Status(t.Context())
 	check(t, err)
 	return s.Counters
-}
-
-// counted runs f, and waits for a counter to go up.
-func counted(t *testing.T, g *testbed.Gateway, name string, f func()) {
-	t.Helper()
-	before := counters(t, g)[name]
-	f()
-	check(t, testbed.Until(t.Context(), func() error {
-		if now := counters(t, g); now[name] == before {
-			return fmt.Errorf("%s did not count %s; it has %v", g.Name, name, now)
-		}
-		return nil
-	}))
 }
 
 // ask returns the response code for a name, and the text of its extended error.

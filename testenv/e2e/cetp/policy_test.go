@@ -49,7 +49,7 @@ func TestIdentities(t *testing.T) {
 	}
 
 	expectText(t, ask(t, bed.Host("twin"), "hostb.cesb.test"), "REFUSED", "no rule of the host admits the caller")
-	counted(t, gwb, "cetp.identity_missing", func() {
+	bedtest.Counted(t, gwb, "cetp.identity_missing", 1, func() {
 		expectText(t, ask(t, bed.Host("hostc"), "hostb.cesb.test"), "REFUSED", "the caller does not give its tel")
 	})
 	for _, g := range []*testbed.Gateway{gwa, gwb} {
@@ -96,7 +96,7 @@ func TestBlockAndDeny(t *testing.T) {
 	gwa, gwb, hosta, hostb := bed.Gateway("gwa"), bed.Gateway("gwb"), bed.Host("hosta"), bed.Host("hostb")
 	for host, name := range map[string]string{"hostb": "hostb.cesb.test:80", "hostd": "hostd.public.test:80"} {
 		check(t, bed.Host(host).StartHTTP(80))
-		counted(t, gwa, "drop.deny_rule", func() {
+		bedtest.Counted(t, gwa, "drop.deny_rule", 1, func() {
 			if _, err := hosta.Dial(t.Context(), "tcp", name); !errors.Is(err, syscall.ECONNREFUSED) {
 				t.Errorf("%s: got %v", name, err)
 			}
@@ -113,7 +113,7 @@ func TestBlockAndDeny(t *testing.T) {
 	blocked := func(p admin.PeerDetail) bool { return len(p.Blocks) == 1 }
 	awaitPeer(t, gwa, "cesb.test", blocked)
 	expectText(t, ces(t, gwa, "peers"), "hosta.cesa.test is blocked by cesb.test")
-	counted(t, gwa, "drop.host_blocked", func() {
+	bedtest.Counted(t, gwa, "drop.host_blocked", 1, func() {
 		if _, err := echo(running, "x"); !errors.Is(err, syscall.EHOSTUNREACH) {
 			t.Errorf("the running flow gave %v", err)
 		}

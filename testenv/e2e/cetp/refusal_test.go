@@ -81,7 +81,7 @@ func TestUntrustedCallers(t *testing.T) {
 		{"another zone", rogueZone, "z.sites.test", time.Hour, "handshake_wrong_zone", "is not for z.sites.test"},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			counted(t, s.gwb, "cetp."+tt.counter, func() {
+			bedtest.Counted(t, s.gwb, "cetp."+tt.counter, 1, func() {
 				r := s.secure(t, tt.certified, tt.life)
 				if tt.claimed != tt.certified {
 					r.send(frame(hello, 0, item(zoneItem, tt.claimed), item(keyItem, strings.Repeat("k", 32))))
@@ -93,7 +93,7 @@ func TestUntrustedCallers(t *testing.T) {
 	}
 
 	t.Run("unfinished handshakes", func(t *testing.T) {
-		counted(t, s.gwb, "cetp.limit_handshakes", func() {
+		bedtest.Counted(t, s.gwb, "cetp.limit_handshakes", 1, func() {
 			for range 50 {
 				dial(t, s.Host("sippub"), "tcp", s.gwb.Addr().String(), 7410)
 			}
@@ -106,7 +106,7 @@ func TestUntrustedCallers(t *testing.T) {
 		if answer := r.open("pc"); answer[pairsItem] == nil {
 			t.Fatalf("got %q", answer)
 		}
-		counted(t, s.gwb, "cetp.peer_distrusted", r.expectClosed)
+		bedtest.Counted(t, s.gwb, "cetp.peer_distrusted", 1, r.expectClosed)
 		awaitPeer(t, s.gwb, rogueZone, func(p admin.PeerDetail) bool { return p.Sessions == 0 && refusedFor("has expired")(p) })
 	})
 	if n := counters(t, s.Gateway("gwa"))["cetp.peer_lost"]; n > 0 {
@@ -125,7 +125,7 @@ func TestPeerThatBreaksTheRules(t *testing.T) {
 	r := s.join(t, time.Hour)
 	refused := func(counter, reason, caller string, more ...[]byte) {
 		t.Helper()
-		counted(t, s.gwb, counter, func() { expectText(t, string(r.open(caller, more...)[textItem]), reason) })
+		bedtest.Counted(t, s.gwb, counter, 1, func() { expectText(t, string(r.open(caller, more...)[textItem]), reason) })
 		awaitPeer(t, s.gwb, rogueZone, refusedFor(reason))
 	}
 	refused("cetp.host_outside_zone", "hosta.cesa.test is not a host of "+rogueZone, "hosta.cesa.test")
@@ -161,7 +161,7 @@ func TestPeerThatBreaksTheRules(t *testing.T) {
 	own, err := s.gwb.ListenUDP(fmt.Sprint(":", openPort))
 	check(t, err)
 	works()
-	counted(t, s.gwb, "cetp.tunnel_replay", func() { check(t, r.socket.replay()) })
+	bedtest.Counted(t, s.gwb, "cetp.tunnel_replay", 1, func() { check(t, r.socket.replay()) })
 
 	const forbidden = "forbidden"
 	at := func(a string) netip.AddrPort { return netip.AddrPortFrom(addr(a), openPort) }
@@ -184,7 +184,7 @@ func TestPeerThatBreaksTheRules(t *testing.T) {
 	} {
 		t.Logf("from %v to %v", tt.src, tt.dst)
 		r.send(frame(4, 0)) // a ping, as a busy machine may take its time over these
-		counted(t, s.gwb, tt.counter, func() { r.sendUDP(tt.src, tt.dst, forbidden) })
+		bedtest.Counted(t, s.gwb, tt.counter, 1, func() { r.sendUDP(tt.src, tt.dst, forbidden) })
 	}
 	works()
 
@@ -212,7 +212,7 @@ func TestPeerThatBreaksTheRules(t *testing.T) {
 		t.Errorf("the gateway's socket got %q, %v", buf[:n], err)
 	}
 
-	counted(t, s.gwb, "cetp.limit_message_size", func() { r.send(frame(open, 2, make([]byte, 32<<10+1))[:100]) })
+	bedtest.Counted(t, s.gwb, "cetp.limit_message_size", 1, func() { r.send(frame(open, 2, make([]byte, 32<<10+1))[:100]) })
 	awaitPeer(t, s.gwb, rogueZone, func(p admin.PeerDetail) bool {
 		return !p.Connected && refusedFor("over the size limit")(p)
 	})

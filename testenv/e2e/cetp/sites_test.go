@@ -125,7 +125,7 @@ func TestUplinkShowsNothing(t *testing.T) {
 	admitted, refused := strings.Repeat(secret, 50), strings.Repeat(secret, 100)
 	_, err = echo(dial(t, hosta, "udp", "hostb.cesb.test", openPort), admitted)
 	check(t, err)
-	counted(t, gwa, "drop.not_admitted", func() {
+	bedtest.Counted(t, gwa, "drop.not_admitted", 1, func() {
 		if _, err := echo(dial(t, hosta, "udp", "hostb.cesb.test", closedPort), refused); !errors.Is(err, syscall.EHOSTUNREACH) {
 			t.Errorf("a refused service gave %v", err)
 		}
@@ -218,7 +218,7 @@ func TestKeysRotateUnderTraffic(t *testing.T) {
 
 	// A key that is withdrawn takes the running flow with it.
 	entry.Keys = []string{"ed25519:8M8HjfyZBJWT+ojs/A5k3EL8GsEIg6qsVa9gLRZNFDc="}
-	counted(t, gwb, "cetp.handshake_wrong_key", func() { reload(t, gwb) })
+	bedtest.Counted(t, gwb, "cetp.handshake_wrong_key", 1, func() { reload(t, gwb) })
 	awaitPeer(t, gwb, "cesa.test", func(p admin.PeerDetail) bool {
 		return !p.Connected && p.Sessions == 0 && refusedFor("is not one of those configured")(p)
 	})

@@ -159,12 +159,12 @@ func (s *scene) serve(t *testing.T, vsftpdSettings, pureArgs []string) []*testbe
 	return []*testbed.Process{a, b}
 }
 
-// ask queries a gateway without starting a process. It tries again, for a busy
+// ask queries a gateway. It tries again, for a busy
 // machine can keep a request waiting until the gateway hangs up.
-func ask[T any](t *testing.T, g *testbed.Gateway, query func(admin.Client, context.Context) (T, error)) (answer T) {
+func ask[T any](t *testing.T, g *testbed.Gateway, query func(context.Context) (T, error)) (answer T) {
 	t.Helper()
 	check(t, g.Daemon.Until(t.Context(), func() (err error) {
-		answer, err = query(admin.Client(g.Config.ControlSocket), t.Context())
+		answer, err = query(t.Context())
 		return err
 	}))
 	return answer
@@ -172,14 +172,15 @@ func ask[T any](t *testing.T, g *testbed.Gateway, query func(admin.Client, conte
 
 func (s *scene) flows(t *testing.T, gateway string) []admin.Flow {
 	t.Helper()
-	return ask(t, s.Gateway(gateway), admin.Client.Flows)
+	g := s.Gateway(gateway)
+	return ask(t, g, g.Flows)
 }
 
 // total adds up a figure over the gateways.
 func (s *scene) total(t *testing.T, figure func(admin.Status) int) (n int) {
 	t.Helper()
 	for _, g := range s.Gateways() {
-		n += figure(ask(t, g, admin.Client.Status))
+		n += figure(ask(t, g, g.Status))
 	}
 	return n
 }
@@ -213,9 +214,4 @@ func (s *scene) awaitNothingHeld(t *testing.T) {
 	}))
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = bedtest.Check

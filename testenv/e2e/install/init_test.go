@@ -20,7 +20,7 @@ func TestInit(t *testing.T) {
 		if err == nil {
 			t.Errorf("%s succeeded", script)
 		}
-		contains(t, out, says...)
+		bedtest.Contains(t, out, says...)
 	}
 	refuses("ces init 'not a zone'", "is not a valid DNS name")
 	refuses("ces init --realm lam0", `there is no interface "lam0"`)
@@ -29,15 +29,15 @@ func TestInit(t *testing.T) {
 		ces init --print >proposal; ces check -c proposal; test ! -e /etc/ces; test ! -e /var/lib/ces`)
 
 	out := r.sh("ces init Office.Example.COM.; ces check; cp /etc/ces/ces.yaml first")
-	contains(t, out, "zone: office.example.com\n", "- interface: wan0", "interface: lan0", "interface: lan1", "interface: lan2",
+	bedtest.Contains(t, out, "zone: office.example.com\n", "- interface: wan0", "interface: lan0", "interface: lan1", "interface: lan2",
 		"interface: local", "name: a-b", "Left out: docker0", "Left out: public", "proxy_pool: 198.19.0.0/16",
 		"ns.office.example.com. IN A 198.51.100.1\n", strings.TrimSpace(r.sh("ces key")))
 
 	refuses("ces init other.example.com", "was left as it is")
-	contains(t, r.sh("ces init; cmp first /etc/ces/ces.yaml; echo 'cetp: {port: 7500}' >>/etc/ces/ces.yaml; ces init"),
+	bedtest.Contains(t, r.sh("ces init; cmp first /etc/ces/ces.yaml; echo 'cetp: {port: 7500}' >>/etc/ces/ces.yaml; ces init"),
 		"locators: [198.51.100.1]", "locators: [198.51.100.1:7500]")
 	refuses("ip route del default; ces init --print", "--uplink")
-	contains(t, r.sh("ces init -c chosen --uplink lan2 --realm lan0 a.example.com"), "no uplink has a public address", "Left out: lan1")
+	bedtest.Contains(t, r.sh("ces init -c chosen --uplink lan2 --realm lan0 a.example.com"), "no uplink has a public address", "Left out: lan1")
 }
 
 func TestConfigAsEditorsSaveIt(t *testing.T) {
@@ -68,7 +68,7 @@ func TestConfigAsEditorsSaveIt(t *testing.T) {
 		return hosts + verdict
 	}
 	want, windows := meaning(clean), strings.ReplaceAll(clean, "\n", "\r\n")
-	contains(t, want, "hosta.cesa.test")
+	bedtest.Contains(t, want, "hosta.cesa.test")
 	for name, text := range map[string]string{
 		"BOM":           "\ufeff" + clean,
 		"CRLF":          windows,

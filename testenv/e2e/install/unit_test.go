@@ -55,12 +55,12 @@ func TestUnit(t *testing.T) {
 		t.Fatal("it started with no config")
 	}
 	before := r.networkState()
-	contains(t, r.sh("ces init; systemctl start ces; ces status"), "zone: east.internal")
+	bedtest.Contains(t, r.sh("ces init; systemctl start ces; ces status"), "zone: east.internal")
 
 	const capabilities = 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_NET_RAW | 1<<unix.CAP_NET_BIND_SERVICE | 1<<unix.CAP_BPF | 1<<unix.CAP_PERFMON
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.manager.pid()))
 	check(t, err)
-	contains(t, string(status), "Name:\tces\n", fmt.Sprintf("CapPrm:\t%016x", uint64(capabilities)))
+	bedtest.Contains(t, string(status), "Name:\tces\n", fmt.Sprintf("CapPrm:\t%016x", uint64(capabilities)))
 	check(t, r.manager.await("WATCHDOG=1"))
 
 	exchange := connectOut(t, bed)
@@ -89,7 +89,7 @@ func TestUnit(t *testing.T) {
 
 	// The control: the pins are what keeps the flow, and their lack is reported.
 	r.sh("systemctl stop ces; umount /sys/fs/bpf; systemctl start ces")
-	contains(t, r.manager.daemon.Output(), "no BPF file system is mounted")
+	bedtest.Contains(t, r.manager.daemon.Output(), "no BPF file system is mounted")
 	if flows := r.sh("ces flows"); strings.Contains(flows, ":7000") {
 		t.Errorf("with no pins, the flow was adopted all the same:\n%s", flows)
 	}

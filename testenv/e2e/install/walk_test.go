@@ -42,7 +42,7 @@ func (s sites) walk(t *testing.T, way string, install func(r *router, script str
 		script, places := block[3], strings.Fields(block[2])
 		if block[1] == "text" {
 			if i > 0 { // the first is the drawing
-				contains(t, all.String(), script)
+				bedtest.Contains(t, all.String(), script)
 			}
 			continue
 		}
@@ -50,7 +50,7 @@ func (s sites) walk(t *testing.T, way string, install func(r *router, script str
 			script = strings.ReplaceAll(script, placeholder, key)
 		}
 		if _, lines, ok := strings.Cut(script, "\npeers:"); ok {
-			contains(t, all.String(), "peers:"+strings.TrimSuffix(lines, "END\n"))
+			bedtest.Contains(t, all.String(), "peers:"+strings.TrimSuffix(lines, "END\n"))
 		}
 		if len(places) == 0 {
 			t.Fatalf("this block does not say where it runs:\n%s", script)
@@ -73,7 +73,7 @@ func (s sites) walk(t *testing.T, way string, install func(r *router, script str
 			}
 		}
 	}
-	contains(t, all.String(), "web sees 198.18.", "peer-out", "east.example.com. IN NS ns.east.example.com.\nns.east.example.com. IN A 198.51.100.1\n")
+	bedtest.Contains(t, all.String(), "web sees 198.18.", "peer-out", "east.example.com. IN NS ns.east.example.com.\nns.east.example.com. IN A 198.51.100.1\n")
 	s.east.sh("test -L /etc/systemd/system/multi-user.target.wants/ces.service")
 }
 
@@ -97,11 +97,11 @@ func TestFromThePackage(t *testing.T) {
 	local(t, `make deb DIST="$1" VERSION=1.2.3`, dist)
 	for arch, machine := range map[string]string{"amd64": "3e", "arm64": "b7"} {
 		out := local(t, `cd "$1"; dpkg-deb -f ces_1.2.3_$2.deb; dpkg-deb -x ces_1.2.3_$2.deb $2/tree; od -An -tx1 -j18 -N1 $2/tree/usr/sbin/ces`, dist, arch)
-		contains(t, out, "Architecture: "+arch, "\n "+machine+"\n") // ELF's e_machine
+		bedtest.Contains(t, out, "Architecture: "+arch, "\n "+machine+"\n") // ELF's e_machine
 	}
 	before := s.east.networkState()
 	s.walk(t, "deb", func(r *router, script string) {
-		contains(t, r.sh(`cp "$1"/*.deb .; `+script+"ces version; dpkg --verify ces", dist), `run "ces init"`, "ces 1.2.3 ")
+		bedtest.Contains(t, r.sh(`cp "$1"/*.deb .; `+script+"ces version; dpkg --verify ces", dist), `run "ces init"`, "ces 1.2.3 ")
 		if r.manager.pid() != 0 {
 			t.Error("installing started a gateway")
 		}
@@ -115,7 +115,7 @@ func TestFromThePackage(t *testing.T) {
 	}
 	exchange()
 
-	contains(t, s.east.sh("dpkg --purge ces </dev/null"), "Keeping /etc/ces", "Keeping /var/lib/ces")
+	bedtest.Contains(t, s.east.sh("dpkg --purge ces </dev/null"), "Keeping /etc/ces", "Keeping /var/lib/ces")
 	s.east.isClean(before)
 	// Removal must undo the set-up even if the config has gone.
 	if rules := s.west.sh("rm /etc/ces/ces.yaml; dpkg --remove ces >log 2>&1; nft list ruleset"); rules != "" {
@@ -132,9 +132,9 @@ func TestFromAClone(t *testing.T) {
 	env := local(t, `for v in GOCACHE GOMODCACHE GOFLAGS; do echo "export $v='$(go env $v)'"; done`) + "export GOPROXY=off\n"
 	before := s.east.networkState()
 	s.walk(t, "source", func(r *router, script string) {
-		contains(t, r.sh(env+strings.ReplaceAll(script, "URL", "file://"+origin)+"ces version"), "ces 4.5.6 ")
+		bedtest.Contains(t, r.sh(env+strings.ReplaceAll(script, "URL", "file://"+origin)+"ces version"), "ces 4.5.6 ")
 	})
-	contains(t, s.east.sh("make -C ces uninstall"), "Keeping /var/lib/ces")
+	bedtest.Contains(t, s.east.sh("make -C ces uninstall"), "Keeping /var/lib/ces")
 	s.east.isClean(before)
 }
 
@@ -143,20 +143,20 @@ func TestStagedInstall(t *testing.T) {
 	bedtest.Need(t, "make", "man")
 	stage, dist, ces := t.TempDir(), t.TempDir(), bedtest.CES(t)
 	local(t, `mkdir "$2/native"; cp "$3" "$2/native/ces"; make -o native install DESTDIR="$1" DIST="$2" PREFIX=/opt/x`, stage, dist, ces)
-	contains(t, local(t, `cat "$1/opt/x/lib/systemd/system/ces.service"`, stage), "ExecStart=/opt/x/sbin/ces run\n")
+	bedtest.Contains(t, local(t, `cat "$1/opt/x/lib/systemd/system/ces.service"`, stage), "ExecStart=/opt/x/sbin/ces run\n")
 
 	page := local(t, `LC_ALL=C man --warnings -l "$1/opt/x/share/man/man8/ces.8.gz"`, stage)
 	if strings.Contains(page, "warning:") {
 		t.Errorf("the man page has mistakes:\n%s", page)
 	}
-	contains(t, page, "ces key switch", "--uplink INTERFACE", "--config FILE")
+	bedtest.Contains(t, page, "ces key switch", "--uplink INTERFACE", "--config FILE")
 	_, list, _ := strings.Cut(local(t, `"$1" --help`, ces), "Available Commands:")
 	for _, m := range regexp.MustCompile(`(?m)^  ([a-z]+) `).FindAllStringSubmatch(list, -1) {
 		if m[1] != "help" {
-			contains(t, page, "\n   ces "+m[1])
+			bedtest.Contains(t, page, "\n   ces "+m[1])
 		}
 	}
-	contains(t, local(t, `cd "$1/opt/x"; bash -c '. share/bash-completion/completions/ces; complete -p ces'; sbin/ces __complete doc`, stage), "__start_ces", "doctor\t")
+	bedtest.Contains(t, local(t, `cd "$1/opt/x"; bash -c '. share/bash-completion/completions/ces; complete -p ces'; sbin/ces __complete doc`, stage), "__start_ces", "doctor\t")
 
 	if left := local(t, `make -s uninstall DESTDIR="$1" PREFIX=/opt/x; find "$1" -type f`, stage); strings.Contains(left, stage) {
 		t.Errorf("uninstall left: %s", left)

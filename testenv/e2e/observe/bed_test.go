@@ -5,11 +5,11 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"strings"
 	"testing"
 
 	"github.com/miekg/dns"
 
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -20,47 +20,25 @@ const (
 	hostile = "<img/src=x/onerror=document.title=1337>"
 )
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func must[T any](v T, err error) func(*testing.T) T {
-	return func(t *testing.T) T {
-		t.Helper()
-		check(t, err)
-		return v
-	}
-}
-
-func contains(t *testing.T, text string, wants ...string) {
-	t.Helper()
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			t.Errorf("no %q in:\n%s", want, text)
-		}
-	}
-}
+var check = bedtest.Check
 
 // send sends a datagram from a host.
 func send(t *testing.T, from *testbed.Host, address, text string) {
 	t.Helper()
-	conn := must(from.Dial(t.Context(), "udp", address))(t)
+	conn := bedtest.Must(from.Dial(t.Context(), "udp", address))(t)
 	defer conn.Close()
-	must(io.WriteString(conn, text))(t)
+	bedtest.Must(io.WriteString(conn, text))(t)
 }
 
 func askForHostileName(t *testing.T, from *testbed.Host) {
 	t.Helper()
-	must(from.Exchange(t.Context(), "udp", from.DNS, new(dns.Msg).SetQuestion(hostile+".cesa.test.", dns.TypeA)))(t)
+	bedtest.Must(from.Exchange(t.Context(), "udp", from.DNS, new(dns.Msg).SetQuestion(hostile+".cesa.test.", dns.TypeA)))(t)
 }
 
 // get fetches a URL from a host. edit may change the request.
 func get(t *testing.T, from *testbed.Host, url string, edit func(*http.Request)) (status int, body string) {
 	t.Helper()
-	req := must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))(t)
+	req := bedtest.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))(t)
 	if edit != nil {
 		edit(req)
 	}
@@ -68,7 +46,7 @@ func get(t *testing.T, from *testbed.Host, url string, edit func(*http.Request))
 		DisableKeepAlives: true,
 		DialContext:       func(ctx context.Context, network, a string) (net.Conn, error) { return from.Dial(ctx, network, a) },
 	}
-	resp := must(transport.RoundTrip(req))(t)
+	resp := bedtest.Must(transport.RoundTrip(req))(t)
 	defer resp.Body.Close()
-	return resp.StatusCode, string(must(io.ReadAll(resp.Body))(t))
+	return resp.StatusCode, string(bedtest.Must(io.ReadAll(resp.Body))(t))
 }

@@ -29,15 +29,15 @@ func startBrowser(t *testing.T, h *testbed.Host) *browser {
 	bedtest.Need(t, "chromium")
 	const address, origin = "127.0.0.1:9222", "http://localhost"
 	// The testbed runs as root, and Chromium will not do that with its sandbox.
-	must(h.StartServer(t.Context(), "tcp", 9222, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-quic",
+	bedtest.Must(h.StartServer(t.Context(), "tcp", 9222, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-quic",
 		"--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync", "--hide-scrollbars",
 		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--user-data-dir="+h.Path("chromium"),
 		"--remote-debugging-port=9222", "--remote-allow-origins="+origin, "about:blank"))(t)
 	var tab struct{ WebSocketDebuggerURL string }
-	opened := must(h.Run(t.Context(), "curl", "-sS", "-X", "PUT", "http://"+address+"/json/new"))(t)
+	opened := bedtest.Must(h.Run(t.Context(), "curl", "-sS", "-X", "PUT", "http://"+address+"/json/new"))(t)
 	check(t, json.Unmarshal([]byte(opened), &tab))
-	config := must(websocket.NewConfig(tab.WebSocketDebuggerURL, origin))(t)
-	b := &browser{t: t, conn: must(websocket.NewClient(config, must(h.Dial(t.Context(), "tcp", address))(t)))(t)}
+	config := bedtest.Must(websocket.NewConfig(tab.WebSocketDebuggerURL, origin))(t)
+	b := &browser{t: t, conn: bedtest.Must(websocket.NewClient(config, bedtest.Must(h.Dial(t.Context(), "tcp", address))(t)))(t)}
 	t.Cleanup(func() { b.conn.Close() })
 	for _, domain := range []string{"Log", "Runtime", "Network"} {
 		b.call(domain+".enable", nil, nil)

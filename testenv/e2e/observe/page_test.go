@@ -29,7 +29,7 @@ func TestPage(t *testing.T) {
 	for _, name := range []string{"hostb", "twin", "hostd"} {
 		check(t, bed.Host(name).StartHTTP(80))
 	}
-	must(a.Run(t.Context(), "curl", "-sS", "hostd.public.test", "twin.cesa.test", "hostb.cesb.test"))(t)
+	bedtest.Must(a.Run(t.Context(), "curl", "-sS", "hostd.public.test", "twin.cesa.test", "hostb.cesb.test"))(t)
 	send(t, bed.Host("guest1"), "hostd.public.test:123", "time")
 	send(t, bed.Host("hostd"), "198.51.100.10:23", "knock")
 	send(t, bed.Host("guest1"), "guest2.cesa.test:8000", "hello")
@@ -75,7 +75,7 @@ func TestPage(t *testing.T) {
 
 	b.search("hostb")
 	b.click("Bindings")
-	b.await("#rows", must(a.Lookup(t.Context(), "hostb.cesb.test"))(t).String()+"\thostb.cesb.test\tpeer")
+	b.await("#rows", bedtest.Must(a.Lookup(t.Context(), "hostb.cesb.test"))(t).String()+"\thostb.cesb.test\tpeer")
 	for port := range 250 {
 		send(t, bed.Host("hostc"), fmt.Sprint("198.51.100.100:", 20000+port), "many")
 	}
@@ -93,7 +93,7 @@ func TestPage(t *testing.T) {
 	if len(b.problems) > 0 || len(b.requests) == 0 {
 		t.Errorf("after %d requests, the console has %q", len(b.requests), b.problems)
 	}
-	contains(t, b.eval("document.body.innerHTML = '<b>markup</b>'"), "TrustedHTML")
+	bedtest.Contains(t, b.eval("document.body.innerHTML = '<b>markup</b>'"), "TrustedHTML")
 	check(t, gw.Stop(t.Context()))
 	b.await("#state", "out of date")
 }

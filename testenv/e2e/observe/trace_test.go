@@ -11,8 +11,8 @@ import (
 )
 
 func startTrace(t *testing.T, gw *testbed.Gateway, flags ...string) *testbed.Process {
-	p := must(gw.Host.Start(bedtest.CES(t), append([]string{"trace", "-c", testbed.ConfigFile}, flags...)...))(t)
-	must(p.WaitOutput(t.Context(), "fast path are not seen"))(t)
+	p := bedtest.Must(gw.Host.Start(bedtest.CES(t), append([]string{"trace", "-c", testbed.ConfigFile}, flags...)...))(t)
+	bedtest.Must(p.WaitOutput(t.Context(), "fast path are not seen"))(t)
 	return p
 }
 
@@ -27,7 +27,7 @@ func TestTrace(t *testing.T) {
 	bedtest.Need(t, "vsftpd", "curl")
 	bed := bedtest.Start(t, testbed.Standard().Keep("dns", "gwa", "hosta", "twin", "hostd"))
 	gw, a := bed.Gateway("gwa"), bed.Host("hosta")
-	must(bed.Host("hostd").StartFTP(t.Context()))(t)
+	bedtest.Must(bed.Host("hostd").StartFTP(t.Context()))(t)
 	all, drops := startTrace(t, gw), startTrace(t, gw, "--drops", "--json", "--host", "Twin", "--address", "198.18.0.0/16", "--port", "9")
 
 	send(t, a, "twin.cesa.test:8000", "admitted")
@@ -35,7 +35,7 @@ func TestTrace(t *testing.T) {
 	send(t, a, "twin.cesa.test:9", "refused")
 	askForHostileName(t, a)
 	send(t, a, "hostd.public.test:5060", register)
-	must(a.Run(t.Context(), "curl", "-sS", "-P", "-", "--disable-eprt", "-u", "anonymous:hunter2", "ftp://hostd.public.test/"))(t)
+	bedtest.Must(a.Run(t.Context(), "curl", "-sS", "-P", "-", "--disable-eprt", "-u", "anonymous:hunter2", "ftp://hostd.public.test/"))(t)
 	for _, line := range []string{
 		`forward lan0 udp hosta.cesa.test > twin.cesa.test  10.1.0.120:\d+ > 198.18.\S+:8000 => 198.18.\S+ > 10.1.0.120:8000\n`,
 		`drop    lan0 udp hosta.cesa.test > twin.cesa.test  \S+ > \S+:9  no_rule: no allow rule`,
@@ -45,7 +45,7 @@ func TestTrace(t *testing.T) {
 		`forward lan0 tcp hosta.cesa.test > 198.51.100.100 \[SYN\] .* => 198.51.100.1:\d+ > 198.51.100.100:21\n`,
 		`edit    lan0 tcp .* ftp PORT: "10,1,0,120,[\d,]+" => "198,51,100,1,[\d,]+"`,
 	} {
-		must(all.WaitOutput(t.Context(), "(?i)"+line))(t)
+		bedtest.Must(all.WaitOutput(t.Context(), "(?i)"+line))(t)
 	}
 	check(t, all.Stop(t.Context()))
 	if strings.Contains(all.Output(), "hunter2") {
@@ -53,10 +53,10 @@ func TestTrace(t *testing.T) {
 	}
 
 	var ev admin.Event
-	check(t, json.Unmarshal([]byte(must(drops.WaitOutput(t.Context(), `\{.*\n`))(t)[0]), &ev))
+	check(t, json.Unmarshal([]byte(bedtest.Must(drops.WaitOutput(t.Context(), `\{.*\n`))(t)[0]), &ev))
 	check(t, gw.Stop(t.Context()))
 	if drops.Wait(t.Context()) == nil || ev.Reason != "no_rule" || ev.Sent.Dst.Port() != 9 || strings.Count(drops.Output(), "verdict") != 1 {
 		t.Errorf("want one drop and then a failure, got:\n%s", drops.Output())
 	}
-	contains(t, drops.Output(), "the gateway has stopped")
+	bedtest.Contains(t, drops.Output(), "the gateway has stopped")
 }

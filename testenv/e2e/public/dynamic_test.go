@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"customeredge/internal/admin"
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -16,8 +17,8 @@ import (
 func (s scene) awaitHost(t *testing.T, name, addr string) {
 	t.Helper()
 	want, _ := netip.ParseAddr(addr)
-	until(t, func() error {
-		hosts := must(s.gw.Hosts(t.Context()))(t)
+	bedtest.Until(t, func() error {
+		hosts := bedtest.Must(s.gw.Hosts(t.Context()))(t)
 		var got netip.Addr
 		if i := slices.IndexFunc(hosts, func(h admin.Host) bool { return strings.TrimSuffix(h.Name, zone) == name }); i >= 0 {
 			got = hosts[i].Address
@@ -36,7 +37,7 @@ ip route add default via "$router"
 `
 
 func TestLeases(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		const only = "10.1.0.50"
 		p := newPlan(poolAddr.String())
 		p.config.FastPath = fast
@@ -48,7 +49,7 @@ func TestLeases(t *testing.T) {
 		}
 		p.host("neighbour")
 		s := start(t, p.Topology, "dnsmasq", "dhcp_release", "busybox", "natpmpc")
-		must(s.gw.StartServer(t.Context(), "udp", 67, "dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--port=0", "--interface=lan0", "--no-ping",
+		bedtest.Must(s.gw.StartServer(t.Context(), "udp", 67, "dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--port=0", "--interface=lan0", "--no-ping",
 			"--dhcp-authoritative", "--dhcp-range="+only+","+only+",1h", "--dhcp-leasefile="+s.gw.Path("dnsmasq.leases")))(t)
 		join := func(h *testbed.Host) {
 			check(t, h.WriteFile("dhcp.sh", []byte(dhcpScript)))
@@ -62,17 +63,17 @@ func TestLeases(t *testing.T) {
 		s.awaitHost(t, "laptop", "")
 		join(laptop)
 		mapped := natpmpc(t, laptop, "udp", 600)
-		server := must(s.client.ListenUDP(caller + ":9000"))(t)
-		out := must(laptop.Dial(t.Context(), "udp", caller+":9000"))(t)
+		server := bedtest.Must(s.client.ListenUDP(caller + ":9000"))(t)
+		out := bedtest.Must(laptop.Dial(t.Context(), "udp", caller+":9000"))(t)
 		fmt.Fprint(out, "hello")
 		_, outgoing, err := server.ReadFrom(make([]byte, 64))
 		check(t, err)
 		conns := []net.Conn{
-			must(s.client.Dial(t.Context(), "tcp", "laptop"+zone+":7000"))(t),
+			bedtest.Must(s.client.Dial(t.Context(), "tcp", "laptop"+zone+":7000"))(t),
 			dialFrom(t, s.client, caller, "udp", netip.AddrPortFrom(poolAddr, 7000)),
 			dialFrom(t, s.client, caller, "tcp", onUplink(2200)),
 			dialFrom(t, s.client, caller, "udp", mapped),
-			must(neighbour.Dial(t.Context(), "udp", "laptop"+zone+":7000"))(t),
+			bedtest.Must(neighbour.Dial(t.Context(), "udp", "laptop"+zone+":7000"))(t),
 		}
 		for _, c := range conns {
 			check(t, answers(c, "laptop"))
@@ -85,23 +86,23 @@ func TestLeases(t *testing.T) {
 		join(visitor)
 		s.awaitHost(t, "laptop", "")
 		run(t, s.gw.Host, "ip neigh flush dev lan0") // or a stale entry could hide a leak
-		inside := must(visitor.Capture("eth0"))(t)
+		inside := bedtest.Must(visitor.Capture("eth0"))(t)
 		for _, c := range conns {
 			if f, ok := s.flowOf(t, c); ok {
 				t.Errorf("a flow is left: %+v", f)
 			}
 			fmt.Fprint(c, "leak")
 		}
-		must(server.WriteTo([]byte("leak"), outgoing))(t)
+		bedtest.Must(server.WriteTo([]byte("leak"), outgoing))(t)
 		s.shut(t, caller, "udp", mapped)
 		s.shut(t, caller, "tcp", netip.AddrPortFrom(poolAddr, 7000))
 		check(t, s.client.SendIP(firstPacket("tcp", netip.MustParseAddr(caller), onUplink(2200))))
 		if a, err := s.client.Lookup(t.Context(), "visitor"+zone); err == nil {
 			t.Errorf("the public finds the visitor at %s", a)
 		}
-		last := must(neighbour.Dial(t.Context(), "tcp", "visitor"+zone+":7000"))(t)
+		last := bedtest.Must(neighbour.Dial(t.Context(), "tcp", "visitor"+zone+":7000"))(t)
 		check(t, answers(last, "visitor"))
-		for _, p := range must(inside.Packets())(t) {
+		for _, p := range bedtest.Must(inside.Packets())(t) {
 			if !p.Outgoing && int(p.Src.Port()) != last.LocalAddr().(*net.TCPAddr).Port && p.Src.Addr() != s.gw.Interfaces[1].Addrs[0].Addr() {
 				t.Errorf("the visitor got %v", p)
 			}
@@ -136,9 +137,9 @@ func TestNsupdate(t *testing.T) {
 		}
 	}
 
-	contains(t, update("", "add roamer%s 60 A %s", zone, first.Addr()), "REFUSED")
-	contains(t, update(wrong, "add roamer%s 60 A %s", zone, first.Addr()), "BADSIG")
-	contains(t, update(secret, "add fixed%s 60 A %s", zone, first.Addr()), "REFUSED")
+	bedtest.Contains(t, update("", "add roamer%s 60 A %s", zone, first.Addr()), "REFUSED")
+	bedtest.Contains(t, update(wrong, "add roamer%s 60 A %s", zone, first.Addr()), "BADSIG")
+	bedtest.Contains(t, update(secret, "add fixed%s 60 A %s", zone, first.Addr()), "REFUSED")
 	s.awaitHost(t, "roamer", "")
 
 	var old net.Conn
@@ -150,7 +151,7 @@ func TestNsupdate(t *testing.T) {
 				t.Errorf("the name has moved, but its flow is left: %+v", f)
 			}
 		}
-		old = must(s.client.Dial(t.Context(), "tcp", "roamer"+zone+":7000"))(t)
+		old = bedtest.Must(s.client.Dial(t.Context(), "tcp", "roamer"+zone+":7000"))(t)
 		check(t, answers(old, n.Name))
 	}
 

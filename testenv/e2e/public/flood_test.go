@@ -14,6 +14,7 @@ import (
 
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/crowd"
 	"customeredge/testenv/internal/testbed"
 )
@@ -36,9 +37,9 @@ func TestHonestClientsGetThroughAFlood(t *testing.T) {
 	topo.AddPublicHost("dns", "198.51.100.53").Resolver = true
 	topo.AddPublicHost("open-dns", "198.51.100.54").Resolver = true
 	s := start(t, topo)
-	c := must(crowd.Start(t.Context(), s.Bed))(t)
+	c := bedtest.Must(crowd.Start(t.Context(), s.Bed))(t)
 	withCookies := crowd.Resolver{Crowd: c, Addr: crowd.Client(65000), Server: uplink}
-	toResolver := must(c.Dial(t.Context(), "udp", s.Host("open-dns").Addr().String()+":53"))(t)
+	toResolver := bedtest.Must(c.Dial(t.Context(), "udp", s.Host("open-dns").Addr().String()+":53"))(t)
 
 	// Each round has queries from a forged stranger, forged as the honest clients'
 	// resolver, through another unbound, and from a sender with cookies.
@@ -104,7 +105,7 @@ func TestResponseRateLimit(t *testing.T) {
 	t.Parallel()
 	s := start(t, newPlan().Topology)
 	const batch, maxBatches = 100, 300
-	c := must(s.client.Dial(t.Context(), "udp", uplink.String()+":53"))(t)
+	c := bedtest.Must(s.client.Dial(t.Context(), "udp", uplink.String()+":53"))(t)
 	ask := query("ns" + zone)
 	var answered, challenged int
 	for n := 0; challenged == 0; n++ {
@@ -112,13 +113,13 @@ func TestResponseRateLimit(t *testing.T) {
 			t.Fatalf("all %d queries were answered", answered)
 		}
 		for range batch {
-			must(c.Write(ask))(t)
+			bedtest.Must(c.Write(ask))(t)
 		}
 		check(t, c.SetDeadline(time.Now().Add(testbed.Patience)))
 		for range batch {
 			var reply dns.Msg
 			wire := make([]byte, 512)
-			wire = wire[:must(c.Read(wire))(t)]
+			wire = wire[:bedtest.Must(c.Read(wire))(t)]
 			switch check(t, reply.Unpack(wire)); {
 			case len(reply.Answer) == 1:
 				answered++
@@ -133,7 +134,7 @@ func TestResponseRateLimit(t *testing.T) {
 		t.Errorf("%d answers and %d challenges, of which %d were counted", answered, challenged, n)
 	}
 	// The resolver is in the same /24.
-	if a := must(s.client.Lookup(t.Context(), "ns"+zone))(t); a != uplink {
+	if a := bedtest.Must(s.client.Lookup(t.Context(), "ns"+zone))(t); a != uplink {
 		t.Errorf("ns is at %s", a)
 	}
 }
@@ -145,10 +146,10 @@ func TestClientSubnet(t *testing.T) {
 	topo := crowd.Topology(1, hosts)
 	topo.Node("gw").Gateway.Public.TrustedResolvers = []string{trusted.String()}
 	s := start(t, topo)
-	c := must(crowd.Start(t.Context(), s.Bed))(t)
+	c := bedtest.Must(crowd.Start(t.Context(), s.Bed))(t)
 	lookup := func(resolver netip.Addr, host int) {
 		subnet := &dns.EDNS0_SUBNET{Code: dns.EDNS0SUBNET, Family: 1, SourceNetmask: 24, Address: crowd.Client(host << 8).AsSlice()}
-		must(crowd.Resolver{Crowd: c, Addr: resolver, Server: uplink}.Lookup(t.Context(), host, subnet))(t)
+		bedtest.Must(crowd.Resolver{Crowd: c, Addr: resolver, Server: uplink}.Lookup(t.Context(), host, subnet))(t)
 	}
 	expect := func(client, host int, want crowd.Outcome) error {
 		if got := c.Connect(t.Context(), crowd.Client(client), poolAddr, host); got != want {

@@ -14,6 +14,7 @@ import (
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -35,7 +36,7 @@ func firstPacket(network string, from netip.Addr, to netip.AddrPort) []byte {
 // questions returns the names that a capture saw asked over UDP.
 func questions(t *testing.T, c *testbed.Capture) (names []string) {
 	t.Helper()
-	for _, p := range must(c.Packets())(t) {
+	for _, p := range bedtest.Must(c.Packets())(t) {
 		var m dns.Msg
 		if p.Dst.Port() == 53 && m.Unpack(p.TransportLayer().LayerPayload()) == nil && len(m.Question) == 1 {
 			names = append(names, m.Question[0].Name)
@@ -68,7 +69,7 @@ func TestTwentyHostsBehindThreeAddresses(t *testing.T) {
 			return err
 		}
 	}
-	asked := must(s.Host("dns").Capture("eth0"))(t)
+	asked := bedtest.Must(s.Host("dns").Capture("eth0"))(t)
 	for _, visit := range []func(host string) error{
 		curl(8080),
 		func(host string) error { return ssh.login(t, "ssh."+host+zone, 22, host) },
@@ -125,10 +126,10 @@ func TestChromium(t *testing.T) {
 		flags += " --no-sandbox"
 	}
 	for _, port := range []uint16{8080, 80} {
-		contains(t, run(t, s.client, "chromium %s --user-data-dir=%s --dump-dom http://www%s:%d/page.html", flags, t.TempDir(), zone, port),
+		bedtest.Contains(t, run(t, s.client, "chromium %s --user-data-dir=%s --dump-dom http://www%s:%d/page.html", flags, t.TempDir(), zone, port),
 			fmt.Sprintf("<body>%d assets", 2*assets))
 		var connections int
-		for _, f := range must(s.gw.Flows(t.Context()))(t) {
+		for _, f := range bedtest.Must(s.gw.Flows(t.Context()))(t) {
 			if f.To == "www"+zone && f.Sent.Dst.Port() == port {
 				connections++
 			}
@@ -140,7 +141,7 @@ func TestChromium(t *testing.T) {
 }
 
 func TestHoldsAndTies(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		p := newPlan(poolAddr.String())
 		p.config.FastPath = fast
 		p.host("a", "tcp/7000", "udp/7000")
@@ -152,17 +153,17 @@ func TestHoldsAndTies(t *testing.T) {
 			check(t, serveName(s.Host(h.Name), 7000))
 		}
 		at := netip.AddrPortFrom(poolAddr, 7000)
-		lookup := func(host string) { must(s.client.Lookup(t.Context(), host+zone))(t) }
+		lookup := func(host string) { bedtest.Must(s.client.Lookup(t.Context(), host+zone))(t) }
 
 		t.Log("with no query, the pool admits nothing")
-		inside := must(s.gw.Capture("lan0"))(t)
+		inside := bedtest.Must(s.gw.Capture("lan0"))(t)
 		for _, network := range []string{"tcp", "udp"} {
 			s.shut(t, caller, network, at)
 		}
 		if a, err := s.client.Lookup(t.Context(), "private"+zone); err == nil {
 			t.Errorf("a host with no public rule is at %s", a)
 		}
-		if seen := must(inside.Packets())(t); len(seen) > 0 {
+		if seen := bedtest.Must(inside.Packets())(t); len(seen) > 0 {
 			t.Errorf("the realm saw %v", seen)
 		}
 
@@ -171,7 +172,7 @@ func TestHoldsAndTies(t *testing.T) {
 		for i := range 10 {
 			forged := netip.AddrFrom4([4]byte{192, 0, 2, byte(1 + i)})
 			check(t, s.client.SendIP(firstPacket("tcp", forged, at)))
-			must(inside.Wait(t.Context(), func(p testbed.Packet) bool { return p.Dst.Addr() == forged }))(t)
+			bedtest.Must(inside.Wait(t.Context(), func(p testbed.Packet) bool { return p.Dst.Addr() == forged }))(t)
 		}
 		check(t, answers(dialFrom(t, s.client, caller, "tcp", at), "a"))
 		if n := s.counter(t, "pool.claimed"); n != 1 {
@@ -203,12 +204,12 @@ func TestFTPToAPoolHost(t *testing.T) {
 			p.host("files", "tcp/21")
 			s := start(t, p.Topology, "curl", "vsftpd")
 			server := s.Host("files")
-			down, up := must(server.Publish("down", 1<<20))(t), must(s.client.Publish("up", 1<<20))(t)
-			must(server.StartFTP(t.Context()))(t)
+			down, up := bedtest.Must(server.Publish("down", 1<<20))(t), bedtest.Must(s.client.Publish("up", 1<<20))(t)
+			bedtest.Must(server.StartFTP(t.Context()))(t)
 			for i, mode := range []string{"--epsv", "--disable-epsv --no-ftp-skip-pasv-ip", "-P - --eprt", "-P - --disable-eprt"} {
 				run(t, s.client, "curl -sS -m30 %s -o got%d ftp://files%s/down", mode, i, zone)
 				run(t, s.client, "curl -sS -m30 %s -T files/up ftp://files%s/incoming/%d", mode, zone, i)
-				if must(s.client.Checksum(fmt.Sprint("got", i)))(t) != down || must(server.Checksum(fmt.Sprint("files/incoming/", i)))(t) != up {
+				if bedtest.Must(s.client.Checksum(fmt.Sprint("got", i)))(t) != down || bedtest.Must(server.Checksum(fmt.Sprint("files/incoming/", i)))(t) != up {
 					t.Errorf("with %s, a file changed on its way", mode)
 				}
 			}

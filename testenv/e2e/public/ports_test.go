@@ -9,13 +9,14 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
 func onUplink(port uint16) netip.AddrPort { return netip.AddrPortFrom(uplink, port) }
 
 func TestForwards(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		p := newPlan()
 		p.config.FastPath = fast
 		p.host("game").Forwards = []testbed.Forward{
@@ -27,11 +28,11 @@ func TestForwards(t *testing.T) {
 		s := start(t, p.Topology)
 		for _, port := range []uint16{7000, 7001} {
 			check(t, serveName(s.Host("game"), port))
-			check(t, answers(must(s.client.Dial(t.Context(), "udp", fmt.Sprint("game", zone, ":", port)))(t), "game"))
+			check(t, answers(bedtest.Must(s.client.Dial(t.Context(), "udp", fmt.Sprint("game", zone, ":", port)))(t), "game"))
 		}
 		check(t, answers(dialFrom(t, s.client, caller, "tcp", onUplink(2200)), "game"))
 		check(t, answers(dialFrom(t, s.client, other, "tcp", onUplink(443)), "game"))
-		check(t, answers(must(s.Host("neighbour").Dial(t.Context(), "tcp", onUplink(443).String()))(t), "game"))
+		check(t, answers(bedtest.Must(s.Host("neighbour").Dial(t.Context(), "tcp", onUplink(443).String()))(t), "game"))
 		s.shut(t, other, "tcp", onUplink(2200))
 		s.shut(t, caller, "tcp", onUplink(7000))
 		s.shut(t, caller, "udp", onUplink(7002))
@@ -44,7 +45,7 @@ var mappedPort = regexp.MustCompile(`Mapped public port (\d+) `)
 func natpmpc(t *testing.T, h *testbed.Host, network string, lifetime int) netip.AddrPort {
 	t.Helper()
 	out := run(t, h, "natpmpc -g 10.1.0.1 -a 7000 7000 %s %d", network, lifetime)
-	contains(t, out, "Public IP address : "+uplink.String())
+	bedtest.Contains(t, out, "Public IP address : "+uplink.String())
 	m := mappedPort.FindStringSubmatch(out)
 	if m == nil {
 		t.Fatalf("no port in %q", out)
@@ -56,14 +57,14 @@ func natpmpc(t *testing.T, h *testbed.Host, network string, lifetime int) netip.
 func pcpMap(t *testing.T, h *testbed.Host, nonce string, port uint16, lifetime uint32) (result byte, public netip.AddrPort) {
 	t.Helper()
 	be, client, anyIPv4 := binary.BigEndian, h.Addr().As16(), netip.IPv4Unspecified().As16()
-	c := must(h.Dial(t.Context(), "udp", "10.1.0.1:5351"))(t)
+	c := bedtest.Must(h.Dial(t.Context(), "udp", "10.1.0.1:5351"))(t)
 	check(t, c.SetDeadline(time.Now().Add(testbed.Patience)))
-	must(c.Write(slices.Concat(
+	bedtest.Must(c.Write(slices.Concat(
 		be.AppendUint32([]byte{2, 1, 0, 0}, lifetime), client[:],
 		fmt.Appendf(nil, "%12s", nonce), be.AppendUint16([]byte{6, 0, 0, 0}, port), []byte{0, 0}, anyIPv4[:],
 	)))(t)
 	r := make([]byte, 1100)
-	if n := must(c.Read(r))(t); n != 60 || r[0] != 2 || r[1] != 0x81 || string(r[24:36]) != fmt.Sprintf("%12s", nonce) {
+	if n := bedtest.Must(c.Read(r))(t); n != 60 || r[0] != 2 || r[1] != 0x81 || string(r[24:36]) != fmt.Sprintf("%12s", nonce) {
 		t.Fatalf("not the reply: %x", r[:n])
 	}
 	return r[3], netip.AddrPortFrom(netip.AddrFrom16([16]byte(r[44:])).Unmap(), be.Uint16(r[42:]))

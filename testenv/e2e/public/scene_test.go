@@ -79,7 +79,7 @@ func start(t *testing.T, topo *testbed.Topology, programs ...string) scene {
 	check(t, s.gw.Start(t.Context()))
 	for _, n := range topo.Nodes {
 		if n.Resolver {
-			must(bed.Host(n.Name).StartStrictResolver(t.Context()))(t)
+			bedtest.Must(bed.Host(n.Name).StartStrictResolver(t.Context()))(t)
 		}
 		if n.Name == "hostd" {
 			s.client = bed.Host(n.Name)
@@ -94,35 +94,7 @@ func start(t *testing.T, topo *testbed.Topology, programs ...string) scene {
 	return s
 }
 
-func onAndOff(t *testing.T, test func(t *testing.T, fast bool)) {
-	t.Parallel()
-	for name, fast := range map[string]bool{"ebpf": true, "nfqueue": false} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			test(t, fast)
-		})
-	}
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func must[T any](v T, err error) func(*testing.T) T {
-	return func(t *testing.T) T {
-		t.Helper()
-		check(t, err)
-		return v
-	}
-}
-
-func until(t *testing.T, done func() error) {
-	t.Helper()
-	check(t, testbed.Until(t.Context(), done))
-}
+var check = bedtest.Check
 
 // each calls f for 0 to n-1, a few at a time.
 func each(t *testing.T, n, atOnce int, f func(i int) error) {
@@ -146,21 +118,14 @@ func run(t *testing.T, h *testbed.Host, format string, args ...any) string {
 	return out
 }
 
-func contains(t *testing.T, got, want string) {
-	t.Helper()
-	if !strings.Contains(got, want) {
-		t.Errorf("got %q, want %q in it", got, want)
-	}
-}
-
 func (s scene) counter(t *testing.T, name string) uint64 {
 	t.Helper()
-	return must(s.gw.Status(t.Context()))(t).Counters[name]
+	return bedtest.Must(s.gw.Status(t.Context()))(t).Counters[name]
 }
 
 func (s scene) awaitCounter(t *testing.T, name string, least uint64) {
 	t.Helper()
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if n := s.counter(t, name); n < least {
 			return fmt.Errorf("%s is %d, want %d", name, n, least)
 		}
@@ -171,7 +136,7 @@ func (s scene) awaitCounter(t *testing.T, name string, least uint64) {
 // flowOf returns the gateway's flow for a connection that a client opened.
 func (s scene) flowOf(t *testing.T, c net.Conn) (admin.Flow, bool) {
 	t.Helper()
-	for _, f := range must(s.gw.Flows(t.Context()))(t) {
+	for _, f := range bedtest.Must(s.gw.Flows(t.Context()))(t) {
 		if f.Sent.Src.String() == c.LocalAddr().String() && f.Sent.Dst.String() == c.RemoteAddr().String() {
 			return f, true
 		}
@@ -187,7 +152,7 @@ func dialFrom(t *testing.T, h *testbed.Host, from, network string, to netip.Addr
 	if network == "udp" {
 		d.LocalAddr = net.UDPAddrFromAddrPort(local)
 	}
-	return must(h.DialWith(t.Context(), d, network, to.String()))(t)
+	return bedtest.Must(h.DialWith(t.Context(), d, network, to.String()))(t)
 }
 
 // shut checks that the gateway drops the first packet of a flow, for want of a
@@ -195,12 +160,12 @@ func dialFrom(t *testing.T, h *testbed.Host, from, network string, to netip.Addr
 func (s scene) shut(t *testing.T, from, network string, to netip.AddrPort) {
 	t.Helper()
 	dropped := func() uint64 {
-		c := must(s.gw.Status(t.Context()))(t).Counters
+		c := bedtest.Must(s.gw.Status(t.Context()))(t).Counters
 		return c["drop.no_mapping"] + c["drop.no_rule"]
 	}
 	before := dropped()
 	check(t, s.client.SendIP(firstPacket(network, netip.MustParseAddr(from), to)))
-	until(t, func() error {
+	bedtest.Until(t, func() error {
 		if dropped() == before {
 			return fmt.Errorf("%s from %s to %s was not dropped", network, from, to)
 		}
@@ -263,7 +228,7 @@ type sshClient struct {
 
 func newSSHClient(t *testing.T, h *testbed.Host) sshClient {
 	t.Helper()
-	return sshClient{h, must(h.SSHKey(t.Context(), "id"))(t)}
+	return sshClient{h, bedtest.Must(h.SSHKey(t.Context(), "id"))(t)}
 }
 
 func (c sshClient) serve(t *testing.T, h *testbed.Host, port uint16) error {

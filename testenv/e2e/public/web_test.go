@@ -24,6 +24,7 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
+	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -47,11 +48,11 @@ http {
 // certify writes site.pem with a key that only this host has, and returns the certificate.
 func certify(t *testing.T, h *testbed.Host, names ...string) []byte {
 	t.Helper()
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))(t)
+	key := bedtest.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))(t)
 	template := &x509.Certificate{DNSNames: names, NotAfter: time.Now().Add(time.Hour)}
 	template.Subject.CommonName = h.Name
-	cert := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))(t)})
-	private := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(key))(t)})
+	cert := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: bedtest.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))(t)})
+	private := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: bedtest.Must(x509.MarshalPKCS8PrivateKey(key))(t)})
 	check(t, h.WriteFile("site.pem", slices.Concat(cert, private)))
 	return cert
 }
@@ -70,7 +71,7 @@ func TestOneAddress(t *testing.T) {
 				h := s.Host(host)
 				check(t, s.client.WriteFile(host+".crt", certify(t, h, host+zone, "www.example.test")))
 				check(t, h.WriteFile("nginx.conf", fmt.Appendf(nil, nginxConfig, listen)))
-				must(h.StartServer(t.Context(), "tcp", 443, "nginx", "-e", "stderr", "-p", h.Path(), "-c", "nginx.conf"))(t)
+				bedtest.Must(h.StartServer(t.Context(), "tcp", 443, "nginx", "-e", "stderr", "-p", h.Path(), "-c", "nginx.conf"))(t)
 			}
 			sshPorts := map[string]uint16{"shop": 22, "blog": 2222}
 			for host, port := range sshPorts {
@@ -79,25 +80,25 @@ func TestOneAddress(t *testing.T) {
 
 			t.Log("the name in a request is enough, with no query")
 			curl := fmt.Sprintf("curl -sS -m30 --connect-to ::%s:", at)
-			contains(t, run(t, s.client, "%s --cacert shop.crt https://www.example.test/", curl), "shop sees "+caller)
-			contains(t, run(t, s.client, "%s http://shop%s/", curl, zone), "shop sees "+caller)
+			bedtest.Contains(t, run(t, s.client, "%s --cacert shop.crt https://www.example.test/", curl), "shop sees "+caller)
+			bedtest.Contains(t, run(t, s.client, "%s http://shop%s/", curl, zone), "shop sees "+caller)
 			for i, url := range []string{"http://blog" + zone + ":80", "https://blog" + zone + ":443"} {
 				port := url[strings.LastIndex(url, ":"):]
-				contains(t, run(t, s.client, "%s --cacert blog.crt --local-port %d %s", curl, 20000+i, url),
+				bedtest.Contains(t, run(t, s.client, "%s --cacert blog.crt --local-port %d %s", curl, 20000+i, url),
 					fmt.Sprintf("blog sees %s for %[1]s:%d at %s%s\n", caller, 20000+i, at, port))
 			}
 			for _, name := range []string{"intranet" + zone, "nobody" + zone, "example.test", at.String()} {
 				_, err := s.client.Run(t.Context(), "curl", "-sS", "-m30", "-HHost: "+name, "http://"+at.String())
-				contains(t, fmt.Sprint(err), "reset by peer")
+				bedtest.Contains(t, fmt.Sprint(err), "reset by peer")
 			}
-			contains(t, run(t, s.Host("intranet"), "%s http://www.example.test/", curl), "shop sees "+uplink.String())
+			bedtest.Contains(t, run(t, s.Host("intranet"), "%s http://www.example.test/", curl), "shop sees "+uplink.String())
 
 			t.Log("a post-quantum ClientHello, over several segments")
 			for _, padding := range []int{0, 40} {
 				conf := &tls.Config{ServerName: "shop" + zone, RootCAs: x509.NewCertPool(), NextProtos: []string{"http/1.1"}}
 				conf.CurvePreferences = []tls.CurveID{tls.X25519MLKEM768, tls.X25519}
 				conf.NextProtos = append(conf.NextProtos, slices.Repeat([]string{strings.Repeat("x", 250)}, padding)...)
-				conf.RootCAs.AppendCertsFromPEM(must(os.ReadFile(s.client.Path("shop.crt")))(t))
+				conf.RootCAs.AppendCertsFromPEM(bedtest.Must(os.ReadFile(s.client.Path("shop.crt")))(t))
 				c := &measured{Conn: dialFrom(t, s.client, caller, "tcp", netip.AddrPortFrom(at, 443))}
 				check(t, c.SetDeadline(time.Now().Add(testbed.Patience)))
 				check(t, tls.Client(c, conf).Handshake())
@@ -146,7 +147,7 @@ func startWeb(t *testing.T, fast bool) scene {
 	mux.HandleFunc("/sum", func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, sum(r.Body)) })
 	server := &http.Server{Handler: mux}
 	t.Cleanup(func() { server.Close() })
-	go server.Serve(must(s.Host("web").Listen(":80"))(t)) //nolint:errcheck // It ends when it is closed.
+	go server.Serve(bedtest.Must(s.Host("web").Listen(":80"))(t)) //nolint:errcheck // It ends when it is closed.
 	return s
 }
 
@@ -160,33 +161,28 @@ func sum(r io.Reader) string {
 
 func dialWeb(t *testing.T, from *testbed.Host) net.Conn {
 	t.Helper()
-	return must(from.Dial(t.Context(), "tcp", poolAddr.String()+":80"))(t)
+	return bedtest.Must(from.Dial(t.Context(), "tcp", poolAddr.String()+":80"))(t)
 }
 
 // transfer sends size bytes up a connection, and then down.
 func (s scene) transfer(t *testing.T, c net.Conn, size int) {
 	t.Helper()
-	want := must(s.Host("web").Publish("file", size))(t)
+	want := bedtest.Must(s.Host("web").Publish("file", size))(t)
 	check(t, c.SetDeadline(time.Now().Add(3*testbed.Patience)))
 	replies := bufio.NewReader(c)
 	ask := func(method, path string, body io.Reader) io.Reader {
-		req := must(http.NewRequest(method, "http://web"+zone+path, body))(t)
+		req := bedtest.Must(http.NewRequest(method, "http://web"+zone+path, body))(t)
 		check(t, req.Write(c))
-		return must(http.ReadResponse(replies, req))(t).Body
+		return bedtest.Must(http.ReadResponse(replies, req))(t).Body
 	}
-	up := must(io.ReadAll(ask("POST", "/sum", strings.NewReader(string(must(os.ReadFile(s.Host("web").Path("files/file")))(t))))))(t)
+	up := bedtest.Must(io.ReadAll(ask("POST", "/sum", strings.NewReader(string(bedtest.Must(os.ReadFile(s.Host("web").Path("files/file")))(t))))))(t)
 	if down := sum(ask("GET", "/file", nil)); string(up) != want || down != want {
 		t.Fatalf("sums: %s up and %s down, want %s", up, down, want)
 	}
 }
 
-func sysctl(t *testing.T, h *testbed.Host, name, value string) {
-	t.Helper()
-	check(t, h.Do(func() error { return os.WriteFile("/proc/sys/net/ipv4/"+name, []byte(value), 0) }))
-}
-
 func TestSplicedTransfers(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		s := startWeb(t, fast)
 		web := s.Host("web")
 		t.Run("clean", func(t *testing.T) {
@@ -205,19 +201,19 @@ func TestSplicedTransfers(t *testing.T) {
 		}
 		t.Run("narrow link", func(t *testing.T) {
 			s.transfer(t, dialWeb(t, s.Host("far")), 1<<20)
-			contains(t, run(t, web, "ip route get %s", s.Host("far").Addr()), fmt.Sprint("mtu ", testbed.FarMTU))
+			bedtest.Contains(t, run(t, web, "ip route get %s", s.Host("far").Addr()), fmt.Sprint("mtu ", testbed.FarMTU))
 		})
 		for _, h := range []*testbed.Host{web, s.client} {
 			t.Run("no window scale at "+h.Name, func(t *testing.T) {
-				sysctl(t, h, "tcp_window_scaling", "0")
-				defer sysctl(t, h, "tcp_window_scaling", "1")
+				bedtest.Sysctl(t, h, "ipv4/tcp_window_scaling", "0")
+				defer bedtest.Sysctl(t, h, "ipv4/tcp_window_scaling", "1")
 				s.transfer(t, dialWeb(t, s.client), 1<<20)
 			})
 		}
 		t.Run("loss", func(t *testing.T) {
-			captures := []*testbed.Capture{must(web.Capture("eth0"))(t), must(s.client.Capture("eth0"))(t)}
+			captures := []*testbed.Capture{bedtest.Must(web.Capture("eth0"))(t), bedtest.Must(s.client.Capture("eth0"))(t)}
 			for _, network := range []string{testbed.PublicNetwork, "gw-office"} {
-				must(s.Lose(t.Context(), network, 2))(t)
+				bedtest.Must(s.Lose(t.Context(), network, 2))(t)
 			}
 			s.transfer(t, dialWeb(t, s.client), 512<<10)
 			for _, c := range captures {
@@ -245,7 +241,7 @@ func TestSplicedTransfers(t *testing.T) {
 func checkSACK(t *testing.T, c *testbed.Capture) {
 	t.Helper()
 	var blocks int
-	for _, p := range must(c.Packets())(t) {
+	for _, p := range bedtest.Must(c.Packets())(t) {
 		tcp, ok := p.TransportLayer().(*layers.TCP)
 		if !ok || p.Outgoing {
 			continue
@@ -268,16 +264,16 @@ func checkSACK(t *testing.T, c *testbed.Capture) {
 }
 
 func TestOperatorsDropHoldsForSplices(t *testing.T) {
-	onAndOff(t, func(t *testing.T, fast bool) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		s := startWeb(t, fast)
 		firewall := func(rules string) {
-			must(s.gw.Run(t.Context(), "nft", `add table inet operator; delete table inet operator
+			bedtest.Must(s.gw.Run(t.Context(), "nft", `add table inet operator; delete table inet operator
 				table inet operator { chain forward { type filter hook forward priority filter; policy drop; `+rules+`; }; }`))(t)
 		}
 		const accept = "meta mark & 0xff000000 == 0xce000000 accept"
 		// awaitDrop sends until the operator's rule has counted a packet.
 		awaitDrop := func(c net.Conn, text string) {
-			until(t, func() error {
+			bedtest.Until(t, func() error {
 				fmt.Fprint(c, text)
 				if strings.Contains(run(t, s.gw.Host, "nft list table inet operator"), "packets 0 ") {
 					return errors.New("the rule has dropped nothing")
@@ -287,17 +283,17 @@ func TestOperatorsDropHoldsForSplices(t *testing.T) {
 		}
 
 		firewall("tcp dport 80 counter drop; " + accept)
-		inside := must(s.Host("web").Capture("eth0"))(t)
+		inside := bedtest.Must(s.Host("web").Capture("eth0"))(t)
 		c := dialWeb(t, s.client)
 		awaitDrop(c, "GET / HTTP/1.1\r\nHost: web"+zone+"\r\n\r\n")
-		if seen := must(inside.Packets())(t); len(seen) > 0 {
+		if seen := bedtest.Must(inside.Packets())(t); len(seen) > 0 {
 			t.Errorf("the host saw %v", seen)
 		}
 		c.Close()
 
 		firewall("tcp dport 80 reject with tcp reset; " + accept)
 		_, err := s.client.Run(t.Context(), "curl", "-sS", "-m30", "http://web"+zone)
-		contains(t, fmt.Sprint(err), "reset by peer")
+		bedtest.Contains(t, fmt.Sprint(err), "reset by peer")
 
 		firewall(accept)
 		c = dialWeb(t, s.client)
@@ -321,8 +317,8 @@ func TestSplicesOutliveTheDaemon(t *testing.T) {
 	}
 	// Loss brings SACK, which the new engine must shift as the old one did.
 	check(t, s.CutAggregates(t.Context()))
-	must(s.Lose(t.Context(), testbed.PublicNetwork, 2))(t)
-	capture := must(s.client.Capture("eth0"))(t)
+	bedtest.Must(s.Lose(t.Context(), testbed.PublicNetwork, 2))(t)
+	capture := bedtest.Must(s.client.Capture("eth0"))(t)
 	s.transfer(t, c, 512<<10)
 	checkSACK(t, capture)
 	check(t, s.gw.Restart(t.Context()))

@@ -226,9 +226,4 @@ func reach(t *testing.T, from, to *softphone.Stream, packets int) {
 	check(t, err)
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = bedtest.Check

@@ -48,6 +48,31 @@ func Wire(t testing.TB, topo *testbed.Topology) *testbed.Bed {
 	return bed
 }
 
+// OnAndOff runs a test twice in parallel: with the fast path, and without.
+func OnAndOff(t *testing.T, test func(t *testing.T, fast bool)) {
+	t.Parallel()
+	for name, fast := range map[string]bool{"ebpf": true, "nfqueue": false} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, fast)
+		})
+	}
+}
+
+// Reload writes a gateway's config, and returns how "ces reload" ends.
+func Reload(t *testing.T, g *testbed.Gateway) error {
+	t.Helper()
+	Check(t, g.WriteConfig(t.Context()))
+	_, err := g.CES(t.Context(), "reload")
+	return err
+}
+
+// Sysctl sets a value under /proc/sys/net.
+func Sysctl(t *testing.T, h *testbed.Host, path, value string) {
+	t.Helper()
+	Check(t, h.Do(func() error { return os.WriteFile("/proc/sys/net/"+path, []byte(value), 0) }))
+}
+
 // Need skips the test unless it runs as root and the programs are installed.
 // In CI it fails the test instead.
 func Need(t testing.TB, programs ...string) {

@@ -8,7 +8,6 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"customeredge/internal/admin"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -67,7 +66,7 @@ func StartServers(ctx context.Context, bed *testbed.Bed, opt testbed.SIPServerOp
 func Settled(ctx context.Context, bed *testbed.Bed) error {
 	return testbed.Until(ctx, func() error {
 		for _, g := range bed.Gateways() {
-			s, err := admin.Client(g.Config.ControlSocket).Status(context.WithoutCancel(ctx))
+			s, err := g.Status(context.WithoutCancel(ctx))
 			if err != nil {
 				return err
 			}

@@ -39,9 +39,6 @@ func (p Placement) server() machine { return machines()[p[1]] }
 // Host returns the name of the phone's host.
 func (p Placement) Host() string { return p.phone().host }
 
-// ServerHost returns the name of the server's host.
-func (p Placement) ServerHost() string { return p.server().host }
-
 // Server returns the server's domain, with the port that selects a mode.
 func (p Placement) Server(m Mode) string {
 	if m == Names {

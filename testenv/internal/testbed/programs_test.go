@@ -15,12 +15,7 @@ func internet(t *testing.T) *testbed.Bed {
 	return bedtest.Start(t, testbed.Standard().Keep("dns", "hostd", "sippub", "router", "far"))
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = bedtest.Check
 
 func TestHTTPByName(t *testing.T) {
 	t.Parallel()
