@@ -40,6 +40,7 @@ type Bed struct {
 	lock     *os.File
 	hosts    map[string]*Host
 	gateways []*Gateway
+	lines    map[end]*Line
 
 	mu      sync.Mutex
 	closers []io.Closer
@@ -59,7 +60,7 @@ func Up(t *Topology, opt Options) (*Bed, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := &Bed{Name: opt.Name, topo: t, ces: opt.CES, lock: lock, hosts: map[string]*Host{}}
+	b := &Bed{Name: opt.Name, topo: t, ces: opt.CES, lock: lock, hosts: map[string]*Host{}, lines: map[end]*Line{}}
 	if err := b.build(); err != nil {
 		return nil, errors.Join(err, b.Close())
 	}

@@ -12,6 +12,7 @@ import (
 type Topology struct {
 	Networks []*Network
 	Nodes    []*Node
+	lines    []end
 }
 
 // A Network is one Ethernet segment.

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -114,7 +115,11 @@ func (w *wiring) addNetwork(name string, n *Network) error {
 		return err
 	}
 	for i, e := range ends {
-		port, err := w.addVeth(end{switchHost, fmt.Sprint(name, "p", i)}, e, n.MTU, bridge.Index)
+		join := w.addVeth
+		if slices.Contains(w.bed.topo.lines, e) {
+			join = w.addLine
+		}
+		port, err := join(end{switchHost, fmt.Sprint(name, "p", i)}, e, n.MTU, bridge.Index)
 		if err != nil {
 			return err
 		}
