@@ -28,13 +28,13 @@ func (a api) Status() (s admin.Status, err error) {
 	for _, q := range a.g.packets.queues {
 		// A kernel without the proc file leaves this one counter out.
 		if n, _ := q.Dropped(); n > 0 {
-			s.Counters["drop.queue_full"] += n
+			s.Counters[engine.QueueFull.Counter()] += n
 		}
 	}
 	if a.g.cache != nil {
 		var dropped uint64
 		if s.FastPackets, dropped, err = a.g.cache.Packets(); dropped > 0 {
-			s.Counters["drop.fast_path_failed"] = dropped
+			s.Counters[engine.FastPathFailed.Counter()] = dropped
 		}
 	}
 	return s, err

@@ -1,6 +1,10 @@
 package ces
 
-import "sync"
+import (
+	"sync"
+
+	"customeredge/ces/internal/engine"
+)
 
 // counters counts what happens outside the engine, which has its own.
 type counters struct {
@@ -21,6 +25,8 @@ func (c *counters) add(group, name string) uint64 {
 	c.n[k]++
 	return c.n[k]
 }
+
+func (c *counters) drop(why engine.Reason) { c.add("drop", string(why)) }
 
 func (c *counters) group(group string) func(name string) {
 	return func(name string) { c.add(group, name) }

@@ -115,7 +115,7 @@ func (p *packets) Drop(t engine.Ticket) { p.queueOf(t).Drop(uint32(t)) }
 func (p *packets) Inject(to nat.Link, packet []byte) {
 	p.flush() // or it would overtake them
 	if p.injector.Send(mark.Injected.On(to), packet) != nil {
-		p.counters.add("drop", "inject_failed")
+		p.counters.drop(engine.InjectFailed)
 	}
 }
 
@@ -129,8 +129,8 @@ func (p *packets) check(err error) {
 	switch {
 	case err == nil:
 	case errors.Is(err, queue.ErrTooLong):
-		p.counters.add("drop", "too_long")
+		p.counters.drop(engine.TooLong)
 	default:
-		p.counters.add("drop", "verdict_failed")
+		p.counters.drop(engine.VerdictFailed)
 	}
 }

@@ -12,6 +12,9 @@ type Reason string
 
 func (r Reason) Error() string { return string(r) }
 
+// Counter returns the full name under which packets dropped for r are counted.
+func (r Reason) Counter() string { return "drop." + string(r) }
+
 // Faults of the packet.
 const (
 	malformed          Reason = "malformed"

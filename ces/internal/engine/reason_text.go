@@ -4,11 +4,11 @@ import "maps"
 
 // Drops that the gateway counts itself, on the way to or from the engine.
 const (
-	queueFull      Reason = "queue_full"
-	tooLong        Reason = "too_long"
-	injectFailed   Reason = "inject_failed"
-	verdictFailed  Reason = "verdict_failed"
-	fastPathFailed Reason = "fast_path_failed"
+	QueueFull      Reason = "queue_full"
+	TooLong        Reason = "too_long"
+	InjectFailed   Reason = "inject_failed"
+	VerdictFailed  Reason = "verdict_failed"
+	FastPathFailed Reason = "fast_path_failed"
 )
 
 // Reasons returns every reason for a refusal, with what it means.
@@ -73,9 +73,9 @@ var meanings = map[Reason]string{
 	sessionLimit:  "there is no room for another session",
 	greetingLimit: "too many web clients have yet to name a host",
 
-	queueFull:      "NFQUEUE was full",
-	tooLong:        "it is too long for NFQUEUE",
-	injectFailed:   "the kernel would not send it",
-	verdictFailed:  "the kernel would not take its verdict",
-	fastPathFailed: "the kernel had no memory for the fast path to rewrite it",
+	QueueFull:      "NFQUEUE was full",
+	TooLong:        "it is too long for NFQUEUE",
+	InjectFailed:   "the kernel would not send it",
+	VerdictFailed:  "the kernel would not take its verdict",
+	FastPathFailed: "the kernel had no memory for the fast path to rewrite it",
 }

@@ -25,7 +25,7 @@ func (e *Engine) Status() admin.Status {
 	}
 	s.Holds, s.Ties = e.pool.Len()
 	for reason, n := range e.counts {
-		s.Counters["drop."+string(reason)] = n
+		s.Counters[reason.Counter()] = n
 	}
 	for ev, n := range e.events {
 		s.Counters[ev.group+"."+ev.name] = n
