@@ -6,12 +6,13 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 ARCHES ?= amd64 arm64
 DIST ?= bin/dist
+FUZZTIME ?= 10m
 VERSION ?= $(shell scripts/version)
 
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test bench bench-pool lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test bench bench-pool fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -62,6 +63,10 @@ bench-pool:
 	@$(MAKE) --no-print-directory build
 	bin/testenv bench-pool $(BENCH)
 	go test -run '^$$' -bench MixUps -benchtime 1x ./ces/internal/pool
+
+# For example: make fuzz FUZZ='sip|FuzzName' FUZZTIME=30s
+fuzz:
+	@scripts/fuzz '$(FUZZ)' '$(FUZZTIME)'
 
 lint:
 	golangci-lint run --allow-parallel-runners ./...

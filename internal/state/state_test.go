@@ -198,15 +198,19 @@ func TestKey(t *testing.T) {
 }
 
 func FuzzRecord(f *testing.F) {
-	f.Add(true, "00000001", []byte(`{"id":1,"name":"hosta"}`))
-	f.Add(false, "198.18.0.2", []byte(`{"id":9,"zone":"cesb.test","used":"2026-01-02T03:04:05Z"}`))
-	f.Fuzz(func(t *testing.T, host bool, key string, value []byte) {
+	buckets := []string{hostsBucket, bindingsBucket, leasesBucket, sessionsBucket}
+	f.Add(uint8(0), "00000001", []byte(`{"id":1,"name":"hosta"}`))
+	f.Add(uint8(1), "198.18.0.2", []byte(`{"id":9,"zone":"cesb.test","used":"2026-01-02T03:04:05Z"}`))
+	lease, err := Lease{ID: 7, State: []byte("x"), Pinholes: []Pinhole{{}}, Expected: []nat.Endpoint{{Kind: nat.Local, ID: 1}}}.value()
+	if err != nil {
+		f.Fatal(err)
+	}
+	f.Add(uint8(2), "7", lease)
+	f.Add(uint8(3), "240.0.0.1", []byte("x"))
+	f.Fuzz(func(t *testing.T, bucket uint8, key string, value []byte) {
 		var s Snapshot
-		at := slot{bindingsBucket, key}
-		if host {
-			at.bucket = hostsBucket
-		}
-		if err := s.add(at, value); (err == nil) != (len(s.Hosts)+len(s.Bindings) == 1) {
+		err := s.add(slot{buckets[int(bucket)%len(buckets)], key}, value)
+		if (err == nil) != (len(s.Hosts)+len(s.Bindings)+len(s.Leases)+len(s.Sessions) == 1) {
 			t.Errorf("%v gave %+v", err, s)
 		}
 	})
