@@ -28,6 +28,9 @@ type bpfEntry struct {
 	ArmedUntil uint64
 	Packets    uint64
 	Last       uint64
+	Missed     uint32
+	Period     uint16
+	Summaries  uint16
 }
 
 type bpfTuple struct {
@@ -44,8 +47,9 @@ type bpfTuple struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapCesFlows1    = "ces_flows_1"
+	bpfMapCesFlows2    = "ces_flows_2"
 	bpfMapCesPackets1  = "ces_packets_1"
+	bpfMapCesSummaries = "ces_summaries"
 	bpfProgCesInEther  = "ces_in_ether"
 	bpfProgCesInRaw    = "ces_in_raw"
 	bpfProgCesOutEther = "ces_out_ether"
@@ -104,8 +108,9 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	CesFlows1   *ebpf.MapSpec `ebpf:"ces_flows_1"`
-	CesPackets1 *ebpf.MapSpec `ebpf:"ces_packets_1"`
+	CesFlows2    *ebpf.MapSpec `ebpf:"ces_flows_2"`
+	CesPackets1  *ebpf.MapSpec `ebpf:"ces_packets_1"`
+	CesSummaries *ebpf.MapSpec `ebpf:"ces_summaries"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -134,14 +139,16 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	CesFlows1   *ebpf.Map `ebpf:"ces_flows_1"`
-	CesPackets1 *ebpf.Map `ebpf:"ces_packets_1"`
+	CesFlows2    *ebpf.Map `ebpf:"ces_flows_2"`
+	CesPackets1  *ebpf.Map `ebpf:"ces_packets_1"`
+	CesSummaries *ebpf.Map `ebpf:"ces_summaries"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
-		m.CesFlows1,
+		m.CesFlows2,
 		m.CesPackets1,
+		m.CesSummaries,
 	)
 }
 

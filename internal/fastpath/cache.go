@@ -25,6 +25,7 @@ import (
 const (
 	roleCaller = 1 << iota
 	roleGranted
+	roleMetered
 )
 
 // A Cache is the loaded programs and their maps. Only Packets is safe for
@@ -39,19 +40,20 @@ type Cache struct {
 }
 
 // Load loads the programs for up to the given number of flows. It takes over the
-// maps of programs already on any of the links, if they are the same size.
+// maps of programs already on any of the links, if they are the same size, but
+// not their stale summaries.
 func Load(flows int, links []nat.Link) (*Cache, error) {
 	_ = rlimit.RemoveMemlock() // only old kernels need it, and they say so below
 	spec, err := loadBpf()
 	if err != nil {
 		return nil, err
 	}
-	spec.Maps[bpfMapCesFlows1].MaxEntries = uint32(2 * flows)
+	spec.Maps[bpfMapCesFlows2].MaxEntries = uint32(2 * flows)
 
 	old := attachedMaps(links)
 	for name, m := range old {
 		defer m.Close()
-		if s := spec.Maps[name]; s == nil || s.Compatible(m) != nil {
+		if s := spec.Maps[name]; s == nil || s.Compatible(m) != nil || name == bpfMapCesSummaries {
 			delete(old, name)
 		}
 	}
@@ -97,10 +99,14 @@ func (c *Cache) Put(t packet.Translation) error {
 	if c.values[nat.Caller].Role = roleCaller; t.Granted {
 		c.values[nat.Caller].Role |= roleGranted
 	}
+	if t.Metered {
+		c.values[nat.Caller].Role |= roleMetered
+		c.values[nat.Callee].Role |= roleMetered
+	}
 	if t.Ends[0] == t.Ends[1] {
 		c.values[nat.Callee] = c.values[nat.Caller]
 	}
-	if _, err := c.objects.CesFlows1.BatchUpdate(c.keys[:], c.values[:], nil); err != nil {
+	if _, err := c.objects.CesFlows2.BatchUpdate(c.keys[:], c.values[:], nil); err != nil {
 		c.Delete(t.Ends)
 		return err
 	}
@@ -111,7 +117,7 @@ func (c *Cache) Put(t packet.Translation) error {
 func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
 	for i, t := range ends {
 		c.keys[i] = keyOf(t)
-		if v := &c.values[i]; c.objects.CesFlows1.Lookup(&c.keys[i], v) == nil {
+		if v := &c.values[i]; c.objects.CesFlows2.Lookup(&c.keys[i], v) == nil {
 			usage[i] = nat.Usage{Packets: v.Packets, Last: c.boot.Add(time.Duration(v.Last)), Flags: nat.Flags(v.Flags)}
 		}
 	}
@@ -122,7 +128,7 @@ func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
 func (c *Cache) Delete(ends [2]nat.Tuple) {
 	for i, t := range ends {
 		c.keys[i] = keyOf(t)
-		_ = c.objects.CesFlows1.Delete(&c.keys[i]) // it fails only if the key is not there
+		_ = c.objects.CesFlows2.Delete(&c.keys[i]) // it fails only if the key is not there
 	}
 }
 
@@ -133,7 +139,7 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 	entries := make(map[bpfTuple]bpfEntry)
 	keys, values := make([]bpfTuple, batch), make([]bpfEntry, batch)
 	for cursor, more := new(ebpf.MapBatchCursor), true; more; {
-		n, err := c.objects.CesFlows1.BatchLookup(cursor, keys, values, nil)
+		n, err := c.objects.CesFlows2.BatchLookup(cursor, keys, values, nil)
 		if more = err == nil; !more && !errors.Is(err, ebpf.ErrKeyNotExist) {
 			return nil, fmt.Errorf("reading the flow cache: %w", err)
 		}
@@ -152,6 +158,7 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 				MTU:     [2]int{int(other.Mtu), int(e.Mtu)},
 				Shift:   [2]packet.Shift{e.shift(), other.shift()},
 				Granted: e.Role&roleGranted != 0,
+				Metered: e.Role&roleMetered != 0,
 			})
 		}
 	}

@@ -8,6 +8,8 @@
 // gets as far as egress, that arms the entry for one second and notes the next
 // hop's Ethernet header. While armed, packets are sent straight to the interface.
 // So a new firewall rule, route or neighbour takes effect within a second.
+//
+// For a call's media, ingress also puts a summary of each packet in a ring buffer.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -27,6 +29,7 @@
 
 enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
 enum { ECHO_REPLY = 0, ECHO_REQUEST = 8 };
+enum { METERED = 0x04 }; // in an entry's role
 enum { OPTION_MSS = 0x0204, IP_FRAGMENT = 0x3fff };
 
 // How the packets of one end of a flow arrive; see nat.Tuple.
@@ -44,7 +47,7 @@ struct entry {
 	__u16 mtu;      // of other.link
 	__u16 mss;      // the most that a SYN-ACK may offer
 	__s8 scale;
-	__u8 role; // for the next run: see cache.go
+	__u8 role; // see cache.go
 
 	// Written by ingress, for the engine.
 	__u8 flags;
@@ -56,6 +59,10 @@ struct entry {
 
 	// Written by ingress, for the engine.
 	__u64 packets, last;
+
+	// Ingress's own, for a metered flow.
+	__u32 missed;            // RTP packets since the last summary
+	__u16 period, summaries; // to keep one flow from filling the ring
 };
 
 // A restarted gateway reopens the maps by name, so a new layout needs a new name.
@@ -65,7 +72,7 @@ struct {
 	__uint(max_entries, 1); // set when loading
 	__type(key, struct tuple);
 	__type(value, struct entry);
-} ces_flows_1 SEC(".maps");
+} ces_flows_2 SEC(".maps");
 
 enum { TRANSLATED, DROPPED, COUNTERS };
 
@@ -75,6 +82,26 @@ struct {
 	__type(key, __u32);
 	__type(value, __u64);
 } ces_packets_1 SEC(".maps");
+
+enum { RTP_HEAD = 12, RTCP_LEAST = 8, RTCP_HEAD = 256 }; // as in packet.MediaHead
+
+// A packet.Summary. Only as much of head as is used goes into the ring.
+struct summary {
+	__u64 at;
+	struct tuple from;
+	__u32 missed, size;
+	__u8 head[RTCP_HEAD];
+};
+
+// The reader looks ten times a second, so no packet pays for waking it.
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 4 << 20);
+} ces_summaries SEC(".maps");
+
+// A flow may have 1,024 summaries in each 134 ms.
+enum { PERIOD_BITS = 27, PERIOD_SUMMARIES = 1024 };
+enum { MAX_SEGMENTS = 128 }; // the kernel's, for one UDP aggregate
 
 #define U32(p) (*(__u32 *)(p))
 #define U16(p) (*(__u16 *)(p))
@@ -217,6 +244,56 @@ static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
 		e->flags = flags;
 }
 
+// head_len is the length of packet.MediaHead.
+static __always_inline __u64 head_len(__u8 *start, __u64 size)
+{
+	if (start[0] >> 6 != 2)
+		return 0;
+	if (start[1] == 200 || start[1] == 201)
+		return size < RTCP_HEAD ? size : RTCP_HEAD;
+	return size < RTP_HEAD || start[1] >> 5 == 6 ? 0 : RTP_HEAD;
+}
+
+// summarize reports the UDP payload of s->size bytes at an offset.
+static __always_inline void summarize(struct __sk_buff *skb, __u32 at, struct entry *e, struct summary *s)
+{
+	__u64 len;
+
+	if (s->size < RTCP_LEAST || bpf_skb_load_bytes(skb, at, s->head, 2))
+		return;
+	len = head_len(s->head, s->size);
+	barrier_var(len); // or the verifier loses sight of its bounds
+	if (len < RTCP_LEAST || len > RTCP_HEAD || bpf_skb_load_bytes(skb, at, s->head, len))
+		return;
+	s->missed = e->missed;
+	if (e->summaries < PERIOD_SUMMARIES &&
+	    !bpf_ringbuf_output(&ces_summaries, s, offsetof(struct summary, head) + len, BPF_RB_NO_WAKEUP)) {
+		e->summaries++;
+		e->missed = 0;
+	} else if (s->head[1] >> 5 != 6) {
+		e->missed++;
+	}
+}
+
+// meter summarizes a datagram, or each one of an aggregate, as the tunnel makes
+// of packets that arrive together.
+static __always_inline void meter(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *t, struct entry *e)
+{
+	struct summary s = {.at = bpf_ktime_get_ns(), .from = *t};
+	__u32 at = l2 + 20 + 8, end = l2 + bpf_ntohs(p->ip->tot_len);
+	__u32 each = skb->gso_size ?: end - at;
+	__u16 period = s.at >> PERIOD_BITS;
+
+	if (e->period != period) {
+		e->period = period;
+		e->summaries = 0;
+	}
+	for (int i = 0; i < MAX_SEGMENTS && at < end; i++, at += each) {
+		s.size = end - at < each ? end - at : each;
+		summarize(skb, at, e, &s);
+	}
+}
+
 // rewrite invalidates p. rest is the change so far to the transport's own bytes.
 static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *from,
 				   struct tuple *other, __u64 rest, int hop)
@@ -285,7 +362,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	// A SYN may be a new connection on the ports of an old one.
 	if ((p.flags & (SYN | ACK)) == SYN)
 		return PASS;
-	e = bpf_map_lookup_elem(&ces_flows_1, &t);
+	e = bpf_map_lookup_elem(&ces_flows_2, &t);
 	if (!e || !sound(skb, l2, &p, t.proto, e))
 		return PASS;
 	if (e->seq | e->ack | e->scale ? !shift(&p, e, &rest) : p.flags & SYN && !clamp(&p, e, &rest))
@@ -294,6 +371,8 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	now = bpf_ktime_get_coarse_ns();
 	armed = now < e->armed_until;
 	note(&p, e, now);
+	if (e->role & METERED)
+		meter(skb, l2, &p, &t, e);
 	if (rewrite(skb, l2, &p, &t, &e->other, rest, armed))
 		return drop();
 	if (armed)
@@ -316,8 +395,8 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 l2)
 	U32(mirror.dst) = U32(t.src);
 	U16(mirror.src_port) = U16(t.dst_port);
 	U16(mirror.dst_port) = U16(t.src_port);
-	e = bpf_map_lookup_elem(&ces_flows_1, &mirror);
-	if (!e || !(e = bpf_map_lookup_elem(&ces_flows_1, &e->other)))
+	e = bpf_map_lookup_elem(&ces_flows_2, &mirror);
+	if (!e || !(e = bpf_map_lookup_elem(&ces_flows_2, &e->other)))
 		return PASS;
 	if (l2 && bpf_skb_load_bytes(skb, 0, e->macs, sizeof(e->macs)))
 		return PASS;

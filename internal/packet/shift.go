@@ -10,6 +10,7 @@ type Translation struct {
 	Shift [2]Shift // for the end's segments
 
 	Granted bool // as in [nat.Flow]; the cache only keeps it for the next run
+	Metered bool // the cache gives a [Summary] of its packets
 }
 
 // A Shift joins two TCP connections whose handshakes were made apart, and so
