@@ -58,6 +58,8 @@ type Site interface {
 	Changed(*Session)
 	// Ended reports that a session's tags no longer mean anything.
 	Ended(*Session)
+	// Measured gives what a peer has seen of a stream in one of its own sessions.
+	Measured(*Session, StreamReport)
 	// Send queues a message for a peer.
 	Send(peer string, m Message)
 	// Dial asks for a connection to a peer, because a request is waiting.

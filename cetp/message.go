@@ -44,7 +44,7 @@ const (
 	kindPong
 )
 
-func (k kind) known() bool { return k >= kindHello && k <= kindPong }
+func (k kind) known() bool { return k >= kindHello && k <= kindPong || k == kindStreams }
 
 func (k kind) isAnswer() bool {
 	return k == kindAccept || k == kindRefuse || k == kindLend || k == kindQuery
@@ -76,8 +76,11 @@ const (
 	itemKept
 )
 
-func (it item) known() bool   { return it >= itemZone && it <= itemKept }
-func (it item) repeats() bool { return it == itemIdentity || it == itemService || it == itemBlock }
+func (it item) known() bool { return it >= itemZone && it <= itemKept || it == itemStream }
+
+func (it item) repeats() bool {
+	return it == itemIdentity || it == itemService || it == itemBlock || it == itemStream
+}
 
 // A Message passes from one site's Table to another's. It is never changed once
 // sent, so tests may hand it over directly.
@@ -99,6 +102,7 @@ type Message struct {
 	address   netip.AddrPort
 	services  []Service
 	blocks    []block
+	streams   []streamItem
 
 	// fault says why a received message must not be acted on.
 	fault string
@@ -163,6 +167,7 @@ func (m *Message) appendTo(b []byte) []byte {
 		b = be.AppendUint32(appendItem(b, itemBlock, 8+len(bl.host.Name)), milliseconds(bl.left))
 		b = append(be.AppendUint32(b, uint32(bl.host.ID)), bl.host.Name...)
 	}
+	b = appendStreams(b, m.streams)
 	if m.kept {
 		b = appendItem(b, itemKept, 0)
 	}

@@ -57,6 +57,7 @@ func TestVectors(t *testing.T) {
 		"query":    {kind: kindQuery, request: 1, terms: terms{want: TypesOf(SIP)}},
 		"admit":    {kind: kindAdmit, pairs: []tagPair{{tagA, tagB}}, terms: terms{admits: web}},
 		"blocks":   {kind: kindBlocks, blocks: []block{{Host{Name: "hosta"}, time.Minute}, {Host{ID: 0x5ca1ab1e}, time.Hour}}},
+		"streams":  {kind: kindStreams, streams: []streamItem{{tagPair{tagA, tagB}, StreamReport{LocalPort: 4000, RemotePort: 5000, Outbound: true, SSRC: 0xcafe, Highest: 0x1234, Expected: 500, Lost: 3, Jitter: 2 * time.Millisecond, RoundTrip: 80 * time.Millisecond}}}},
 		"list":     {kind: kindList, pairs: []tagPair{{tagA, tagB}}, more: true},
 		"open":     open,
 		"accept":   {kind: kindAccept, request: 1, target: Host{ID: 11}, pairs: []tagPair{{tagB, tagA}}, terms: terms{shown: Identities{"hostb", "0000000b"}, admits: web}},
@@ -121,6 +122,7 @@ func TestFaults(t *testing.T) {
 		{"pair past the last port", items(Message{port: Port{1, nat.UDP, 65535, true}}), "malformed item 12"},
 		{"loopback lent", items(Message{address: netip.MustParseAddrPort("127.0.0.1:9")}), "malformed item 13"},
 		{"tag lent", items(Message{address: netip.MustParseAddrPort("240.0.0.1:9")}), "malformed item 13"},
+		{"short stream", "a00001 00", "malformed item 32"},
 		{"too many services", items(Message{services: tooMany}), "malformed item 14"},
 	} {
 		body := unhex(t, tt.items)

@@ -122,6 +122,8 @@ func (m *Message) parseItem(it item, v []byte) bool {
 		return m.parseService(v)
 	case itemBlock:
 		return m.parseBlock(v)
+	case itemStream:
+		return m.parseStream(v)
 	case itemKept:
 		m.kept = true
 		return len(v) == 0

@@ -29,6 +29,7 @@ type simSite struct {
 	counts     map[string]int
 	dials      int
 	lent       uint16
+	measured   []StreamReport
 }
 
 func newSim(tb testing.TB) (a, b *simSite) {

@@ -203,6 +203,8 @@ func (t *Table) receive(p *peer, m *Message) {
 		t.onAdmit(p, m)
 	case kindBlocks:
 		t.onBlocks(p, m)
+	case kindStreams:
+		t.onStreams(p, m)
 	}
 }
 

@@ -30,6 +30,7 @@ func (l *fakeLease) Renew(d time.Duration) { l.life = d }
 func (l *fakeLease) End()                  { l.ended = true }
 func (*fakeLease) Expect(alg.Endpoint)     { panic("FTP has no third party") }
 func (*fakeLease) Keep([]byte)             { panic("FTP keeps nothing") }
+func (*fakeLease) Meter(string) bool       { panic("FTP has no calls") }
 func (*fakeLease) Used() bool              { panic("FTP does not ask") }
 
 type fakeFlow struct {

@@ -96,6 +96,7 @@ type fakeLease struct {
 
 func (l *fakeLease) Renew(d time.Duration) { l.until = l.g.now + d }
 func (l *fakeLease) Used() bool            { return l.used }
+func (*fakeLease) Meter(string) bool       { return true }
 func (l *fakeLease) Keep(state []byte)     { l.kept = state }
 func (l *fakeLease) Expect(e alg.Endpoint) { l.expected = append(l.expected, e) }
 

@@ -6,7 +6,7 @@
 //	parse      find every address field (message.go, header.go, via.go, body.go, sdp.go)
 //	look up    find the leg and transaction that it belongs to (leg.go)
 //	translate  restore or encode each address (translate.go, media.go, memory.go, splice.go)
-//	advance    move dialogs and registrations on (dialog.go, register.go)
+//	advance    move dialogs and registrations on (dialog.go, register.go, meter.go)
 //
 // The first three may run many times on one message. The last runs only when
 // the message is about to pass, and does no harm on a retransmission.
@@ -118,6 +118,7 @@ func (h handler) Edit(from alg.Side, data []byte) ([]alg.Edit, error) {
 		}
 		return nil, p.err
 	}
+	p.meter()
 	p.advance()
 	return p.finish(), nil
 }

@@ -19,6 +19,7 @@ type Lease struct {
 	Until   time.Time `json:"until"`
 	Payer   nat.ID    `json:"payer"`
 	Inbound bool      `json:"inbound,omitempty"` // an outsider caused it
+	Call    string    `json:"call,omitempty"`    // the Call-ID, if it is metered
 
 	Pinholes []Pinhole               `json:"pinholes,omitempty"`
 	Expected []nat.Endpoint          `json:"expected,omitempty"`

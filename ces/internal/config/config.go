@@ -32,6 +32,7 @@ type Config struct {
 	Policy        policy.Terms
 	ALG           map[string]ALG
 	FastPath      bool
+	MeterCalls    bool
 	Timeouts      Timeouts
 	Limits        Limits
 	Web           Web

@@ -94,6 +94,7 @@ alg:
   sip: {name_ports: []}
   tftp: off
 fast_path: false
+meter_calls: false
 timeouts: {udp: 1s, icmp: 2s, tcp: 1h30m, tcp_transitory: 4s}
 limits: {flows: 1000, flows_per_host: 100, bindings_per_host: 10}
 `
@@ -143,9 +144,10 @@ func TestDefaults(t *testing.T) {
 			"sip":  {Ports: []uint16{5060}, NamePorts: []uint16{50600}},
 			"tftp": {Ports: []uint16{69}},
 		},
-		FastPath: true,
-		Timeouts: Timeouts{UDP: 300 * time.Second, ICMP: 60 * time.Second, TCP: 7440 * time.Second, TCPTransitory: 240 * time.Second},
-		Limits:   Limits{Flows: 524288, FlowsPerHost: 65536, BindingsPerHost: 4096},
+		FastPath:   true,
+		MeterCalls: true,
+		Timeouts:   Timeouts{UDP: 300 * time.Second, ICMP: 60 * time.Second, TCP: 7440 * time.Second, TCPTransitory: 240 * time.Second},
+		Limits:     Limits{Flows: 524288, FlowsPerHost: 65536, BindingsPerHost: 4096},
 	}
 	same(t, mustParse(t, minimal), want)
 	same(t, mustParse(t, minimal+"hosts:\npeers: []\ndns:\nalg: {sip: on, ftp: {}}\nlimits:\n"), want)

@@ -39,7 +39,7 @@ const (
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
 	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
-		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "timeouts", "limits", "public", "policy", "web", "log")
+		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "meter_calls", "timeouts", "limits", "public", "policy", "web", "log")
 	paths := d.paths(root)
 	c := &Config{
 		StateDir:      paths.StateDir,
@@ -47,6 +47,7 @@ func (d *decoder) site(root node) {
 		ProxyPool:     netip.MustParsePrefix("198.18.0.0/16"),
 		CETPPort:      cetpPort,
 		FastPath:      true,
+		MeterCalls:    true,
 		origin:        origin{file: d.file, lines: map[unique]int{}},
 	}
 	d.c = c
@@ -82,6 +83,7 @@ func (d *decoder) site(root node) {
 	d.public(root.get("public"))
 	c.ALG = d.algPorts(root.get("alg"))
 	set(d, &c.FastPath, root.get("fast_path"), parseBool)
+	set(d, &c.MeterCalls, root.get("meter_calls"), parseBool)
 	c.Timeouts = d.timeouts(root.get("timeouts"))
 	c.Limits = d.limits(root.get("limits"))
 }

@@ -89,7 +89,7 @@ func (e *Engine) adopt(t packet.Translation) bool {
 		e.splices[f] = &splice{e: e, flow: f, shift: t.Shift, joined: true}
 	}
 	e.flows.Note(e.now, f, nat.Caller, 0) // the first packet, which the last engine saw
-	if f.Cached = ends == t.Ends; !f.Cached {
+	if f.Cached = ends == t.Ends && t.Metered == (e.metered[f] != nil); !f.Cached {
 		// New entries start blank, so carry over how far the flow has come.
 		for i, u := range e.cache.Usage(t.Ends) {
 			if u.Packets > 0 {

@@ -63,9 +63,10 @@ type Options struct {
 	ALGs   []alg.ALG
 	Stored state.Snapshot
 	Output Output
-	Cache  Cache      // nil to forward every packet here
-	Rand   *rand.Rand // must be unpredictable, outside tests
-	Secret [32]byte   // from which the aliases of anonymous hosts are made
+	Cache  Cache       // nil to forward every packet here
+	Calls  CallMonitor // nil to meter no calls
+	Rand   *rand.Rand  // must be unpredictable, outside tests
+	Secret [32]byte    // from which the aliases of anonymous hosts are made
 }
 
 // An Engine is the state of one site.
@@ -86,6 +87,7 @@ type Engine struct {
 	peering
 	inbound
 	observed
+	metering
 
 	algs      []*plugin
 	followers map[*nat.Flow]*follower
@@ -128,6 +130,7 @@ func New(now time.Time, o Options) *Engine {
 		events:    make(map[event]uint64),
 		scratch:   make([]byte, 0, packet.MaxLen),
 	}
+	e.metering = metering{monitor: o.Calls, calls: make(map[string]*call), metered: make(map[*nat.Flow]*meteredFlow)}
 	e.ports.Watch(e.noteMapping)
 	e.startInbound()
 	e.loadHosts(o.Stored.Hosts)

@@ -26,7 +26,7 @@ func (e *Engine) offload(f *nat.Flow) {
 	if e.cache == nil || e.followers[f] != nil || e.claims[f] != nil || e.policed(f) {
 		return
 	}
-	t := packet.Translation{Ends: tuples(f), Granted: f.Granted}
+	t := packet.Translation{Ends: tuples(f), Granted: f.Granted, Metered: e.metered[f] != nil}
 	t.MTU = [2]int{e.links[t.Ends[0].Link].MTU, e.links[t.Ends[1].Link].MTU}
 	if s := e.splices[f]; s != nil {
 		t.Shift = s.shift
@@ -36,6 +36,14 @@ func (e *Engine) offload(f *nat.Flow) {
 		return
 	}
 	f.Cached = true
+}
+
+// offloadAgain replaces what the cache has of a flow.
+func (e *Engine) offloadAgain(f *nat.Flow) {
+	e.refresh(f)
+	e.cache.Delete(tuples(f))
+	f.Cached = false
+	e.offload(f)
 }
 
 // refresh catches up with the packets that the cache has forwarded.
@@ -87,6 +95,7 @@ func (e *Engine) endFlow(f *nat.Flow) {
 		e.cache.Delete(tuples(f))
 	}
 	e.leaveTunnel(f)
+	e.unmeter(f)
 	delete(e.claims, f)
 	delete(e.splices, f)
 	e.flows.Remove(f)

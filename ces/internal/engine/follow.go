@@ -135,8 +135,11 @@ func (f *follower) Party(s alg.Side) alg.Target { return f.end(s).Target() }
 func (f *follower) Split(from alg.Side, data []byte) (int, error) { return f.handler.Split(from, data) }
 
 func (f *follower) Edit(from alg.Side, msg []byte) ([]alg.Edit, error) {
-	f.relayed, f.spelled = f.relayed[:0], nil
+	f.relayed, f.spelled, f.e.signalled = f.relayed[:0], nil, nil
 	edits, err := f.handler.Edit(from, msg)
+	if err == nil {
+		f.recordMessage(from, msg)
+	}
 	switch {
 	case err == nil && len(edits) > 0:
 		f.count("edited")

@@ -191,6 +191,7 @@ func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {
 		// Two hosts behind one address may have picked the same identifier.
 		a.AllowFragments(e.fragmentID())
 	}
+	e.summarize(a, f, from)
 	e.deliver(a, to)
 	return nil
 }

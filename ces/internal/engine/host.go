@@ -44,6 +44,7 @@ type account struct {
 	host    nat.ID
 	inbound bool
 	leases  int
+	calls   int
 	streams stream.Budget
 }
 

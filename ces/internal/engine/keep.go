@@ -34,7 +34,7 @@ func (l *lease) save() {
 		return
 	}
 	s := state.Lease{
-		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until, State: l.kept,
+		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until, State: l.kept, Call: l.callID(),
 		Payer: l.payer.host, Inbound: l.payer.inbound, Expected: slices.Clone(l.expected),
 		Tokens: keptAliases(l.tokens), Borrowed: keptAliases(l.borrowed),
 	}
@@ -115,6 +115,9 @@ func (e *Engine) restoreLease(s state.Lease) bool {
 		return false
 	}
 	l.expected, l.kept = s.Expected, s.State
+	if s.Call != "" {
+		l.Meter(s.Call)
+	}
 	return true
 }
 

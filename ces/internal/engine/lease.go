@@ -23,6 +23,7 @@ type lease struct {
 	index    int  // in the heap, or -1 once ended
 	passive  bool // it ends with its flow
 	used     bool
+	membership
 
 	holes    []*nat.Pinhole
 	expected []nat.Endpoint
@@ -209,6 +210,7 @@ func (l *lease) End() {
 		l.used = l.used || e.grants[hole].used
 		e.releasePinhole(hole)
 	}
+	l.leaveCall()
 	for _, b := range l.bindings {
 		b.Unpin()
 	}

@@ -14,10 +14,12 @@ const (
 	portShare    = 16384 // for each protocol
 	pinholeShare = 32768
 	leaseShare   = 65536
+	callShare    = 4096    // that are metered
 	streamShare  = 8 << 20 // bytes of TCP held for ALGs
 
 	maxPinholes   = 262144
 	maxLeases     = 262144
+	maxCalls      = 8192
 	maxLeaseHolds = 256 // of each kind, in one lease
 
 	maxParked      = 2048

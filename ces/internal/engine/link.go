@@ -108,10 +108,7 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 	for f := range e.flows.All() {
 		ends := tuples(f)
 		if f.Cached && slices.ContainsFunc(ends[:], func(t nat.Tuple) bool { return was[t.Link].MTU != e.links[t.Link].MTU }) {
-			e.refresh(f)
-			e.cache.Delete(ends)
-			f.Cached = false
-			e.offload(f)
+			e.offloadAgain(f)
 		}
 	}
 }

@@ -91,6 +91,7 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 	if e.followers[f] == nil {
 		e.attach(r.caller.pinhole, f, nat.Caller)
 		e.attach(r.callee.pinhole, f, nat.Callee)
+		e.assign(f)
 	}
 	return f, nil
 }

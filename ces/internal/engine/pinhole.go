@@ -15,6 +15,7 @@ type grant struct {
 	spent     bool     // Data: it has admitted its one flow
 	excused   int      // Media: senders that do not count against the next
 	offeredTo []string // Media: the peers that may borrow a public port for it
+	calls     []*call  // Media: those of the leases that hold it, oldest first
 
 	// calledFrom is the public address by which the target knows the party.
 	calledFrom netip.Addr

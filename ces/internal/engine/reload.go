@@ -34,6 +34,8 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 	for _, l := range slices.Clone(e.leases) {
 		if e.isOff(l) {
 			l.End()
+		} else if !cfg.MeterCalls {
+			l.leaveCall()
 		}
 	}
 	unmapped := make(map[*nat.Mapping]bool)

@@ -341,13 +341,13 @@ func (s *simSite) expectIdle() {
 	left := []int{
 		st.Flows, st.Mappings, st.Pinholes, st.Leases, st.Sessions, len(s.open),
 		len(s.grants), len(s.followers), len(s.busy), len(s.tunnels), len(s.tokens.byAlias), len(s.borrowed.byAlias),
-		holds, ties, len(s.claims), len(s.greetings), len(s.byClient), len(s.splices), len(s.portMaps),
+		holds, ties, len(s.claims), len(s.greetings), len(s.byClient), len(s.splices), len(s.portMaps), len(s.calls), len(s.metered),
 	}
 	if disk := s.disk(); slices.Max(left)+len(disk.Leases)+len(disk.Sessions) > 0 {
 		s.w.t.Errorf("%s is not idle: %v", s.cfg.Zone, left)
 	}
 	for _, h := range s.hosts.byName {
-		if !h.outbound.Idle() || !h.inbound.Idle() || h.outbound.leases+h.inbound.leases != 0 ||
+		if !h.outbound.Idle() || !h.inbound.Idle() || h.outbound.leases+h.inbound.leases+h.outbound.calls+h.inbound.calls != 0 ||
 			h.outbound.streams.Free+h.inbound.streams.Free != 2*streamShare {
 			s.w.t.Errorf("%s still pays for something", h.Name)
 		}

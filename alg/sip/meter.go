@@ -1,0 +1,17 @@
+package sip
+
+// meter has the gateway record a message that is part of a call, and measure the
+// streams that it describes. That ends with the leases.
+func (p *pass) meter() {
+	if p.inCall() && p.leg.lease.Meter(p.msg.callID) && p.media != nil {
+		p.media.lease.Meter(p.msg.callID)
+	}
+}
+
+func (p *pass) inCall() bool {
+	switch p.msg.method {
+	case methodInvite, methodAck, methodBye, methodPrack, methodUpdate:
+		return true
+	}
+	return p.msg.methodName == "CANCEL" || len(p.leg.dialogs) > 0
+}
