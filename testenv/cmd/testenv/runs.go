@@ -2,7 +2,6 @@ package main
 
 import (
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -29,7 +28,7 @@ func benchCommand(o *options) *cobra.Command {
 	var opt bench.Options
 	cmd := &cobra.Command{
 		Use:       "bench [ROW...]",
-		Short:     "Measure ces beside nftables NAT, plain routing and wireguard-go",
+		Short:     "Measure ces beside nftables NAT, dnsmasq, wireguard-go and the kernel's SIP helper",
 		ValidArgs: bench.Rows(),
 		Args:      cobra.OnlyValidArgs,
 		RunE: func(cmd *cobra.Command, rows []string) (err error) {
@@ -41,7 +40,8 @@ func benchCommand(o *options) *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&opt.WireGuard, "wireguard", filepath.Join(ownDir(), "wireguard"), "the wireguard-go `PROGRAM`, which \"make bench\" builds")
-	cmd.Flags().IntVar(&opt.Rounds, "rounds", 9, "runs of each contender")
-	cmd.Flags().DurationVar(&opt.Length, "time", 2*time.Second, "length of a run")
+	cmd.Flags().IntVar(&opt.Rounds, "rounds", 0, "runs of each contender (default: each row's own)")
+	cmd.Flags().DurationVar(&opt.Length, "time", 0, "length of a run (default: each row's own)")
+	cmd.Flags().StringVar(&opt.Page, "write", "", "put the results into the Markdown `PAGE`, and a chart beside it")
 	return cmd
 }

@@ -1,50 +1,69 @@
 package bench
 
 import (
+	"context"
 	"strings"
 	"testing"
 	"time"
 
 	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/testbed"
 )
 
-func TestRatiosAreFormedWithinARound(t *testing.T) {
-	r := row{contenders: []contender{{name: "a"}, {name: "b"}, {name: "c"}}, target: 1.05}
-	var out strings.Builder
-	r.report(&out, [][]float64{{10, 40, 20, 30}, {10, 20, 40, 30}, {5, 20, 10, 15}})
-	const want = `  a                        25.000 (10.000 to 40.000)
-  b                        25.000 (10.000 to 40.000)
-  c                        12.500 (5.000 to 20.000)
-  a / b                     1.000 (0.500 to 2.000)  target 1.05: MISSED
-  a / c                     2.000 (2.000 to 2.000)
-`
-	if out.String() != want {
-		t.Errorf("got\n%s\nwant\n%s", &out, want)
-	}
-}
-
 func TestAnImpostorIsFoundOut(t *testing.T) {
-	bedtest.Need(t, "curl", "nft", "tc")
-	nat, routing := forwarders()[1], forwarders()[2]
-	nat.start = routing.start
-	r := row{contenders: []contender{routing, nat}, measure: smallUDP}
-	_, err := r.run(t.Context(), Options{Rounds: 1, Length: 200 * time.Millisecond})
-	for _, want := range []string{"nftables NAT: ", "sees 10.1.0.120", "nat:false"} {
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("NAT with no rule gave %v, want %q", err, want)
+	bedtest.Need(t, "curl", "nft", "tc", "sipp", "dnsmasq", "dnsperf", "unbound")
+	nat, routing, helper, cache, cramped := forwarders()[1], forwarders()[2], sipHelpers()[1], caches()[1], connectors()[0]
+	helper.start, nat.start = nat.start, routing.start
+	fill := cache.start
+	cache.start = func(ctx context.Context, bed *testbed.Bed) (daemons, error) {
+		d, err := fill(ctx, bed)
+		if err != nil {
+			return nil, err
 		}
+		return d, bed.Host(client).WriteFile(queryFile, []byte("h0.public.test A\nh0.public.test TXT\n"))
+	}
+	roomy := cramped.topology
+	cramped.topology = func() *testbed.Topology {
+		t := roomy()
+		t.Node(middle).Gateway.Limits.FlowsPerHost = 1
+		return t
+	}
+	for name, c := range map[string]struct {
+		row
+		want []string
+	}{
+		"NAT with no rule":        {row{contenders: []contender{nat}, measure: smallUDP}, []string{"nftables NAT: ", "sees 10.1.0.120", "nat:false"}},
+		"NAT with no SIP helper":  {row{contenders: []contender{helper}, measure: calls}, []string{"calls failed, and 0 did not"}},
+		"a cache that lacks some": {row{contenders: []contender{cache}, measure: queries}, []string{"not every query was answered"}},
+		"a gateway that refuses":  {row{contenders: []contender{cramped}, measure: newConnections}, []string{"a connection brought nothing"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c.rounds, c.length = 1, time.Second
+			_, err := c.run(t.Context(), bedtest.CES(t))
+			for _, want := range c.want {
+				if err == nil || !strings.Contains(err.Error(), want) {
+					t.Errorf("got %v, want %q", err, want)
+				}
+			}
+		})
 	}
 }
 
-func TestRowsBetweenSitesRun(t *testing.T) {
-	bedtest.Need(t, "iperf3", "nft", "tc")
+func TestRowsRun(t *testing.T) {
+	bedtest.Need(t, "curl", "iperf3", "nft", "tc", "sipp", "dnsmasq", "dnsperf", "unbound")
 	wireGuard, err := bedtest.Build("golang.zx2c4.com/wireguard")
 	if err != nil {
 		t.Fatal(err)
 	}
-	var out strings.Builder
-	err = Run(t.Context(), &out, Options{CES: bedtest.CES(t), WireGuard: wireGuard, Rows: []string{"tunnel", "lookup"}, Rounds: 1, Length: time.Second})
-	if err != nil || strings.Count(out.String(), " target ") != 2 {
-		t.Errorf("got %v, after\n%s", err, &out)
+	for _, name := range []string{"connect", "dns-cached", "dns-proxy", "tunnel", "sip", "lookup"} {
+		t.Run(name, func(t *testing.T) {
+			var out strings.Builder
+			err := Run(t.Context(), &out, Options{CES: bedtest.CES(t), WireGuard: wireGuard, Rows: []string{name}, Rounds: 1, Length: time.Second})
+			ours := strings.Split(out.String()+"\n", "\n")[1]
+			if err != nil || strings.Count(out.String(), " target ") != 1 || strings.Contains(ours, " -") {
+				t.Errorf("got %v, after\n%s", err, &out)
+			}
+		})
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 
+	"customeredge/internal/admin"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -21,38 +22,52 @@ const masquerade = `table ip nat {
 		type nat hook postrouting priority srcnat
 		oifname "wan0" masquerade
 	}
-}`
+}
+`
 
 // forwarders returns the ways to get a private host's packets to a public one.
 func forwarders() []contender {
 	return []contender{{
 		name:     "ces",
 		topology: line,
-		start:    func(ctx context.Context, bed *testbed.Bed) error { return bed.Start(ctx) },
-		verify: func(ctx context.Context, bed *testbed.Bed) error {
+		start:    startGateways,
+		verify: func(ctx context.Context, bed *testbed.Bed, _ float64) error {
 			return errors.Join(seenAs(ctx, bed, middle), hooks{ebpf: true}.check(ctx, bed), mostlyFast(ctx, bed))
 		},
 	}, {
 		name:     "nftables NAT",
 		topology: routedLine,
-		start: func(ctx context.Context, bed *testbed.Bed) error {
-			if err := bed.Host(middle).WriteFile("nat.nft", []byte(masquerade+"\n")); err != nil {
-				return err
-			}
-			_, err := bed.Host(middle).Run(ctx, "nft", "-f", "nat.nft")
-			return err
-		},
-		verify: func(ctx context.Context, bed *testbed.Bed) error {
+		start:    loadRules(masquerade),
+		verify: func(ctx context.Context, bed *testbed.Bed, _ float64) error {
 			return errors.Join(seenAs(ctx, bed, middle), hooks{nat: true}.check(ctx, bed))
 		},
 	}, {
 		name:     "plain routing",
 		topology: routedLine,
-		start:    func(context.Context, *testbed.Bed) error { return nil },
-		verify: func(ctx context.Context, bed *testbed.Bed) error {
+		start:    func(context.Context, *testbed.Bed) (daemons, error) { return nil, nil },
+		verify: func(ctx context.Context, bed *testbed.Bed, _ float64) error {
 			return errors.Join(seenAs(ctx, bed, client), hooks{}.check(ctx, bed))
 		},
 	}}
+}
+
+func startGateways(ctx context.Context, bed *testbed.Bed) (d daemons, err error) {
+	err = bed.Start(ctx)
+	for _, g := range bed.Gateways() {
+		d = append(d, g.Daemon)
+	}
+	return d, err
+}
+
+// loadRules starts a contender that is nothing but nftables rules.
+func loadRules(rules string) func(context.Context, *testbed.Bed) (daemons, error) {
+	return func(ctx context.Context, bed *testbed.Bed) (daemons, error) {
+		if err := bed.Host(middle).WriteFile("rules.nft", []byte(rules)); err != nil {
+			return nil, err
+		}
+		_, err := bed.Host(middle).Run(ctx, "nft", "-f", "rules.nft")
+		return nil, err
+	}
 }
 
 func line() *testbed.Topology {
@@ -86,6 +101,10 @@ func seenAs(ctx context.Context, bed *testbed.Bed, host string) error {
 // hooks says what the kernel of the middle host runs for a packet.
 type hooks struct{ ebpf, nat bool }
 
+func (want hooks) verify(ctx context.Context, bed *testbed.Bed, _ float64) error {
+	return want.check(ctx, bed)
+}
+
 func (want hooks) check(ctx context.Context, bed *testbed.Bed) error {
 	filters, err := bed.Host(middle).Run(ctx, "tc", "filter", "show", "dev", "lan0", "ingress")
 	if err != nil {
@@ -105,6 +124,29 @@ func mostlyFast(ctx context.Context, bed *testbed.Bed) error {
 	s, err := bed.Gateway(middle).Status(ctx)
 	if err == nil && s.FastPackets <= s.EnginePackets {
 		err = fmt.Errorf("eBPF carried %d packets and the engine %d", s.FastPackets, s.EnginePackets)
+	}
+	return err
+}
+
+// counted verifies that ces has counted an event at least so often for each item,
+// and has refused nothing.
+func counted(event string, each float64) func(context.Context, *testbed.Bed, float64) error {
+	return func(ctx context.Context, bed *testbed.Bed, items float64) error {
+		s, err := bed.Gateway(middle).Status(ctx)
+		if n := s.Counters[event]; err == nil && float64(n) < each*items {
+			err = fmt.Errorf("%s is %d, and should be at least %.0f", event, n, each*items)
+		}
+		return errors.Join(err, withinLimits(s))
+	}
+}
+
+// withinLimits fails if ces has turned work away, which a client's second try
+// would hide.
+func withinLimits(s admin.Status) (err error) {
+	for name, n := range s.Counters {
+		if strings.Contains(name, "limit") || strings.HasSuffix(name, "_share") || strings.HasSuffix(name, "_full") {
+			err = errors.Join(err, fmt.Errorf("%s is %d", name, n))
+		}
 	}
 	return err
 }

@@ -21,50 +21,58 @@ const (
 	lookupMargin   = 2.0 // milliseconds over one round trip
 )
 
+// lookups are the times of the probes, in milliseconds.
+type lookups struct {
+	hosts                           int
+	first, roundTrip, second, fsync summary
+}
+
+func (l *lookups) overhead() float64 { return l.first.median - l.roundTrip.median }
+
+func (l *lookups) print(out io.Writer) {
+	fmt.Fprintf(out, "Lookups of a connected peer's hosts: milliseconds, median (least to most) of %d\n", l.hosts)
+	const line = "  %-30s %s\n"
+	fmt.Fprintf(out, line+line+line+line, "first lookup", l.first, "round trip", l.roundTrip, "second lookup", l.second, "one fsync", l.fsync)
+	fmt.Fprintf(out, "  %-30s %.2f  target %.0f or less: %s\n", "first - round trip", l.overhead(), lookupMargin, verdict(l.overhead() <= lookupMargin))
+}
+
 // runLookups times first lookups of a connected peer's hosts. Each needs a session,
 // and a binding that must reach the disk before it is answered.
-func runLookups(ctx context.Context, out io.Writer, opt Options) (err error) {
+func runLookups(ctx context.Context, ces string, rounds int) (_ *lookups, err error) {
 	topo := twoSites()
 	far := topo.Node(farGateway).Gateway
 	topo.Node(farGateway).Interfaces[1].Addrs[0] = netip.MustParsePrefix("10.2.0.1/16")
-	count, next := min(opt.Rounds*lookupsInRound, 4000), netip.MustParseAddr("10.2.1.0")
+	count, next := min(rounds*lookupsInRound, 4000), netip.MustParseAddr("10.2.1.0")
 	for i := range count {
 		next = next.Next()
 		far.Hosts = append(far.Hosts, &testbed.HostConfig{Name: fmt.Sprint("h", i), Address: next.String(), Allow: far.Hosts[0].Allow})
 	}
-	bed, err := testbed.Up(topo, testbed.Options{CES: opt.CES})
+	bed, err := testbed.Up(topo, testbed.Options{CES: ces})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer func() { err = errors.Join(err, bed.Close()) }()
-	if err := startSites(ctx, bed); err != nil {
-		return err
+	if _, err := startSites(ctx, bed); err != nil {
+		return nil, err
 	}
 	probes, err := lookupProbes(ctx, bed)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	times := make([][]float64, len(probes))
 	for i := range count {
 		for j, p := range probes {
 			start := time.Now()
 			if err := errors.Join(ctx.Err(), p.run(i)); err != nil {
-				return fmt.Errorf("%s: %w", p.name, err)
+				return nil, fmt.Errorf("%s: %w", p.name, err)
 			}
 			times[j] = append(times[j], time.Since(start).Seconds()*1000)
 		}
 	}
 	if s, err := bed.Gateway(middle).Status(ctx); err != nil || s.Sessions != count+1 {
-		return errors.Join(err, fmt.Errorf("%d lookups made %d sessions", count+1, s.Sessions))
+		return nil, errors.Join(err, fmt.Errorf("%d lookups made %d sessions", count+1, s.Sessions))
 	}
-
-	fmt.Fprintf(out, "\nlookups of %d hosts of a connected peer, ms\n", count)
-	for j, p := range probes {
-		fmt.Fprintf(out, "  %-22s %s\n", p.name, summarize(times[j]))
-	}
-	over := summarize(times[0]).median - summarize(times[1]).median
-	fmt.Fprintf(out, "  %-22s %8.3f  target %.0f or less: %s\n", "first - round trip", over, lookupMargin, verdict(over <= lookupMargin))
-	return nil
+	return &lookups{count, summarize(times[0]), summarize(times[1]), summarize(times[2]), summarize(times[3])}, nil
 }
 
 // A probe is something that is timed, once for each host.

@@ -9,16 +9,16 @@ import (
 	"customeredge/testenv/internal/testbed"
 )
 
-// bulkTCP returns the gigabits a second that iperf3 receives on one connection.
+// bulkTCP counts the megabits that iperf3 receives on one connection.
 // It sends with sendfile, which spares a copy.
-func bulkTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (float64, error) {
+func bulkTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (work, error) {
 	return iperf(ctx, bed, bed.Host(server).Addr().String(), length)
 }
 
-func iperf(ctx context.Context, bed *testbed.Bed, to string, length time.Duration) (float64, error) {
+func iperf(ctx context.Context, bed *testbed.Bed, to string, length time.Duration) (work, error) {
 	sink, err := bed.Host(server).StartServer(ctx, "tcp", 5201, "iperf3", "--server", "--one-off")
 	if err != nil {
-		return 0, err
+		return work{}, err
 	}
 	defer sink.Kill()
 	out, err := bed.Host(client).Run(ctx, "iperf3", "--client", to, "--connect-timeout", "10000",
@@ -27,7 +27,8 @@ func iperf(ctx context.Context, bed *testbed.Bed, to string, length time.Duratio
 		Error string `json:"error"`
 		End   struct {
 			Received struct {
-				Rate float64 `json:"bits_per_second"`
+				Bytes   float64 `json:"bytes"`
+				Seconds float64 `json:"seconds"`
 			} `json:"sum_received"`
 		} `json:"end"`
 	}
@@ -36,5 +37,5 @@ func iperf(ctx context.Context, bed *testbed.Bed, to string, length time.Duratio
 	} else if err == nil {
 		err = jsonErr
 	}
-	return result.End.Received.Rate / 1e9, err
+	return work{result.End.Received.Bytes * 8 / 1e6, result.End.Received.Seconds}, err
 }

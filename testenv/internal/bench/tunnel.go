@@ -31,7 +31,7 @@ func tunnels(wireGuard string) []contender {
 		name:     "ces",
 		topology: twoSites,
 		start:    startSites,
-		verify: func(ctx context.Context, bed *testbed.Bed) error {
+		verify: func(ctx context.Context, bed *testbed.Bed, _ float64) error {
 			return errors.Join(mostlyFast(ctx, bed), tunnelled(ctx, bed))
 		},
 	}, {
@@ -43,8 +43,10 @@ func tunnels(wireGuard string) []contender {
 			}
 			return t
 		},
-		start: func(ctx context.Context, bed *testbed.Bed) error { return startWireGuard(ctx, bed, wireGuard) },
-		verify: func(ctx context.Context, bed *testbed.Bed) error {
+		start: func(ctx context.Context, bed *testbed.Bed) (daemons, error) {
+			return startWireGuard(ctx, bed, wireGuard)
+		},
+		verify: func(ctx context.Context, bed *testbed.Bed, _ float64) error {
 			return errors.Join(hooks{}.check(ctx, bed), tunnelled(ctx, bed))
 		},
 	}}
@@ -64,58 +66,60 @@ func twoSites() *testbed.Topology {
 	return t
 }
 
-func startSites(ctx context.Context, bed *testbed.Bed) error {
-	if err := bed.Start(ctx); err != nil {
-		return err
+func startSites(ctx context.Context, bed *testbed.Bed) (daemons, error) {
+	d, err := startGateways(ctx, bed)
+	if err != nil {
+		return nil, err
 	}
-	return testbed.Until(ctx, func() error {
+	return d, testbed.Until(ctx, func() error {
 		_, err := bed.Host(client).Lookup(ctx, farName)
 		return err
 	})
 }
 
 // tunnelTCP is bulkTCP to the far site.
-func tunnelTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (float64, error) {
+func tunnelTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (work, error) {
 	if bed.Host(middle).Gateway != nil {
 		return iperf(ctx, bed, farName, length)
 	}
 	return bulkTCP(ctx, bed, length)
 }
 
-func startWireGuard(ctx context.Context, bed *testbed.Bed, program string) error {
-	program, err := exec.LookPath(program)
+func startWireGuard(ctx context.Context, bed *testbed.Bed, program string) (d daemons, err error) {
+	program, err = exec.LookPath(program)
 	if err != nil {
-		return fmt.Errorf(`%w: run "make bench", or give --wireguard`, err)
+		return nil, fmt.Errorf(`%w: run "make bench", or give --wireguard`, err)
 	}
 	if program, err = filepath.Abs(program); err != nil {
-		return err
+		return nil, err
 	}
 	hosts := [2]*testbed.Host{bed.Host(middle), bed.Host(farGateway)}
 	var keys [2]*ecdh.PrivateKey
 	for i := range keys {
 		if keys[i], err = ecdh.X25519().GenerateKey(rand.Reader); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	for i, h := range hosts {
 		// It puts its control socket under /var/run, which must not be the machine's.
 		p, err := h.Start("unshare", "--mount", "sh", "-c", `mount --bind . /var/run && exec "$0" -f wg0`, program)
 		if err != nil {
-			return err
+			return nil, err
 		}
+		d = append(d, p)
 		far := hosts[1-i]
 		subnet := far.Interfaces[1].Addrs[0].Masked()
 		settings := fmt.Sprintf("private_key=%x\nlisten_port=7410\npublic_key=%x\nendpoint=%v:7410\nallowed_ip=%v\n",
 			keys[i].Bytes(), keys[1-i].PublicKey().Bytes(), far.Addr(), subnet)
 		if err := p.Until(ctx, func() error { return configure(h.Path("wireguard", "wg0.sock"), settings) }); err != nil {
-			return err
+			return nil, err
 		}
 		script := fmt.Sprintf("ip link set wg0 mtu %d up; ip route add %v dev wg0", tunnelMTU, subnet)
 		if _, err := h.Run(ctx, "sh", "-ec", script); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	return nil
+	return d, nil
 }
 
 // configure sends settings to the control socket of a wireguard-go that we started.

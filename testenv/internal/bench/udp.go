@@ -21,27 +21,27 @@ const (
 	sinkBuffer  = 64 << 20
 )
 
-// smallUDP returns the thousands of datagrams a second that arrive when one
-// thread sends as fast as it can.
+// smallUDP counts the datagrams that arrive when one thread sends as fast as it
+// can.
 //
 // Over veth the kernel forwards a packet within the sender's system call, so
 // the rate is set by the sum of the sender's cost and the gateway's. To keep the
 // first small, datagrams go in batches, the sockets stay out of Go's poller, and
 // the sink naps so that nobody has to wake it. There is no UDP segmentation
 // offload, which would let the gateway handle many datagrams as one.
-func smallUDP(ctx context.Context, bed *testbed.Bed, length time.Duration) (float64, error) {
+func smallUDP(ctx context.Context, bed *testbed.Bed, length time.Duration) (work, error) {
 	source, err := udpSocket(bed.Host(client))
 	if err != nil {
-		return 0, err
+		return work{}, err
 	}
 	defer unix.Close(source)
 	sink, err := udpSocket(bed.Host(server))
 	if err != nil {
-		return 0, err
+		return work{}, err
 	}
 	defer unix.Close(sink)
 	if err := openFlow(source, sink, &unix.SockaddrInet4{Addr: bed.Host(server).Addr().As4(), Port: sinkPort}); err != nil {
-		return 0, fmt.Errorf("open the flow: %w", err)
+		return work{}, fmt.Errorf("open the flow: %w", err)
 	}
 
 	run, cancel := context.WithTimeout(ctx, length)
@@ -69,7 +69,7 @@ func smallUDP(ctx context.Context, bed *testbed.Bed, length time.Duration) (floa
 		return nil
 	})
 	err = errors.Join(group.Wait(), ctx.Err())
-	return float64(received) / time.Since(start).Seconds() / 1e3, err
+	return work{float64(received), time.Since(start).Seconds()}, err
 }
 
 func udpSocket(h *testbed.Host) (fd int, err error) {
