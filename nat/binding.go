@@ -33,6 +33,7 @@ type Bindings struct {
 	hold       time.Duration
 	now        time.Time
 	unused     netip.Addr // no address below it is free
+	owned      int
 	byProxy    map[netip.Addr]*Binding
 	byEndpoint map[Endpoint]*Binding
 	held, idle list[Binding] // the unpinned, least recently used first
@@ -52,6 +53,16 @@ func NewBindings(pool netip.Prefix, hold time.Duration) *Bindings {
 // Len returns the number of bindings.
 func (t *Bindings) Len() int { return len(t.byProxy) }
 
+// Cap returns how many there can be: the pool's addresses, less its first and
+// those that end in 0 or 255.
+func (t *Bindings) Cap() int {
+	n := 1 << (32 - t.pool.Bits())
+	if n < 256 && int(t.pool.Addr().As4()[3])+n < 256 {
+		return n - 1
+	}
+	return n - max(2, n/128)
+}
+
 // All yields every binding, in no order.
 func (t *Bindings) All() iter.Seq[*Binding] { return maps.Values(t.byProxy) }
 
@@ -66,8 +77,8 @@ func (t *Bindings) Bind(now time.Time, e Endpoint, o *Owner) (*Binding, error) {
 	t.Tick(now)
 	b := t.byEndpoint[e]
 	if b == nil || b.owner == nil && b.pins == 0 {
-		if o.bindings >= o.Limit.Bindings {
-			return nil, ErrShare
+		if err := o.room(bindingTable, o.Limit.Bindings, t.Cap(), t.owned); err != nil {
+			return nil, err
 		}
 		if b == nil {
 			proxy, ok := t.allocate()
@@ -77,7 +88,8 @@ func (t *Bindings) Bind(now time.Time, e Endpoint, o *Owner) (*Binding, error) {
 			b = t.insert(proxy, e)
 		}
 		b.owner = o
-		o.bindings++
+		o.count(bindingTable, +1)
+		t.owned++
 	}
 	b.touch()
 	return b, nil
@@ -103,7 +115,8 @@ func (t *Bindings) Tick(now time.Time) {
 	t.now = now
 	for b := t.held.front(); b != nil && !now.Before(b.until); b = t.held.front() {
 		if b.owner != nil {
-			b.owner.bindings--
+			b.owner.count(bindingTable, -1)
+			t.owned--
 			b.owner = nil
 		}
 		t.idle.push(&b.node, b)

@@ -108,3 +108,15 @@ func TestRestoredBindingsAreNotGivenAway(t *testing.T) {
 		t.Errorf("got %v, %v", b, err)
 	}
 }
+
+func TestCapAgreesWithThePool(t *testing.T) {
+	for _, pool := range []string{"198.18.0.0/22", "198.18.0.0/24", "198.18.0.0/26", "198.18.0.64/26", "198.18.0.192/26"} {
+		table, owner := NewBindings(netip.MustParsePrefix(pool), time.Hour), Owner{Limit: Share{Bindings: 2000}}
+		for id := range ID(2000) {
+			_, _ = table.Bind(time.Time{}, Endpoint{ID: id}, &owner)
+		}
+		if table.Cap() != table.Len() {
+			t.Errorf("%s: room for %d, but it took %d", pool, table.Cap(), table.Len())
+		}
+	}
+}

@@ -78,15 +78,7 @@ func (t *Flows) Lookup(tuple Tuple) (*Flow, Side) {
 func (t *Flows) AtPort(host ID, port uint16) []FlowEnd { return t.byPort[hostPort{host, uint32(port)}] }
 
 // Room reports why o cannot have another flow, if it cannot.
-func (t *Flows) Room(o *Owner) error {
-	switch {
-	case o.flows >= o.Limit.Flows:
-		return ErrShare
-	case t.len >= t.limit:
-		return ErrFull
-	}
-	return nil
-}
+func (t *Flows) Room(o *Owner) error { return o.room(flowTable, o.Limit.Flows, t.limit, t.len) }
 
 // Add enters a flow and pins its bindings. Whether or not it succeeds, it
 // takes over the references to the flow's mappings.
@@ -102,7 +94,7 @@ func (t *Flows) Add(now time.Time, f *Flow, o *Owner) error {
 	}
 	t.byTuple[caller.key], t.byTuple[callee.key] = f, f
 	t.len++
-	o.flows++
+	o.count(flowTable, +1)
 	f.owner = o
 	f.started = t.clock(now)
 	f.active = f.started
@@ -144,7 +136,7 @@ func (t *Flows) Remove(f *Flow) {
 	f.timer.leave()
 	f.spare.leave()
 	f.ownSpare.leave()
-	f.owner.flows--
+	f.owner.count(flowTable, -1)
 	t.len--
 }
 

@@ -21,17 +21,75 @@ type Share struct {
 type Owner struct {
 	Limit Share
 
-	flows, bindings, pinholes int
-	ports                     [3]int // by protoIndex
-	spare                     spareLists
+	held  holdings
+	group *Group
+	spare spareLists
+}
+
+// A Group is owners that may all be one party, such as the addresses that a host
+// can make up. Their shares add up to more than a table, so [Fits] keeps them
+// from the last of it.
+type Group struct{ held holdings }
+
+// holdings count entries by table.
+type holdings [portTable + 3]int
+
+const (
+	flowTable = iota
+	bindingTable
+	pinholeTable
+	portTable // plus protoIndex
+)
+
+// Fits reports whether a table of some size, with used entries, has one more for
+// a group that holds some of them. The last 32nd of a table is not for a group
+// that has over a quarter.
+func Fits(size, used, held int) bool {
+	if held > size/4 {
+		size -= size / 32
+	}
+	return used < size
+}
+
+// Join moves the owner, and all that it holds, to a group, or with nil to none.
+func (o *Owner) Join(g *Group) {
+	for table, n := range o.held {
+		o.group.count(table, -n)
+		g.count(table, n)
+	}
+	o.group = g
 }
 
 // Flows returns how many flows the owner has.
-func (o *Owner) Flows() int { return o.flows }
+func (o *Owner) Flows() int { return o.held[flowTable] }
 
 // Idle reports whether nothing counts against the owner.
-func (o *Owner) Idle() bool {
-	return o.flows == 0 && o.bindings == 0 && o.pinholes == 0 && o.ports == [3]int{}
+func (o *Owner) Idle() bool { return o.held == holdings{} }
+
+// room reports why o cannot have another entry of a table, if it cannot.
+func (o *Owner) room(table, share, size, used int) error {
+	var grouped int
+	if o.group != nil {
+		grouped = o.group.held[table]
+	}
+	switch {
+	case o.held[table] >= share:
+		return ErrShare
+	case !Fits(size, used, grouped):
+		return ErrFull
+	}
+	return nil
+}
+
+func (o *Owner) count(table, n int) {
+	o.held[table] += n
+	o.group.count(table, n)
+}
+
+func (g *Group) count(table, n int) {
+	if g != nil {
+		g.held[table] += n
+	}
 }
 
 func protoIndex(p Proto) int {

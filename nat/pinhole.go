@@ -96,13 +96,10 @@ func (t *Pinholes) Admit(host, party Endpoint) bool {
 // Open returns a pinhole, made if need be. It lasts until its last Release.
 func (t *Pinholes) Open(k PinholeKey, o *Owner) (*Pinhole, error) {
 	p := t.byKey[k]
-	switch {
-	case p != nil:
-	case o.pinholes >= o.Limit.Pinholes:
-		return nil, ErrShare
-	case len(t.byKey) >= t.limit:
-		return nil, ErrFull
-	default:
+	if p == nil {
+		if err := o.room(pinholeTable, o.Limit.Pinholes, t.limit, len(t.byKey)); err != nil {
+			return nil, err
+		}
 		p = &Pinhole{PinholeKey: k, owner: o}
 		t.byKey[k] = p
 		t.count(p, +1)
@@ -127,7 +124,7 @@ func (t *Pinholes) Release(p *Pinhole) (flows []FlowEnd, closed bool) {
 }
 
 func (t *Pinholes) count(p *Pinhole, n int) {
-	p.owner.pinholes += n
+	p.owner.count(pinholeTable, n)
 	keys := []PinholeKey{p.anyParty()}
 	if p.Target.Endpoint.Kind == Local {
 		t.local += n

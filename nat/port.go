@@ -1,6 +1,7 @@
 package nat
 
 import (
+	"errors"
 	"math/bits"
 	"math/rand/v2"
 	"net/netip"
@@ -114,16 +115,30 @@ func (m *Mapping) Release() {
 		t.space(m.addr, m.proto).remove(m.public)
 	}
 	if m.owner != nil {
-		m.owner.ports[protoIndex(m.proto)]--
+		m.count(-1)
 	}
 	t.watch(m, false)
+}
+
+func (m *Mapping) count(n int) {
+	m.owner.count(portTable+protoIndex(m.proto), n)
+	if m.public >= FirstUnprivileged {
+		m.table.space(m.addr, m.proto).owned += n
+	}
+}
+
+// A space is the ports in use of one address and protocol.
+type space struct {
+	PortSet
+	owned int // the unprivileged ones that count against a share
 }
 
 // Ports hands out the ports of the public addresses.
 type Ports struct {
 	rand      *rand.Rand
 	reserved  [3]PortSet // by protoIndex
-	used      map[spaceKey]*PortSet
+	shared    [3]int     // how many unprivileged ports that leaves
+	used      map[spaceKey]*space
 	byPrivate map[privateKey]*Mapping
 	byPublic  map[publicKey]*Mapping
 	contacts  map[contactKey]int32
@@ -135,7 +150,7 @@ type Ports struct {
 func NewPorts(r *rand.Rand) *Ports {
 	t := &Ports{
 		rand:      r,
-		used:      make(map[spaceKey]*PortSet),
+		used:      make(map[spaceKey]*space),
 		byPrivate: make(map[privateKey]*Mapping),
 		byPublic:  make(map[publicKey]*Mapping),
 		contacts:  make(map[contactKey]int32),
@@ -160,10 +175,14 @@ func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
 	reserved := &t.reserved[protoIndex(proto)]
 	*reserved = *ports
 	reserved.Add(0)
+	t.shared[protoIndex(proto)] = 0
+	for _, w := range reserved[FirstUnprivileged/64:] {
+		t.shared[protoIndex(proto)] += bits.OnesCount64(^w)
+	}
 	var evicted []*Mapping
 	for k, used := range t.used {
-		for i := 0; k.proto == proto && i < len(used); i++ {
-			for w := used[i] & reserved[i]; w != 0; w &= w - 1 {
+		for i := 0; k.proto == proto && i < len(reserved); i++ {
+			for w := used.PortSet[i] & reserved[i]; w != 0; w &= w - 1 {
 				m := t.byPublic[publicKey{k, uint16(i*64 + bits.TrailingZeros64(w))}]
 				if m.owner != nil && t.byPrivate[m.privateKey] == m {
 					delete(t.byPrivate, m.privateKey)
@@ -190,8 +209,8 @@ func (t *Ports) Map(s Socket, o *Owner) (*Mapping, error) {
 	if m := t.retain(s); m != nil {
 		return m, nil
 	}
-	if o.ports[protoIndex(s.Proto)] >= o.Limit.Ports {
-		return nil, ErrShare
+	if err := t.room(s, 1, o); err != nil {
+		return nil, err
 	}
 	port, ok := s.Port, t.free(s, s.Port)
 	parity := func(free uint64) uint64 { return free & (evenPorts << (s.Port & 1)) }
@@ -216,8 +235,8 @@ func (t *Ports) MapPair(s Socket, o *Owner) (first, second *Mapping, err error) 
 	next := s
 	next.Port++
 	if t.BySocket(s) == nil && t.BySocket(next) == nil {
-		if o.ports[protoIndex(s.Proto)]+2 > o.Limit.Ports {
-			return nil, nil, ErrShare
+		if err := t.room(s, 2, o); err != nil {
+			return nil, nil, err
 		}
 		port, ok := s.Port, s.Port%2 == 0 && t.free(s, s.Port) && t.free(s, next.Port)
 		if !ok {
@@ -245,7 +264,7 @@ func (t *Ports) Claim(s Socket, port uint16, o *Owner) *Mapping {
 	switch m := t.BySocket(s); {
 	case m != nil && m.public == port:
 		return t.retain(s)
-	case m == nil && t.free(s, port) && o.ports[protoIndex(s.Proto)] < o.Limit.Ports:
+	case m == nil && t.free(s, port) && t.room(s, 1, o) == nil:
 		return t.insert(s, port, o)
 	}
 	return nil
@@ -268,6 +287,16 @@ func (t *Ports) Lend(s Socket, port uint16, caller netip.AddrPort) *Mapping {
 	return m
 }
 
+// room reports why o cannot have n more ports of s's public address, if it cannot.
+func (t *Ports) room(s Socket, n int, o *Owner) error {
+	i, more := protoIndex(s.Proto), n-1
+	err := o.room(portTable+i, o.Limit.Ports-more, t.shared[i], t.space(s.Public.As4(), s.Proto).owned+more)
+	if s.Port < FirstUnprivileged && errors.Is(err, ErrFull) && t.free(s, s.Port) {
+		return nil // these are apart from the shared ones
+	}
+	return err
+}
+
 func (t *Ports) retain(s Socket) *Mapping {
 	m := t.byPrivate[s.key()]
 	if m != nil {
@@ -281,16 +310,16 @@ func (t *Ports) insert(s Socket, port uint16, o *Owner) *Mapping {
 	t.byPrivate[m.privateKey], t.byPublic[m.publicKey()] = m, m
 	t.space(m.addr, m.proto).Add(port)
 	if o != nil {
-		o.ports[protoIndex(s.Proto)]++
+		m.count(+1)
 	}
 	t.watch(m, true)
 	return m
 }
 
-func (t *Ports) space(addr [4]byte, proto Proto) *PortSet {
+func (t *Ports) space(addr [4]byte, proto Proto) *space {
 	k := spaceKey{addr, proto}
 	if t.used[k] == nil {
-		t.used[k] = new(PortSet)
+		t.used[k] = new(space)
 	}
 	return t.used[k]
 }
@@ -312,7 +341,7 @@ func (t *Ports) pick(s Socket, from, to int, suit func(free uint64) uint64) (uin
 	const stride = 331
 	for n := range words {
 		i := from/64 + (start+n*stride)%words
-		if w := suit(^(used[i] | reserved[i])); w != 0 {
+		if w := suit(^(used.PortSet[i] | reserved[i])); w != 0 {
 			bit := (bits.TrailingZeros64(bits.RotateLeft64(w, -turn)) + turn) % 64
 			return uint16(i*64 + bit), true
 		}

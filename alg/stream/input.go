@@ -46,8 +46,8 @@ func (c *Conn) keepEarly(h *half, r run) error {
 	switch {
 	case len(r.data) == 0:
 		return nil
-	case c.cfg.Budget.Free-len(r.data) < maxMessage: // Leave enough to fill the gap.
-		return errBudget
+	case c.cfg.Budget.free()-len(r.data) < maxMessage: // Leave enough to fill the gap.
+		return ErrBudget
 	case r.end() > h.next+h.room() || !h.early.add(r):
 		return errFull
 	}
@@ -57,12 +57,12 @@ func (c *Conn) keepEarly(h *half, r run) error {
 // keep stores as much as fits of the next bytes in order, and reads them.
 func (c *Conn) keep(h *half, r run, fin bool) error {
 	c.charge()
-	n := max(0, min(len(r.data), int(h.room()), c.cfg.Budget.Free))
+	n := max(0, min(len(r.data), int(h.room()), c.cfg.Budget.free()))
 	if n == 0 && len(r.data) > 0 {
 		if h.room() <= 0 {
 			return errFull
 		}
-		return errBudget
+		return ErrBudget
 	}
 	h.hold(r.data[:n])
 	if fin && n == len(r.data) {

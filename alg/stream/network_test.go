@@ -112,7 +112,7 @@ const (
 )
 
 func (n *network) build(data [2][]byte) {
-	n.now, n.budget, n.inFlight = epoch, Budget{ampleBudget}, map[int][]func(){}
+	n.now, n.budget, n.inFlight = epoch, Budget{Free: ampleBudget}, map[int][]func(){}
 	for side := range n.hosts {
 		place := side * (n.editors + 1)
 		n.hosts[side] = &host{

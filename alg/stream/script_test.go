@@ -32,7 +32,7 @@ type script struct {
 }
 
 func newScript(t testing.TB) *script {
-	s := &script{t: t, budget: Budget{ampleBudget}, now: epoch, windows: [2]uint16{1000, 1000}}
+	s := &script{t: t, budget: Budget{Free: ampleBudget}, now: epoch, windows: [2]uint16{1000, 1000}}
 	s.Conn = New(Config{
 		Handler: &s.handler, Budget: &s.budget, Send: s.record,
 		Fault: func(err error) { s.faults = append(s.faults, err) },

@@ -46,13 +46,25 @@ var (
 	errAck       = errors.New("TCP acknowledgement is missing or outside the window")
 	errReset     = errors.New("TCP reset is not at the expected sequence number")
 	errFull      = errors.New("TCP connection's buffer is full")
-	errBudget    = errors.New("host's budget for TCP buffers is spent")
 )
+
+// ErrBudget refuses a segment that there is no room to buffer.
+var ErrBudget = errors.New("host's budget for TCP buffers is spent")
 
 // A Budget bounds the bytes that several connections buffer between them.
 // With none free they drop new data, which its sender then repeats. Only the
 // growth of a message that was already taken in can make Free negative.
-type Budget struct{ Free int }
+type Budget struct {
+	Free   int
+	Within *Budget // a wider one that the bytes count against too, or nil
+}
+
+func (b *Budget) free() int {
+	if b.Within == nil {
+		return b.Free
+	}
+	return min(b.Free, b.Within.free())
+}
 
 // Config is what a Conn needs. Every field is required, and none of the
 // callbacks may call the Conn.
@@ -221,6 +233,8 @@ func (c *Conn) charge() {
 		h := &c.halves[i]
 		size += h.early.size() + len(h.held) + len(h.out)
 	}
-	c.cfg.Budget.Free -= size - c.charged
+	for b := c.cfg.Budget; b != nil; b = b.Within {
+		b.Free -= size - c.charged
+	}
 	c.charged = size
 }

@@ -309,11 +309,11 @@ func TestBufferLimitClosesTheWindow(t *testing.T) {
 func TestBudget(t *testing.T) {
 	s := open(t, options{})
 	s.budget.Free = 3
-	s.drops(client, s.segment(client, 9, 0, "z"), errBudget)
+	s.drops(client, s.segment(client, 9, 0, "z"), ErrBudget)
 	s.forget()
 	s.data(client, 0, 0, "x\ny\n")
 	s.want(`server 0 ack 0 "x\n"`, `client 0 ack 3`)
-	s.drops(client, s.segment(client, 3, 0, "\n"), errBudget)
+	s.drops(client, s.segment(client, 3, 0, "\n"), ErrBudget)
 	s.data(server, 0, 2, "")
 	s.data(client, 3, 0, "\n")
 	s.want(`client 0 ack 3`, `server 2 ack 0 "y\n"`)

@@ -2,6 +2,7 @@ package packet
 
 import (
 	"cmp"
+	"container/list"
 	"errors"
 	"net/netip"
 	"slices"
@@ -10,9 +11,11 @@ import (
 	"customeredge/nat"
 )
 
-// A Reassembler holds at most 8 MiB, as no datagram is over 64 KiB.
 const (
-	maxDatagrams      = 128
+	maxDatagrams      = 4096
+	sourceShare       = 64
+	maxHeldBytes      = 8 << 20
+	fragmentOverhead  = 64  // counted for each, beside its data
 	maxFragments      = 128 // of one datagram: enough for the longest at an MTU of 576
 	reassemblyTimeout = 10 * time.Second
 )
@@ -22,11 +25,17 @@ const (
 var ErrBadFragment = errors.New("inconsistent fragments")
 
 // A Reassembler joins the fragments that arrive from one realm, in any order.
-// When full, it gives up the oldest datagram. The zero value is ready to use.
+// It makes room by giving up the oldest datagram: the sender's own, if that has
+// its whole share. The zero value is ready to use.
 type Reassembler struct {
-	datagrams []*datagram // oldest first
-	abandoned int
+	bySource  map[netip.Addr][]*datagram // oldest first
+	byAge     *list.List
+	bytes     int
+	abandoned Abandoned
 }
+
+// Abandoned counts the datagrams that were given up, by cause.
+type Abandoned struct{ Late, OverShare, OverLimit int }
 
 type datagramKey struct {
 	src, dst netip.Addr
@@ -36,6 +45,7 @@ type datagramKey struct {
 
 type datagram struct {
 	key     datagramKey
+	element *list.Element
 	expires time.Time
 	header  []byte
 	pieces  []piece // by offset
@@ -54,41 +64,65 @@ func (p piece) end() int { return p.offset + len(p.data) }
 // missing.
 func (r *Reassembler) Add(now time.Time, v *View) ([]byte, error) {
 	key := datagramKey{v.Src.Addr(), v.Dst.Addr(), v.Proto, be.Uint16(v.Bytes[4:])}
-	i := slices.IndexFunc(r.datagrams, func(d *datagram) bool { return d.key == key })
-	if i < 0 {
-		if len(r.datagrams) == maxDatagrams {
-			r.abandonOldest()
-		}
-		i = len(r.datagrams)
-		r.datagrams = append(r.datagrams, &datagram{key: key, expires: now.Add(reassemblyTimeout)})
-	}
-	d := r.datagrams[i]
+	d := r.datagram(now, key)
+	before := d.size()
 	err := d.add(v)
+	r.bytes += d.size() - before
 	if err == nil && (d.total == 0 || d.have < d.total) {
+		for r.byAge.Len() > maxDatagrams || r.bytes > maxHeldBytes {
+			r.remove(r.oldest())
+			r.abandoned.OverLimit++
+		}
 		return nil, nil
 	}
-	r.datagrams = slices.Delete(r.datagrams, i, i+1)
-	if err != nil {
+	if r.remove(d); err != nil {
 		return nil, err
 	}
 	return d.join()
 }
 
-// Expire gives up old datagrams, and returns how many it has given up, for age
-// or for room, since the last call.
-func (r *Reassembler) Expire(now time.Time) int {
-	for len(r.datagrams) > 0 && !now.Before(r.datagrams[0].expires) {
-		r.abandonOldest()
+// Expire gives up old datagrams, and returns those that it has given up since the
+// last call.
+func (r *Reassembler) Expire(now time.Time) Abandoned {
+	for len(r.bySource) > 0 && !now.Before(r.oldest().expires) {
+		r.remove(r.oldest())
+		r.abandoned.Late++
 	}
 	n := r.abandoned
-	r.abandoned = 0
+	r.abandoned = Abandoned{}
 	return n
 }
 
-func (r *Reassembler) abandonOldest() {
-	r.datagrams = slices.Delete(r.datagrams, 0, 1)
-	r.abandoned++
+// datagram finds one, or starts it.
+func (r *Reassembler) datagram(now time.Time, key datagramKey) *datagram {
+	if r.bySource == nil {
+		r.bySource, r.byAge = make(map[netip.Addr][]*datagram), list.New()
+	}
+	own := r.bySource[key.src]
+	if i := slices.IndexFunc(own, func(d *datagram) bool { return d.key == key }); i >= 0 {
+		return own[i]
+	}
+	if len(own) == sourceShare {
+		r.remove(own[0])
+		r.abandoned.OverShare++
+	}
+	d := &datagram{key: key, expires: now.Add(reassemblyTimeout)}
+	r.bySource[key.src], d.element = append(r.bySource[key.src], d), r.byAge.PushBack(d)
+	return d
 }
+
+func (r *Reassembler) oldest() *datagram { return r.byAge.Front().Value.(*datagram) }
+
+func (r *Reassembler) remove(d *datagram) {
+	r.byAge.Remove(d.element)
+	r.bytes -= d.size()
+	src := d.key.src
+	if r.bySource[src] = slices.DeleteFunc(r.bySource[src], func(other *datagram) bool { return other == d }); len(r.bySource[src]) == 0 {
+		delete(r.bySource, src)
+	}
+}
+
+func (d *datagram) size() int { return d.have + len(d.pieces)*fragmentOverhead }
 
 func (d *datagram) add(v *View) error {
 	field := be.Uint16(v.Bytes[6:])

@@ -46,26 +46,38 @@ func TestOverlapDiscardsTheDatagram(t *testing.T) {
 		if _, err := re.Add(epoch, parse(t, pair[0])); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := re.Add(epoch, parse(t, pair[1])); !errors.Is(err, ErrBadFragment) || len(re.datagrams) != 0 {
-			t.Errorf("got %v, and %d datagrams are left", err, len(re.datagrams))
+		if _, err := re.Add(epoch, parse(t, pair[1])); !errors.Is(err, ErrBadFragment) || re.byAge.Len() != 0 {
+			t.Errorf("got %v, and %d datagrams are left", err, re.byAge.Len())
 		}
 	}
 }
 
 func TestReassemblyIsBounded(t *testing.T) {
-	var re Reassembler
-	from := here.Addr()
-	for range maxDatagrams + 5 {
-		from = from.Next()
-		if _, err := re.Add(epoch, parse(t, packettest.Fragments(datagram5000(netip.AddrPortFrom(from, 1)), 1480)[0])); err != nil {
-			t.Fatal(err)
+	const sent = maxDatagrams + 5
+	for name, tc := range map[string]struct {
+		size, sources int
+		want          Abandoned
+	}{
+		"one source":   {48, 1, Abandoned{OverShare: sent - sourceShare}},
+		"many sources": {48, sent, Abandoned{OverLimit: 5}},
+		"many bytes":   {4096 - fragmentOverhead, sent, Abandoned{OverLimit: sent - maxHeldBytes/4096}},
+	} {
+		var re Reassembler
+		v := parse(t, packettest.Fragments(datagram5000(here), tc.size)[0])
+		for i := range sent {
+			v.Src = netip.AddrPortFrom(netip.AddrFrom4([4]byte{11, 0, byte(i % tc.sources >> 8), byte(i % tc.sources)}), 0)
+			be.PutUint16(v.Bytes[4:], uint16(i))
+			if _, err := re.Add(epoch, v); err != nil {
+				t.Fatal(err)
+			}
 		}
-	}
-	if n := re.Expire(epoch.Add(reassemblyTimeout - 1)); n != 5 {
-		t.Errorf("%d were given up for room, want 5", n)
-	}
-	if n := re.Expire(epoch.Add(reassemblyTimeout)); n != maxDatagrams {
-		t.Errorf("%d were given up for age, want %d", n, maxDatagrams)
+		if got := re.Expire(epoch.Add(reassemblyTimeout - 1)); got != tc.want {
+			t.Errorf("%s: gave up %+v for room, want %+v", name, got, tc.want)
+		}
+		want := Abandoned{Late: sent - tc.want.OverShare - tc.want.OverLimit}
+		if got := re.Expire(epoch.Add(reassemblyTimeout)); got != want || re.bytes != 0 {
+			t.Errorf("%s: gave up %+v for age, want %+v; %d bytes are left", name, got, want, re.bytes)
+		}
 	}
 }
 

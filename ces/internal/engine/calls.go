@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"maps"
 	"net/netip"
 	"slices"
@@ -103,16 +104,16 @@ func (l *lease) join(id string) bool {
 
 // openCall returns the counter of the limit that it met, if any.
 func (e *Engine) openCall(c *call, resumed bool) string {
-	switch {
-	case c.payer.calls >= callShare:
+	switch err := c.payer.room(callTable, callShare, maxCalls, len(e.calls)); {
+	case errors.Is(err, nat.ErrShare):
 		return "call_share"
-	case len(e.calls) >= maxCalls:
+	case err != nil:
 		return "call_limit"
 	case !e.monitor.Open(e.now, c.number, c.id, resumed):
 		return "backlog_full"
 	}
 	e.calls[c.id], e.lastCall = c, c.number
-	c.payer.calls++
+	c.payer.count(callTable, +1)
 	return ""
 }
 
@@ -138,7 +139,7 @@ func (l *lease) leaveCall() {
 		e.assign(f)
 	}
 	delete(e.calls, c.id)
-	c.payer.calls--
+	c.payer.count(callTable, -1)
 	e.monitor.Close(e.now, c.number)
 }
 

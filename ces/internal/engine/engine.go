@@ -17,7 +17,6 @@ import (
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
-	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/internal/state"
 	"customeredge/nat"
@@ -148,10 +147,10 @@ func (e *Engine) Tick(now time.Time) {
 	e.expireLeases()
 	e.expireFlows()
 	for _, l := range e.links {
-		if n := l.fragments.Expire(now); n > 0 {
-			e.counts[incompleteDatagram] += uint64(n)
-			e.noteRefusal(l.id(), e.event(admin.Drop, incompleteDatagram, sighting{Tuple: nat.Tuple{Link: l.id()}}))
-		}
+		n := l.fragments.Expire(now)
+		e.noteAbandoned(l, incompleteDatagram, n.Late)
+		e.noteAbandoned(l, fragmentShare, n.OverShare)
+		e.noteAbandoned(l, fragmentLimit, n.OverLimit)
 	}
 	e.wake()
 }

@@ -215,7 +215,10 @@ func (f *follower) handleSegment(a *arrival, from alg.Side) error {
 		return nil
 	}
 	f.carrier = nil
-	if err != nil {
+	switch {
+	case errors.Is(err, stream.ErrBudget):
+		return bufferShare
+	case err != nil:
 		return badSegment
 	}
 	f.e.out.Drop(a.Ticket) // the stream has taken its data

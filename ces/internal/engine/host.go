@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"customeredge/alg/stream"
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/policy"
 	"customeredge/internal/state"
@@ -30,22 +29,11 @@ type host struct {
 	born, seen time.Time
 	paired     netip.Addr
 	errors     *rate.Limiter
-	portMaps   int
 	called     int // flows to it from our other hosts, which pay for them
 
 	// What outsiders start is counted apart, so that a flood aimed at a host
 	// does not stop the host's own traffic.
 	outbound, inbound account
-}
-
-// An account is an owner in nat's tables and in the engine's own.
-type account struct {
-	nat.Owner
-	host    nat.ID
-	inbound bool
-	leases  int
-	calls   int
-	streams stream.Budget
 }
 
 func (h *host) endpoint() nat.Endpoint { return nat.Endpoint{Kind: nat.Local, ID: h.id} }
@@ -66,6 +54,7 @@ type hosts struct {
 	byAddr   map[hostKey]*host
 	byPublic map[netip.Addr]*host
 	learned  map[string][]*host // the unconfigured hosts of each realm, as a queue
+	groups   map[string]*group  // by realm, or outsiders
 	retired  map[string]nat.ID  // stored names that are not in the config
 	written  uint64             // serial of the latest write
 }
@@ -79,6 +68,7 @@ func (e *Engine) loadHosts(stored []state.Host) {
 		byAddr:   make(map[hostKey]*host),
 		byPublic: make(map[netip.Addr]*host),
 		learned:  make(map[string][]*host),
+		groups:   make(map[string]*group),
 		retired:  make(map[string]nat.ID),
 	}
 	known := make(map[string]state.Host)
@@ -94,6 +84,7 @@ func (e *Engine) loadHosts(stored []state.Host) {
 		if h.configured, h.fixed, h.saved = true, c.Address.IsValid(), s; !ok {
 			h.serial = e.saveHost(h)
 		}
+		e.allot(h)
 	}
 	leased := func(s state.Host) bool {
 		return slices.ContainsFunc(e.cfg.Realms, func(r config.Realm) bool { return r.Name == s.Realm && r.Leases != "" })
@@ -149,8 +140,7 @@ func (e *Engine) newID() nat.ID {
 func (e *Engine) addHost(c config.Host, id nat.ID) *host {
 	h := &host{Host: c, id: id, seen: e.now, errors: newErrorLimiter()}
 	for _, a := range []*account{&h.outbound, &h.inbound} {
-		a.host, a.inbound, a.Limit = id, a == &h.inbound, e.hostShare()
-		a.streams.Free = streamShare
+		a.host, a.inbound, a.streams.Free = id, a == &h.inbound, streamShare
 	}
 	e.hosts.byID[id], e.hosts.byName[c.Name] = h, h
 	if c.Address.IsValid() {
@@ -165,6 +155,7 @@ func (e *Engine) addHost(c config.Host, id nat.ID) *host {
 func (e *Engine) addLearned(s state.Host) *host {
 	h := e.addHost(config.Host{Name: cmp.Or(s.Name, learnedName(s.ID)), Realm: s.Realm, Address: s.Addr}, s.ID)
 	h.machine, h.updated = s.MAC, s.Updated
+	e.allot(h)
 	e.hosts.learned[s.Realm] = append(e.hosts.learned[s.Realm], h)
 	return h
 }

@@ -72,7 +72,7 @@ func (e *Engine) refuse(a *arrival, err error) {
 		problem, ok = packet.TooBig(int(mtu)), true
 	}
 	reset := a.Proto == nat.TCP && (problem == packet.Prohibited || reason == noFlow)
-	if !ok && !reset || a.link.kind == nat.Public && reason != ttlExceeded && reason != tooBig && !e.wasEdited(a, reason) || !e.mayAnswer(a) {
+	if !ok && !reset || a.link.kind == nat.Public && reason != ttlExceeded && reason != tooBig && !e.wasEdited(a, reason) || !e.mayAnswer(a, reason) {
 		return
 	}
 	var reply packet.View
@@ -118,24 +118,29 @@ func newErrorLimiter() *rate.Limiter { return rate.NewLimiter(errorsPerSecond, e
 
 // mayAnswer reports whether a packet's sender can be real, and has not been
 // sent too many errors.
-func (e *Engine) mayAnswer(a *arrival) bool {
-	limiter := a.link.errors
+func (e *Engine) mayAnswer(a *arrival, why Reason) (ok bool) {
+	var h *host
 	switch a.link.kind {
 	case nat.Local:
 		if !e.isHostAddr(a.link, a.Src.Addr()) {
 			return false
 		}
-		if h := e.hosts.byAddr[hostKey{a.link.realm.Name, a.Src.Addr()}]; h != nil {
-			limiter = h.errors
-		}
+		h = e.hosts.byAddr[hostKey{a.link.realm.Name, a.Src.Addr()}]
 	case nat.Peer:
 		if _, err := e.sessionOf(a.tuple()); err != nil {
 			return false
 		}
 	}
-	if !limiter.AllowN(e.now, 1) {
-		e.events[event{"icmp", "rate_limited"}]++
-		return false
+	switch {
+	case h != nil:
+		ok = h.errors.AllowN(e.now, 1)
+	case why == tooBig:
+		ok = a.link.tooBig.allow(e.now, a.Src.Addr())
+	default:
+		ok = a.link.errors.allow(e.now, a.Src.Addr())
 	}
-	return true
+	if !ok {
+		e.events[event{"icmp", "rate_limited"}]++
+	}
+	return ok
 }

@@ -3,6 +3,7 @@ package engine
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/policy"
@@ -22,10 +23,11 @@ import (
 
 // inbound is the state of those ways in.
 type inbound struct {
-	forwards map[publicPort]*forward
-	portMaps map[*nat.Mapping]*portMap
-	pool     *pool.Pool
-	claims   map[*nat.Flow]*claim
+	forwards    map[publicPort]*forward
+	portMaps    map[*nat.Mapping]*portMap
+	portMapsDue time.Time // none ends before this
+	pool        *pool.Pool
+	claims      map[*nat.Flow]*claim
 	web
 }
 
@@ -65,7 +67,7 @@ func (e *Engine) configureInbound() {
 func (e *Engine) tickInbound() {
 	e.pool.Tick(e.now)
 	e.expireGreetings()
-	e.endPortMaps(func(_ *nat.Mapping, p *portMap) bool { return !e.now.Before(p.until) })
+	e.expirePortMaps()
 }
 
 // An entrance is how a caller gets in at a public address.

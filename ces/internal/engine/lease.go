@@ -43,11 +43,8 @@ func (f *follower) account(s alg.Side) *account {
 // Lease implements alg.Flow.
 func (f *follower) Lease(payer alg.Side, d time.Duration, ended func()) (alg.Lease, error) {
 	a := f.account(payer)
-	switch {
-	case a.leases >= leaseShare:
-		return nil, f.refusal(leasesShare)
-	case len(f.e.leases) >= maxLeases:
-		return nil, f.refusal(leaseLimit)
+	if err := a.room(leaseTable, leaseShare, maxLeases, len(f.e.leases)); err != nil {
+		return nil, f.refusal(limitReason(err, leasesShare, leaseLimit))
 	}
 	f.e.lastLease++
 	l := f.e.startLease(&lease{id: f.e.lastLease, mode: f.mode, follower: f, payer: a, ended: ended, until: f.e.now.Add(d)})
@@ -57,7 +54,7 @@ func (f *follower) Lease(payer alg.Side, d time.Duration, ended func()) (alg.Lea
 
 func (e *Engine) startLease(l *lease) *lease {
 	l.e = e
-	l.payer.leases++
+	l.payer.count(leaseTable, +1)
 	heap.Push(&e.leases, l)
 	return l
 }
@@ -205,7 +202,7 @@ func (l *lease) End() {
 	if l.follower != nil {
 		delete(l.follower.leases, l)
 	}
-	l.payer.leases--
+	l.payer.count(leaseTable, -1)
 	for _, hole := range l.holes {
 		l.used = l.used || e.grants[hole].used
 		e.releasePinhole(hole)

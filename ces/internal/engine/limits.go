@@ -17,17 +17,21 @@ const (
 	callShare    = 4096    // that are metered
 	streamShare  = 8 << 20 // bytes of TCP held for ALGs
 
+	groupStreamShare = 16 * streamShare
+
 	maxPinholes   = 262144
 	maxLeases     = 262144
 	maxCalls      = 8192
 	maxLeaseHolds = 256 // of each kind, in one lease
 
-	maxParked      = 2048
-	maxParkedBytes = 8 << 20
-	parkedShare    = 8 // a sender may use this fraction of the two above
-	parkTimeout    = 3 * time.Second
+	maxParked       = 2048
+	maxParkedBytes  = 8 << 20
+	parkedShare     = 8 // a sender may use this fraction of the two above
+	parkedLinkShare = 2 // and all on one link
+	parkTimeout     = 3 * time.Second
 
-	errorsPerSecond = 200 // ICMP errors and resets to one host, or to all outsiders
+	errorsPerSecond     = 200  // ICMP errors and resets to one address
+	linkErrorsPerSecond = 2000 // to all on a link that are not hosts of ours
 
 	// bindingHold is how long after its last use a binding cannot be reused.
 	// It outlasts the TTL of its DNS answer.

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
@@ -21,7 +19,10 @@ type link struct {
 	realm     *config.Realm // if Local
 	pool      []netip.Addr  // if Public: the addresses that it lends
 	fragments packet.Reassembler
-	errors    *rate.Limiter // for senders that are not hosts of ours
+
+	// For senders that are not hosts of ours. Anyone can draw errors, and a flow
+	// stalls without its "too big", so those are counted apart.
+	errors, tooBig errorRate
 }
 
 func (l *link) id() nat.Link { return nat.Link(l.Index) }
@@ -67,7 +68,7 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 		if !ok {
 			return nil
 		}
-		l := &link{Interface: iface, name: name, kind: kind, errors: newErrorLimiter()}
+		l := &link{Interface: iface, name: name, kind: kind}
 		if old := e.links[l.id()]; old != nil {
 			l.fragments = old.fragments
 		}

@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"maps"
-	"net/netip"
 
 	"customeredge/ces/internal/pool"
 	"customeredge/internal/admin"
@@ -15,7 +14,7 @@ func (e *Engine) Tables() []admin.Table {
 	holds, ties := e.pool.Len()
 	return []admin.Table{
 		{Name: "flows", Size: e.flows.Len(), Limit: e.cfg.Limits.Flows},
-		{Name: "bindings", Size: e.bindings.Len(), Limit: usable(e.cfg.ProxyPool)},
+		{Name: "bindings", Size: e.bindings.Len(), Limit: e.bindings.Cap()},
 		{Name: "hosts", Size: len(e.hosts.byName), Limit: len(e.cfg.Hosts) + len(e.cfg.Realms)*maxRealmHosts},
 		{Name: "pinholes", Size: e.pinholes.Len(), Limit: maxPinholes},
 		{Name: "leases", Size: len(e.leases), Limit: maxLeases},
@@ -28,15 +27,6 @@ func (e *Engine) Tables() []admin.Table {
 		{Name: "holds", Size: holds},
 		{Name: "mappings", Size: e.ports.Len()},
 	}
-}
-
-// usable counts a proxy pool's addresses, less its first and those that end in 0 or 255.
-func usable(p netip.Prefix) int {
-	n := 1 << (32 - p.Bits())
-	if n < 256 && int(p.Addr().As4()[3])+n < 256 {
-		return n - 1
-	}
-	return n - max(2, n/128)
 }
 
 func (l *link) describe() admin.Link {

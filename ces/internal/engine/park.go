@@ -13,6 +13,7 @@ type waiting struct {
 	parked   []arrival // in order of arrival
 	total    load
 	bySender map[sender]load
+	byLink   map[nat.Link]load
 	changed  chan struct{} // closed at the next news, if a lookup is waiting
 	round    uint64        // counts the calls of wake
 }
@@ -43,7 +44,7 @@ func (e *Engine) park(a *arrival) error {
 		return waitedTooLong
 	case !e.bySender[from].plus(a).within(parkedShare):
 		return parkShare
-	case !e.total.plus(a).within(1):
+	case !e.byLink[a.Link].plus(a).within(parkedLinkShare), !e.total.plus(a).within(1):
 		return parkLimit
 	}
 	if first {
@@ -51,9 +52,9 @@ func (e *Engine) park(a *arrival) error {
 		a.Bytes, a.Data = slices.Clone(a.Bytes), nil
 	}
 	if e.bySender == nil {
-		e.bySender = make(map[sender]load)
+		e.bySender, e.byLink = make(map[sender]load), make(map[nat.Link]load)
 	}
-	e.total, e.bySender[from] = e.total.plus(a), e.bySender[from].plus(a)
+	e.total, e.byLink[a.Link], e.bySender[from] = e.total.plus(a), e.byLink[a.Link].plus(a), e.bySender[from].plus(a)
 	e.parked = append(e.parked, *a)
 	return nil
 }

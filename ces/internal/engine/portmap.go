@@ -77,22 +77,23 @@ func (e *Engine) MapPort(now time.Time, r portmap.Request) (portmap.Grant, error
 		}
 		p = &portMap{host: h, nonce: r.Nonce}
 		e.portMaps[m] = p
-		h.portMaps++
+		h.outbound.count(portMapTable, +1)
 	case r.Exact && r.Suggested != m.Public().Port():
 		return portmap.Grant{}, portmap.ErrTaken
 	}
 	lifetime := min(r.Lifetime, longestPortMap)
 	p.until = now.Add(lifetime)
+	e.expectPortMapEnd(p.until)
 	return portmap.Grant{Public: m.Public(), Lifetime: lifetime}, nil
 }
 
 // mapForAnyone finds a public port. It is never a privileged one, or a host could
 // speak for the site, as by passing a certificate authority's test.
 func (e *Engine) mapForAnyone(h *host, s nat.Socket, r portmap.Request) (m *nat.Mapping, err error) {
-	switch {
-	case h.portMaps >= portMapShare:
+	switch err := h.outbound.room(portMapTable, portMapShare, maxPortMaps, len(e.portMaps)); {
+	case errors.Is(err, nat.ErrShare):
 		return nil, portmap.ErrQuota
-	case len(e.portMaps) >= maxPortMaps:
+	case err != nil:
 		return nil, portmap.ErrNoResources
 	}
 	const attempts = 32
@@ -123,12 +124,32 @@ func (e *Engine) mapForAnyone(h *host, s nat.Socket, r portmap.Request) (m *nat.
 	return nil, err
 }
 
+func (e *Engine) expectPortMapEnd(t time.Time) {
+	if t.Before(e.portMapsDue) {
+		e.portMapsDue = t
+	}
+}
+
+func (e *Engine) expirePortMaps() {
+	if e.now.Before(e.portMapsDue) {
+		return
+	}
+	e.portMapsDue = e.now.Add(longestPortMap)
+	e.endPortMaps(func(_ *nat.Mapping, p *portMap) bool {
+		live := e.now.Before(p.until)
+		if live {
+			e.expectPortMapEnd(p.until)
+		}
+		return !live
+	})
+}
+
 // endPortMaps closes mappings to new callers. Their flows go on.
 func (e *Engine) endPortMaps(doomed func(*nat.Mapping, *portMap) bool) {
 	for m, p := range e.portMaps {
 		if doomed(m, p) {
 			delete(e.portMaps, m)
-			p.host.portMaps--
+			p.host.outbound.count(portMapTable, -1)
 			m.Release()
 		}
 	}

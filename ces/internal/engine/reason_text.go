@@ -70,6 +70,9 @@ var meanings = map[Reason]string{
 	leaseSize:     "one call or transfer holds too much",
 	parkShare:     "the sender has too many packets waiting",
 	parkLimit:     "too many packets are waiting",
+	fragmentShare: "the sender has too many unfinished datagrams",
+	fragmentLimit: "the interface has too many unfinished datagrams",
+	bufferShare:   "too much of the host's TCP data is held for ALGs",
 	sessionLimit:  "there is no room for another session",
 	greetingLimit: "too many web clients have yet to name a host",
 

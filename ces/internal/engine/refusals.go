@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"container/list"
+	"encoding/binary"
 	"net/netip"
 
 	"customeredge/alg"
@@ -21,13 +23,16 @@ type refusals [nat.Public + 1]ring
 // A ring forgets its oldest entry to make room, or else the oldest of a sender
 // that has its whole share.
 type ring struct {
-	entries []refusal
+	senders []uint64 // of each entry, packed so that they are quick to search in a flood
+	entries []*refusal
+	byAge   list.List // of entries
 	clock   uint64
 }
 
 type refusal struct {
-	from  sender
-	clock uint64 // when it last happened
+	index   int
+	element *list.Element
+	clock   uint64 // when it last happened
 	admin.Refused
 }
 
@@ -36,23 +41,24 @@ func (r *refusal) repeats(ev *admin.Event) bool {
 	return r.Sent.Dst == ev.Sent.Dst && r.Reason == ev.Reason && r.Proto == ev.Proto && r.From == ev.From && r.To == ev.To && r.ALG == ev.ALG
 }
 
-func (r *ring) add(from sender, ev admin.Event) {
+func (r *ring) add(from uint64, ev *admin.Event) {
+	entry, count := r.place(from, ev)
 	r.clock++
-	fresh := refusal{from, r.clock, admin.Refused{Event: ev, Count: 1}}
-	var oldest, oldestOwn *refusal
+	r.senders[entry.index], entry.clock, entry.Refused = from, r.clock, admin.Refused{Event: *ev, Count: count + 1}
+	r.byAge.MoveToBack(entry.element)
+}
+
+// place returns the entry to write a refusal in, and how often it has happened.
+func (r *ring) place(from uint64, ev *admin.Event) (*refusal, uint64) {
+	var oldestOwn *refusal
 	own := 0
-	for i := range r.entries {
-		old := &r.entries[i]
-		if oldest == nil || old.clock < oldest.clock {
-			oldest = old
-		}
-		if old.from != from {
+	for i, sender := range r.senders {
+		if sender != from {
 			continue
 		}
-		if old.repeats(&ev) {
-			fresh.Count += old.Count
-			*old = fresh
-			return
+		old := r.entries[i]
+		if old.repeats(ev) {
+			return old, old.Count
 		}
 		if own++; oldestOwn == nil || old.clock < oldestOwn.clock {
 			oldestOwn = old
@@ -60,23 +66,26 @@ func (r *ring) add(from sender, ev admin.Event) {
 	}
 	switch {
 	case own >= refusalShare:
-		*oldestOwn = fresh
+		return oldestOwn, 0
 	case len(r.entries) >= maxRefusals:
-		*oldest = fresh
-	default:
-		r.entries = append(r.entries, fresh)
+		return r.byAge.Front().Value.(*refusal), 0
 	}
+	fresh := &refusal{index: len(r.entries)}
+	fresh.element = r.byAge.PushBack(fresh)
+	r.senders, r.entries = append(r.senders, from), append(r.entries, fresh)
+	return fresh, 0
 }
 
 func (e *Engine) remember(link nat.Link, ev admin.Event) {
-	from, kind := sender{link, ev.Sent.Src.Addr()}, nat.Public
+	from, kind := uint64(link)<<32, nat.Public
 	if l := e.links[link]; l != nil {
 		kind = l.kind
 	}
-	if ev.Reason == string(spoofedSource) || ev.Reason == string(noSession) {
-		from.addr = netip.Addr{} // all made-up addresses are one sender
+	// All made-up addresses are one sender.
+	if src := ev.Sent.Src.Addr(); src.Is4() && ev.Reason != string(spoofedSource) && ev.Reason != string(noSession) {
+		from |= uint64(binary.BigEndian.Uint32(src.AsSlice()))
 	}
-	e.refusals[kind].add(from, ev)
+	e.refusals[kind].add(from, &ev)
 }
 
 // noteRefusal remembers and traces a refusal that is no packet's verdict.
@@ -96,6 +105,14 @@ func (e *Engine) noteDrop(a *arrival, why Reason) {
 		t.packet = sighting{}
 	}
 	e.noteRefusal(a.Link, ev)
+}
+
+// noteAbandoned counts n datagrams whose fragments were given up.
+func (e *Engine) noteAbandoned(l *link, why Reason, n int) {
+	if n > 0 {
+		e.counts[why] += uint64(n)
+		e.noteRefusal(l.id(), e.event(admin.Drop, why, sighting{Tuple: nat.Tuple{Link: l.id()}}))
+	}
 }
 
 // noteLookup records why a host was given no address for a name.

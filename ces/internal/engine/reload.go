@@ -84,7 +84,7 @@ func (e *Engine) reloadHosts(left map[nat.ID]*host) {
 		e.promote(c, left)
 	}
 	for _, h := range e.hosts.byName {
-		h.outbound.Limit, h.inbound.Limit = e.hostShare(), e.hostShare()
+		e.allot(h)
 		if !e.hasRealm(h.Realm) {
 			e.vacate(h, left)
 		}

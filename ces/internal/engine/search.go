@@ -158,7 +158,9 @@ func (e *Engine) SearchHosts(s Search) admin.Found[admin.Host] {
 func (e *Engine) SearchRefusals(s Search) admin.Found[admin.Refused] {
 	var all []refusal
 	for i := range e.refusals {
-		all = append(all, e.refusals[i].entries...)
+		for _, r := range e.refusals[i].entries {
+			all = append(all, *r)
+		}
 	}
 	text := func(row []byte, r refusal) []byte {
 		row = appendWords(row, r.Reason, r.Proto, r.ALG, strings.ToLower(r.Interface), r.From, strings.ToLower(r.To))

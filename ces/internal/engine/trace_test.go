@@ -177,16 +177,6 @@ func TestBothHostsCountALocalFlow(t *testing.T) {
 	expect(t, "after it has ended", flows(), [3]int{})
 }
 
-func TestUsableAgreesWithThePool(t *testing.T) {
-	for _, pool := range prefixes("198.18.0.0/22", "198.18.0.0/24", "198.18.0.0/26", "198.18.0.64/26", "198.18.0.192/26") {
-		table, owner := nat.NewBindings(pool, time.Hour), nat.Owner{Limit: nat.Share{Bindings: 2000}}
-		for id := range nat.ID(2000) {
-			_, _ = table.Bind(time.Time{}, nat.Endpoint{ID: id}, &owner)
-		}
-		expect(t, pool.String(), usable(pool), table.Len())
-	}
-}
-
 // BenchmarkDrop is the worst case for the ring: a new sender each time.
 func BenchmarkDrop(b *testing.B) {
 	w := crowd(b, 0)

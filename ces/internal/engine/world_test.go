@@ -14,6 +14,7 @@ import (
 	"customeredge/alg"
 	"customeredge/alg/ftp"
 	"customeredge/alg/sip"
+	"customeredge/alg/stream"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
@@ -347,9 +348,14 @@ func (s *simSite) expectIdle() {
 		s.w.t.Errorf("%s is not idle: %v", s.cfg.Zone, left)
 	}
 	for _, h := range s.hosts.byName {
-		if !h.outbound.Idle() || !h.inbound.Idle() || h.outbound.leases+h.inbound.leases+h.outbound.calls+h.inbound.calls != 0 ||
+		if !h.outbound.Idle() || !h.inbound.Idle() || h.outbound.held != h.inbound.held || h.inbound.held != [ownTables]int{} ||
 			h.outbound.streams.Free+h.inbound.streams.Free != 2*streamShare {
 			s.w.t.Errorf("%s still pays for something", h.Name)
+		}
+	}
+	for name, g := range s.hosts.groups {
+		if *g != (group{streams: stream.Budget{Free: groupStreamShare}}) {
+			s.w.t.Errorf("the group %q still pays for %+v", name, *g)
 		}
 	}
 }
