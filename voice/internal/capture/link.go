@@ -1,0 +1,72 @@
+package capture
+
+// The pcap LINKTYPE values that we read.
+const (
+	linkNull     = 0
+	linkEthernet = 1
+	linkRawOld   = 12 // what most systems wrote before linkRaw
+	linkRawBSD   = 14
+	linkRaw      = 101
+	linkLoop     = 108
+	linkCooked   = 113
+	linkIPv4     = 228
+	linkIPv6     = 229
+	linkCooked2  = 276
+)
+
+const (
+	etherIPv4    = 0x0800
+	etherIPv6    = 0x86dd
+	etherVLAN    = 0x8100
+	etherQinQ    = 0x88a8
+	etherQinQOld = 0x9100
+	etherPPPoE   = 0x8864
+
+	pppIPv4 = 0x21
+	pppIPv6 = 0x57
+
+	cookedHeader = 16
+)
+
+// network strips the link's headers. It returns Other with an IP packet or,
+// if the frame holds something else, with nil.
+func network(link uint16, b []byte) ([]byte, Kind) {
+	var typeAt, header int
+	switch link {
+	case linkEthernet:
+		typeAt, header = 12, 14
+	case linkCooked:
+		typeAt, header = 14, cookedHeader
+	case linkCooked2:
+		typeAt, header = 0, 20
+	case linkRaw, linkRawOld, linkRawBSD, linkIPv4, linkIPv6:
+		return b, Other
+	case linkNull, linkLoop:
+		// The address family differs by system; the IP version says as much.
+		return b[min(4, len(b)):], Other
+	default:
+		return nil, UnknownLink
+	}
+	if len(b) < header {
+		return nil, Malformed
+	}
+	etherType, b := be.Uint16(b[typeAt:]), b[header:]
+	for {
+		switch etherType {
+		case etherIPv4, etherIPv6:
+			return b, Other
+		case etherVLAN, etherQinQ, etherQinQOld:
+			if len(b) < 4 {
+				return nil, Malformed
+			}
+			etherType, b = be.Uint16(b[2:]), b[4:]
+		case etherPPPoE:
+			if len(b) < 8 || be.Uint16(b[6:]) != pppIPv4 && be.Uint16(b[6:]) != pppIPv6 {
+				return nil, Other
+			}
+			return b[8:], Other
+		default:
+			return nil, Other
+		}
+	}
+}

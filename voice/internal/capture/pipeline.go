@@ -1,0 +1,122 @@
+package capture
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+)
+
+// A capture passes through three goroutines, in batches:
+//
+//  1. read takes frames from the source, unzipping if need be;
+//  2. decode finds their datagrams and joins fragments;
+//  3. the caller of Next analyzes them.
+//
+// A batch belongs to one stage at a time, and then returns to the first. Their
+// fixed number bounds the memory.
+const (
+	batches      = 6
+	batchPackets = 1024
+	batchBytes   = 256 << 10
+)
+
+// A Batch is some consecutive packets, and the state of the capture after them.
+type Batch struct {
+	Packets     []Packet
+	Warning     Warning   // if not empty
+	Now         time.Time // set if a live source has nothing earlier to come
+	Read, Total int64     // as Source.Progress
+	Unjoined    int64     // datagrams so far that lack a fragment
+
+	data []byte // of the frames
+	err  error  // why there are no more
+}
+
+// A Pipeline reads and decodes ahead of its caller.
+type Pipeline struct {
+	ctx                context.Context
+	free, raw, decoded chan *Batch
+	current            *Batch
+}
+
+// Start reads src until it ends or ctx does, and then closes it.
+func Start(ctx context.Context, src Source) *Pipeline {
+	p := &Pipeline{
+		ctx:  ctx,
+		free: make(chan *Batch, batches), raw: make(chan *Batch, batches), decoded: make(chan *Batch, batches),
+	}
+	for range batches {
+		p.free <- &Batch{Packets: make([]Packet, 0, batchPackets)}
+	}
+	go p.read(src)
+	go p.decode()
+	return p
+}
+
+func (p *Pipeline) read(src Source) {
+	defer close(p.raw)
+	defer src.Close()
+	for more := true; more && p.ctx.Err() == nil; {
+		select {
+		case b := <-p.free:
+			b.fill(src)
+			more = b.err == nil
+			p.raw <- b
+		case <-p.ctx.Done():
+		}
+	}
+}
+
+func (b *Batch) fill(src Source) {
+	*b = Batch{Packets: b.Packets[:0], data: b.data[:0]}
+	for len(b.Packets) < batchPackets && len(b.data) < batchBytes {
+		b.Packets = append(b.Packets, Packet{})
+		f := &b.Packets[len(b.Packets)-1].Frame
+		if err := src.Next(f); err != nil {
+			b.Packets = b.Packets[:len(b.Packets)-1]
+			if errors.Is(err, ErrIdle) {
+				b.Now = f.Time
+			} else if !errors.As(err, &b.Warning) {
+				b.err = err
+			}
+			break
+		}
+		start := len(b.data)
+		b.data = append(b.data, f.Data...)
+		f.Data = b.data[start:len(b.data):len(b.data)]
+	}
+	b.Read, b.Total = src.Progress()
+}
+
+func (p *Pipeline) decode() {
+	var d decoder
+	for b := range p.raw {
+		for i := range b.Packets {
+			d.decode(&b.Packets[i])
+		}
+		b.Unjoined = d.fragments.abandoned
+		if errors.Is(b.err, io.EOF) {
+			b.Unjoined += int64(d.fragments.byAge.Len())
+		}
+		p.decoded <- b
+	}
+}
+
+// Next returns a batch, which is valid until the next call. The error is io.EOF
+// at the end, or that of the source or the context.
+func (p *Pipeline) Next() (*Batch, error) {
+	if b := p.current; b != nil {
+		if b.err != nil {
+			return nil, b.err
+		}
+		p.current = nil
+		p.free <- b
+	}
+	select {
+	case p.current = <-p.decoded:
+		return p.current, nil
+	case <-p.ctx.Done():
+		return nil, p.ctx.Err()
+	}
+}
