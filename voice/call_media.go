@@ -136,7 +136,3 @@ func (t *Tracker) callOf(l Leg) *call {
 	}
 	return t.byNumber[l.Call]
 }
-
-func staticName(payloadType uint8) string {
-	return map[uint8]string{0: "PCMU", 8: "PCMA"}[payloadType]
-}

@@ -128,7 +128,8 @@ func (s *session) answer(m *message) {
 }
 
 func formatName(f sip.Format) string {
-	return cmp.Or(f.Name, staticName(f.PayloadType), strconv.Itoa(int(f.PayloadType)))
+	static, _ := staticFormat(f.PayloadType)
+	return cmp.Or(f.Name, static, strconv.Itoa(int(f.PayloadType)))
 }
 
 func (s *session) agree(at time.Time, offer, answer terms) {

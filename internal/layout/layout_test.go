@@ -25,6 +25,7 @@ func TestLayers(t *testing.T) {
 	allowed := map[string][]string{
 		"nat":      nil,
 		"dnsproxy": nil,
+		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
 		"cetp":     {"nat"},
 	}

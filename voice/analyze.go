@@ -1,0 +1,202 @@
+package voice
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"customeredge/voice/internal/capture"
+)
+
+const (
+	maxWarnings = 100
+	// stepBack is after how many frames in a row from over a minute ago the
+	// clock is taken to have been set back.
+	stepBack = 100
+)
+
+// Analyze reads src to its end. If ctx ends first, the calls and streams in
+// progress are given out as they stand, and there is no error.
+func Analyze(ctx context.Context, src Source, o Options) (Summary, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	frames, err := src.open()
+	if err != nil {
+		return Summary{}, err
+	}
+	a := newAnalyzer(o)
+	pipeline := capture.Start(ctx, frames)
+	a.progress(new(capture.Batch))
+	for a.err == nil {
+		b, err := pipeline.Next()
+		if err != nil {
+			if !errors.Is(err, io.EOF) && ctx.Err() == nil {
+				return a.summary, err
+			}
+			if !errors.Is(err, io.EOF) && !src.live {
+				a.warn(fmt.Sprintf("stopped after %d packets, before the end of the capture", a.summary.Frames))
+			}
+			a.close()
+			break
+		}
+		for i := range b.Packets {
+			a.take(&b.Packets[i])
+		}
+		a.progress(b)
+	}
+	return a.summary, a.err
+}
+
+// An analyzer sorts decoded packets into calls and streams.
+type analyzer struct {
+	Options
+	summary Summary
+	err     error // the first from a function of Options
+
+	calls      *Tracker
+	streams    streamTable
+	candidates candidates
+
+	now, swept time.Time // by the capture's clock
+	behind     int       // frames in a row
+	packet     Packet    // reused for Options.Packet
+}
+
+func newAnalyzer(o Options) *analyzer {
+	a := &analyzer{Options: o, summary: Summary{Warnings: []string{}}, streams: newStreamTable()}
+	a.calls = NewTracker(func(c Call) {
+		a.endStreamsOf(c.Number)
+		give(a, a.Call, c)
+	})
+	return a
+}
+
+// give calls a function of Options, unless an earlier one has failed.
+func give[T any](a *analyzer, to func(T) error, result T) {
+	if to != nil && a.err == nil {
+		a.err = to(result)
+	}
+}
+
+func (a *analyzer) take(p *capture.Packet) {
+	s := &a.summary
+	if s.Frames == 0 || p.Time.Before(s.Start) {
+		s.Start = p.Time
+	}
+	if p.Time.After(s.End) {
+		s.End = p.Time
+	}
+	s.Frames++
+	s.Bytes += int64(p.Length)
+	a.advance(p.Time)
+
+	switch p.Kind {
+	case capture.UDP:
+		if h, ssrc, payload, ok := parseRTP(p.Payload, p.Size); ok {
+			h.Time = p.Time
+			a.takeRTP(p, &h, ssrc, payload)
+		} else if isRTCP(p.Payload) {
+			a.takeRTCP(p)
+		} else if looksLikeSIP(p.Payload) {
+			if leg := a.calls.Message(p.Time, p.Source, p.Destination, p.Payload); leg.Call != 0 {
+				a.tookSIP(p, leg)
+			}
+		}
+	case capture.TCP:
+		legs, isSIP := a.calls.segment(p.Time, p.Source, p.Destination, p.Seq, p.Payload)
+		if isSIP && len(legs) == 0 {
+			a.tookSIP(p, Leg{})
+		}
+		for _, leg := range legs {
+			a.tookSIP(p, leg)
+		}
+	case capture.Malformed:
+		s.Skipped.Malformed++
+	case capture.UnknownLink:
+		if s.Skipped.UnknownLink++; s.Skipped.UnknownLink == 1 {
+			a.warn(fmt.Sprintf("%s has link type %d, which cannot be read", p.File, p.Link))
+		}
+	}
+}
+
+func (a *analyzer) tookSIP(p *capture.Packet, leg Leg) {
+	if a.Packet != nil {
+		give(a, a.Packet, a.describe(p, KindSIP, leg))
+	}
+}
+
+func (a *analyzer) describe(p *capture.Packet, kind Kind, leg Leg) *Packet {
+	a.packet = Packet{
+		Frame: p.Frame, Fragments: p.Fragments, Kind: kind, TCP: p.Kind == capture.TCP,
+		Source: p.Source, Destination: p.Destination, Leg: leg, Payload: p.Payload,
+	}
+	return &a.packet
+}
+
+// advance moves the clock, and once a second ends what has timed out.
+func (a *analyzer) advance(to time.Time) {
+	switch {
+	case !to.Before(a.now):
+		a.now, a.behind = to, 0
+	case a.now.Sub(to) > time.Minute:
+		if a.behind++; a.behind == stepBack {
+			a.now, a.behind = to, 0
+		}
+	}
+	if a.now.Sub(a.swept).Abs() >= time.Second {
+		a.swept = a.now
+		a.sweepStreams()
+		a.candidates.expire(a.now)
+		a.calls.Expire(a.now)
+	}
+}
+
+// progress takes what a batch says besides its packets.
+func (a *analyzer) progress(b *capture.Batch) {
+	if !b.Now.IsZero() {
+		a.advance(b.Now)
+	}
+	if b.Warning != "" {
+		a.warn(string(b.Warning))
+	}
+	a.summary.Skipped.Unjoined = b.Unjoined
+	if a.Progress != nil {
+		a.Progress(Progress{b.Read, b.Total, a.summary.Frames})
+	}
+}
+
+func (a *analyzer) close() {
+	for _, t := range a.streams.all {
+		a.endStream(t)
+	}
+	a.calls.Close()
+	for _, w := range a.calls.warnings() {
+		a.warn(w)
+	}
+	skipped := &a.summary.Skipped
+	if skipped.OverLimit > 0 {
+		a.warn(fmt.Sprintf("%d packets were not measured, as %d streams were in progress", skipped.OverLimit, a.streams.limit))
+	}
+	if n := a.candidates.evicted; n > 0 {
+		skipped.OverLimit += n
+		a.warn(fmt.Sprintf("%d packets that might have begun a stream were forgotten, as too many looked like RTP at once", n))
+	}
+	if skipped.Malformed > 0 {
+		a.warn(fmt.Sprintf("%d packets have headers that are malformed, or cut off by the snap length", skipped.Malformed))
+	}
+}
+
+func (a *analyzer) warn(text string) {
+	switch n := len(a.summary.Warnings); {
+	case n > maxWarnings:
+		return
+	case n == maxWarnings:
+		text = "further warnings are left out"
+	}
+	a.summary.Warnings = append(a.summary.Warnings, text)
+	if a.Warning != nil {
+		a.Warning(text)
+	}
+}

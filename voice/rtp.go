@@ -1,0 +1,54 @@
+package voice
+
+import (
+	"encoding/binary"
+	"time"
+)
+
+const (
+	rtpVersion = 2
+	rtpHeader  = 12
+)
+
+// A Header is all that a Meter needs to know about an RTP packet.
+type Header struct {
+	Time        time.Time // of arrival
+	Timestamp   uint32
+	Sequence    uint16
+	PayloadType uint8
+	Marker      bool
+	Size        int // of the UDP payload
+}
+
+// isRTCP tells RTCP from RTP by the second byte, as in RFC 5761.
+func isRTCP(b []byte) bool {
+	return len(b) >= 8 && b[0]>>6 == rtpVersion && b[1] >= 192 && b[1] <= 223
+}
+
+// parseRTP reads a datagram of the given size, of which b was captured. It
+// leaves any padding on the payload: with SRTP, the last byte is not its count.
+func parseRTP(b []byte, size int) (h Header, ssrc uint32, payload []byte, ok bool) {
+	if len(b) < rtpHeader || b[0]>>6 != rtpVersion || isRTCP(b) {
+		return h, 0, nil, false
+	}
+	header := rtpHeader + 4*int(b[0]&0x0f)
+	if b[0]&0x10 != 0 {
+		if header += 4; header <= len(b) {
+			header += 4 * int(binary.BigEndian.Uint16(b[header-2:]))
+		}
+	}
+	h = Header{
+		Timestamp: binary.BigEndian.Uint32(b[4:]), Sequence: binary.BigEndian.Uint16(b[2:]),
+		PayloadType: b[1] & 0x7f, Marker: b[1]&0x80 != 0, Size: size,
+	}
+	return h, binary.BigEndian.Uint32(b[8:]), b[min(header, len(b)):], header <= size
+}
+
+// unpad strips the padding that a whole datagram claims for its payload, if
+// the count is possible.
+func unpad(datagram, payload []byte) []byte {
+	if n := int(datagram[len(datagram)-1]); datagram[0]&0x20 != 0 && n <= len(payload) {
+		return payload[:len(payload)-n]
+	}
+	return payload
+}
