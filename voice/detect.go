@@ -21,6 +21,8 @@ const (
 	// timestamps of such a pair may be.
 	maxStep  = 32
 	maxTicks = 1 << 20
+	// minTicks is the least that counts as time passing: 2.5 ms of telephony.
+	minTicks = 20
 
 	maxHeld           = 64 // packets of one candidate
 	maxCandidateBytes = 64 << 20
@@ -100,9 +102,15 @@ func hold(p *capture.Packet, h *Header, keep bool) heldPacket {
 func (c *candidate) link(h *Header) bool {
 	var last *Header
 	for i := range c.held {
-		if o := &c.held[i].Header; o.Sequence == h.Sequence {
-			return false // a duplicate shows nothing
-		} else if o.PayloadType == h.PayloadType {
+		o := &c.held[i].Header
+		if o.Sequence == h.Sequence {
+			// A duplicate shows nothing, and a reused number speaks against RTP.
+			if o.Timestamp != h.Timestamp || o.Size != h.Size {
+				c.links, c.moved = 0, false
+			}
+			return false
+		}
+		if o.PayloadType == h.PayloadType {
 			last = o
 		}
 	}
@@ -115,7 +123,7 @@ func (c *candidate) link(h *Header) bool {
 		return false
 	}
 	c.links++
-	c.moved = c.moved || step > 0 && ticks > 0
+	c.moved = c.moved || step > 0 && ticks >= minTicks
 	return c.links >= proof && c.moved || c.links >= stillProof
 }
 

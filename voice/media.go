@@ -144,7 +144,7 @@ func (a *analyzer) follow(t *track) {
 	switch leg := a.calls.Leg(t.meter.source, t.meter.destination); {
 	case t.leg.Call == 0:
 		a.streams.bind(t, leg)
-	case leg.Call != 0 && leg.Call != t.leg.Call && !a.calls.callOf(leg).Invited.Before(t.seen):
+	case leg.Call != 0 && leg.Call != t.leg.Call && !a.calls.callOf(leg).setup.invited.Before(t.seen):
 		a.endStream(t)
 	}
 }
