@@ -103,15 +103,15 @@ func (m *Meter) add(h *Header) (index int64, how arrival, c *codec) {
 		m.cadence.event = true
 	case roleNoise:
 		m.cadence.noise++
+		m.measureTiming(h, at, index, how, w, c)
 	case roleMedia:
 		w.codec = c
-		m.measureTiming(h, at, index, how, w)
+		m.measureTiming(h, at, index, how, w, c)
 	}
 	return index, how, c
 }
 
-func (m *Meter) measureTiming(h *Header, at time.Duration, index int64, how arrival, w *window) {
-	c := w.codec
+func (m *Meter) measureTiming(h *Header, at time.Duration, index int64, how arrival, w *window, c *codec) {
 	if c.ClockRate == 0 {
 		c.inferClock(h.Timestamp, at)
 		return
