@@ -5,8 +5,7 @@ import (
 	"errors"
 	"net"
 
-	"golang.org/x/net/ipv4"
-	"golang.org/x/sys/unix"
+	"customeredge/internal/mmsg"
 )
 
 // batchSize is how many datagrams one system call reads or writes.
@@ -14,10 +13,14 @@ const batchSize = 32
 
 // serveUDP answers a batch at a time, until the socket is closed.
 func (s *Server) serveUDP(ctx context.Context, sock *sockets) {
-	conn := ipv4.NewPacketConn(sock.udp) // its batch calls serve IPv6 as well
-	in, out := newBatch(), newBatch()
+	conn, _ := sock.udp.SyscallConn() // it fails only for a nil socket
+	r, w := mmsg.NewReader(conn, batchSize, maxUDPSize), mmsg.NewWriter(conn, batchSize)
+	out := make([]mmsg.Message, batchSize)
+	for i := range out {
+		out[i].Data = make([]byte, maxUDPSize)
+	}
 	for {
-		n, err := conn.ReadBatch(in, 0)
+		in, err := r.Read()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -26,42 +29,32 @@ func (s *Server) serveUDP(ctx context.Context, sock *sockets) {
 			continue
 		}
 		ready := 0
-		for _, m := range in[:n] {
-			addr := m.Addr.(*net.UDPAddr)
-			from := origin{Client: Client{sock.Link, addr.AddrPort().Addr().Unmap()}, realm: sock.Realm, public: sock.Public}
-			reply, later := s.respond(out[ready].Buffers[0][:0], m.Buffers[0][:m.N], from)
+		for _, m := range in {
+			from := origin{Client: Client{sock.Link, m.Addr.IP()}, realm: sock.Realm, public: sock.Public}
+			reply, later := s.respond(out[ready].Data[:0], m.Data, from)
 			switch {
 			case reply != nil:
-				out[ready].Buffers[0], out[ready].Addr = reply, addr
+				out[ready] = mmsg.Message{Data: reply, Addr: m.Addr}
 				ready++
 			case later != nil:
+				addr := m.Addr
 				s.tasks.Go(func() {
-					later(ctx, func(reply []byte) {
-						s.writeBatch(conn, []ipv4.Message{{Buffers: [][]byte{reply}, Addr: addr}})
-					})
+					later(ctx, func(reply []byte) { s.writeBatch(mmsg.NewWriter(conn, 1), []mmsg.Message{{Data: reply, Addr: addr}}) })
 				})
 			}
 		}
-		s.writeBatch(conn, out[:ready])
+		s.writeBatch(w, out[:ready])
 	}
 }
 
 // writeBatch drops what it cannot send at once, so that one unreachable client delays no other.
-func (s *Server) writeBatch(conn *ipv4.PacketConn, batch []ipv4.Message) {
+func (s *Server) writeBatch(w *mmsg.Writer, batch []mmsg.Message) {
 	for len(batch) > 0 {
-		n, err := conn.WriteBatch(batch, unix.MSG_DONTWAIT)
+		n, err := w.Write(batch)
 		if err != nil {
 			s.count("write_failed")
 			n = 1
 		}
 		batch = batch[n:]
 	}
-}
-
-func newBatch() []ipv4.Message {
-	batch := make([]ipv4.Message, batchSize)
-	for i := range batch {
-		batch[i].Buffers = [][]byte{make([]byte, maxUDPSize)}
-	}
-	return batch
 }

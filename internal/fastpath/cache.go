@@ -33,10 +33,7 @@ const (
 type Cache struct {
 	objects bpfObjects
 	boot    time.Time // when the programs' clock read zero
-
-	// The arguments of system calls, kept here to spare allocations.
-	keys   [2]bpfTuple
-	values [2]bpfEntry
+	entries
 }
 
 // Load loads the programs for up to the given number of flows. It takes over the
@@ -65,6 +62,7 @@ func Load(flows int, links []nat.Link) (*Cache, error) {
 	if err := spec.LoadAndAssign(&c.objects, &ebpf.CollectionOptions{MapReplacements: old}); err != nil {
 		return nil, fmt.Errorf("loading the eBPF programs: %w", err)
 	}
+	c.fd = uint32(c.objects.CesFlows2.FD())
 	return c, nil
 }
 
@@ -106,8 +104,8 @@ func (c *Cache) Put(t packet.Translation) error {
 	if t.Ends[0] == t.Ends[1] {
 		c.values[nat.Callee] = c.values[nat.Caller]
 	}
-	if _, err := c.objects.CesFlows2.BatchUpdate(c.keys[:], c.values[:], nil); err != nil {
-		c.Delete(t.Ends)
+	if err := c.update(); err != nil {
+		c.delete()
 		return err
 	}
 	return nil
@@ -117,7 +115,7 @@ func (c *Cache) Put(t packet.Translation) error {
 func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
 	for i, t := range ends {
 		c.keys[i] = keyOf(t)
-		if v := &c.values[i]; c.objects.CesFlows2.Lookup(&c.keys[i], v) == nil {
+		if v := &c.values[i]; c.lookup(i) {
 			usage[i] = nat.Usage{Packets: v.Packets, Last: c.boot.Add(time.Duration(v.Last)), Flags: nat.Flags(v.Flags)}
 		}
 	}
@@ -126,17 +124,15 @@ func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
 
 // Delete removes a flow.
 func (c *Cache) Delete(ends [2]nat.Tuple) {
-	for i, t := range ends {
-		c.keys[i] = keyOf(t)
-		_ = c.objects.CesFlows2.Delete(&c.keys[i]) // it fails only if the key is not there
-	}
+	c.keys = [2]bpfTuple{keyOf(ends[0]), keyOf(ends[1])}
+	c.delete()
 }
 
 // Flows returns every flow. It removes any half of a flow that has
 // lost its other half.
 func (c *Cache) Flows() ([]packet.Translation, error) {
 	const batch = 4096
-	entries := make(map[bpfTuple]bpfEntry)
+	all := make(map[bpfTuple]bpfEntry)
 	keys, values := make([]bpfTuple, batch), make([]bpfEntry, batch)
 	for cursor, more := new(ebpf.MapBatchCursor), true; more; {
 		n, err := c.objects.CesFlows2.BatchLookup(cursor, keys, values, nil)
@@ -144,12 +140,12 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 			return nil, fmt.Errorf("reading the flow cache: %w", err)
 		}
 		for i, k := range keys[:n] {
-			entries[k] = values[i]
+			all[k] = values[i]
 		}
 	}
 	var flows []packet.Translation
-	for k, e := range entries {
-		switch other := entries[e.Other]; {
+	for k, e := range all {
+		switch other := all[e.Other]; {
 		case other.Other != k || e.Other != k && other.Role&roleCaller == e.Role&roleCaller:
 			c.Delete([2]nat.Tuple{k.tuple(), k.tuple()})
 		case e.Role&roleCaller != 0:

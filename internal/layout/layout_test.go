@@ -24,7 +24,7 @@ func imports(t *testing.T, dir string) []string {
 func TestLayers(t *testing.T) {
 	allowed := map[string][]string{
 		"nat":      nil,
-		"dnsproxy": nil,
+		"dnsproxy": {"internal/mmsg"},
 		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
 		"cetp":     {"nat"},

@@ -8,11 +8,12 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"customeredge/internal/mmsg"
 )
 
 // From linux/netfilter/nfnetlink_queue.h.
@@ -62,9 +63,12 @@ var (
 type Queue struct {
 	number uint16
 	conn   *netlink.Conn
-	raw    syscall.RawConn
-	reader
-	writer
+
+	reader  *mmsg.Reader
+	packets []Packet
+
+	writer  *mmsg.Writer
+	pending []byte // verdicts, until Flush
 }
 
 // Open binds a queue. If aggregates is set, the kernel hands over GSO packets
@@ -82,8 +86,6 @@ func Open(number uint16, aggregates bool) (*Queue, error) {
 		}
 		return nil, fmt.Errorf("binding NFQUEUE %d: %w", number, err)
 	}
-	q.reader.init()
-	q.writer.init()
 	return q, nil
 }
 
@@ -114,9 +116,11 @@ func (q *Queue) bind(aggregates bool) error {
 	}); err != nil {
 		return err
 	}
-	if q.raw, err = q.conn.SyscallConn(); err != nil {
+	raw, err := q.conn.SyscallConn()
+	if err != nil {
 		return err
 	}
+	q.reader, q.writer = mmsg.NewReader(raw, batchSize, maxMsg), mmsg.NewWriter(raw, 1)
 	return q.awaitAck()
 }
 

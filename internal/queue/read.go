@@ -1,11 +1,6 @@
 package queue
 
-import (
-	"os"
-	"unsafe"
-
-	"golang.org/x/sys/unix"
-)
+import "golang.org/x/sys/unix"
 
 const (
 	batchSize = 32
@@ -23,59 +18,21 @@ type Packet struct {
 	NoChecksum bool // its transport checksum is not filled in
 }
 
-// mmsghdr is the kernel's struct of that name.
-type mmsghdr struct {
-	unix.Msghdr
-	len uint32
-}
-
-type reader struct {
-	buffers []byte
-	iovecs  [batchSize]unix.Iovec
-	headers [batchSize]mmsghdr
-	packets []Packet
-
-	recv  func(fd uintptr) bool // made once, as a closure allocates
-	n     int
-	errno unix.Errno
-}
-
-func (r *reader) init() {
-	r.buffers = make([]byte, batchSize*maxMsg)
-	for i := range r.headers {
-		r.iovecs[i].Base = &r.buffers[i*maxMsg]
-		r.iovecs[i].SetLen(maxMsg)
-		r.headers[i].Iov = &r.iovecs[i]
-		r.headers[i].SetIovlen(1)
-	}
-	r.recv = func(fd uintptr) bool {
-		n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.headers[0])), batchSize, 0, 0, 0)
-		r.n, r.errno = int(n), errno
-		return errno != unix.EAGAIN
-	}
-}
-
 // Read waits for packets, and returns those that are ready. There may be none.
 func (q *Queue) Read() ([]Packet, error) {
-	if err := q.raw.Read(q.recv); err != nil {
-		return nil, err
-	}
-	if q.errno != 0 && q.errno != unix.EINTR {
-		return nil, os.NewSyscallError("recvmmsg", q.errno)
-	}
+	messages, err := q.reader.Read()
 	q.packets = q.packets[:0]
-	for i := range q.n {
+	for _, m := range messages {
 		// The kernel sends each packet as a datagram of its own. Anything else is
 		// an error for a verdict on a packet whose interface has since gone down.
-		msg := q.buffers[i*maxMsg:][:q.headers[i].len]
-		if len(msg) < unix.NLMSG_HDRLEN || native.Uint16(msg[4:]) != msgPacket {
+		if len(m.Data) < unix.NLMSG_HDRLEN || native.Uint16(m.Data[4:]) != msgPacket {
 			continue
 		}
-		if p, ok := parsePacket(msg[unix.NLMSG_HDRLEN:]); ok {
+		if p, ok := parsePacket(m.Data[unix.NLMSG_HDRLEN:]); ok {
 			q.packets = append(q.packets, p)
 		}
 	}
-	return q.packets, nil
+	return q.packets, err
 }
 
 func parsePacket(msg []byte) (p Packet, ok bool) {

@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"golang.org/x/sys/unix"
+
+	"customeredge/internal/mmsg"
 )
 
 const (
@@ -16,20 +18,6 @@ const (
 
 // ErrTooLong means that a packet was dropped, as netlink cannot carry it.
 var ErrTooLong = errors.New("packet too long for NFQUEUE")
-
-// writer collects verdicts until Flush.
-type writer struct {
-	pending []byte
-	send    func(fd uintptr) bool
-	err     error
-}
-
-func (w *writer) init() {
-	w.send = func(fd uintptr) bool {
-		_, w.err = unix.Write(int(fd), w.pending)
-		return !errors.Is(w.err, unix.EAGAIN)
-	}
-}
 
 // Drop discards a packet.
 func (q *Queue) Drop(id uint32) { q.verdict(id, verdictDrop, 0, nil) }
@@ -74,10 +62,7 @@ func (q *Queue) Flush() error {
 	if len(q.pending) == 0 {
 		return nil
 	}
-	err := q.raw.Write(q.send)
+	_, err := q.writer.Write([]mmsg.Message{{Data: q.pending}})
 	q.pending = q.pending[:0]
-	if err != nil {
-		return err
-	}
-	return q.err
+	return err
 }
