@@ -162,7 +162,7 @@ func (q *query) echoedOptions(a answer) (options []byte) {
 func (q *query) appendOPT(buf, options []byte, a answer, room int) []byte {
 	ttl := uint32(a.rcode>>4) << 24
 	if q.dnssecOK {
-		ttl |= 1 << 15
+		ttl |= flagDO
 	}
 	buf = append(buf, 0) // the root
 	buf = binary.BigEndian.AppendUint16(buf, dns.TypeOPT)

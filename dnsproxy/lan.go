@@ -29,7 +29,7 @@ func (s *Server) answerLAN(z *zones, q *query, name, zone string) (answer, <-cha
 	case err != nil:
 		return s.directoryError(z, q, zone, err), nil
 	}
-	return z.found(q, zone, addressRecords(q.name, addr)), nil
+	return z.foundAddress(q, zone, addr), nil
 }
 
 // answerServices adds no addresses, which would bind servers that the client may never use.

@@ -13,6 +13,9 @@ import (
 const (
 	headerSize = 12
 	maxUDPSize = 1232 // fits any IPv6 path without fragments
+
+	firstMetaType = 128     // RFC 6895
+	flagDO        = 1 << 15 // in an OPT record
 )
 
 // Bits of the header's second word.
@@ -61,6 +64,15 @@ func isQuery(wire []byte) bool {
 // parseQuery reads a message that passed isQuery. If it returns an error code, the query still
 // holds enough for a reply.
 func parseQuery(wire []byte, from origin) (q query, rcode int) {
+	if q, ok := parseUsual(wire, from); ok {
+		return q, dns.RcodeSuccess
+	}
+	return parseAny(wire, from)
+}
+
+func usableSize(offered uint16) int { return min(max(int(offered), dns.MinMsgSize), maxUDPSize) }
+
+func parseAny(wire []byte, from origin) (q query, rcode int) {
 	word := func(i int) uint16 { return binary.BigEndian.Uint16(wire[2*i:]) }
 	q = query{origin: from, id: word(0), flags: word(1), udpSize: dns.MinMsgSize}
 
@@ -80,7 +92,7 @@ func parseQuery(wire []byte, from origin) (q query, rcode int) {
 		if opt, ok := rr.(*dns.OPT); ok {
 			sound = sound && !q.edns && opt.Hdr.Name == "."
 			q.edns, q.dnssecOK, version = true, opt.Do(), opt.Version()
-			q.udpSize = min(max(int(opt.UDPSize()), dns.MinMsgSize), maxUDPSize)
+			q.udpSize = usableSize(opt.UDPSize())
 			if from.public && version == 0 {
 				sound = q.readOptions(opt) && (sound || bare && q.cookie != nil)
 			}
@@ -97,7 +109,7 @@ func parseQuery(wire []byte, from origin) (q query, rcode int) {
 	case bare:
 	case q.question.Qclass != dns.ClassINET, qtype == dns.TypeAXFR, qtype == dns.TypeIXFR:
 		return q, dns.RcodeRefused
-	case qtype >= 128 && qtype < dns.TypeANY: // the other meta types (RFC 6895)
+	case qtype >= firstMetaType && qtype < dns.TypeANY:
 		return q, dns.RcodeNotImplemented
 	}
 	return q, dns.RcodeSuccess
