@@ -205,6 +205,10 @@ func (g *gateway) tick(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-ticker.C:
+			const flowsInTurn = 128 // so that packets wait less than a millisecond
+			for more := true; more; {
+				g.turn(func(e *engine.Engine, now time.Time) { more = e.CheckFlows(now, flowsInTurn) })
+			}
 			g.turn(func(e *engine.Engine, now time.Time) {
 				e.Tick(now)
 				g.reserveTags(e)

@@ -145,13 +145,16 @@ func (s State) String() string { return [...]string{"opening", "established", "c
 func (f *Flow) State() State {
 	a, b := &f.Ends[Caller], &f.Ends[Callee]
 	switch {
-	case (a.flags|b.flags)&rst != 0, a.flags&b.flags&fin != 0:
+	case (a.flags|b.flags)&rst != 0, f.Finished():
 		return Closed
 	case a.flags&b.flags&ack != 0, f.Proto() != TCP && b.heard:
 		return Established
 	}
 	return Opening
 }
+
+// Finished reports whether both ends have sent FIN. Unlike a reset, that is final.
+func (f *Flow) Finished() bool { return f.Ends[Caller].flags&f.Ends[Callee].flags&fin != 0 }
 
 // Usage is what a cache knows of one end of a flow.
 type Usage struct {

@@ -145,7 +145,7 @@ func (e *Engine) Tick(now time.Time) {
 	e.tickPeers()
 	e.tickInbound()
 	e.expireLeases()
-	e.expireFlows()
+	e.CheckFlows(now, checksPerTick)
 	for _, l := range e.links {
 		n := l.fragments.Expire(now)
 		e.noteAbandoned(l, incompleteDatagram, n.Late)

@@ -54,6 +54,15 @@ func (e *Engine) refresh(f *nat.Flow) nat.State {
 	return f.State()
 }
 
+// stateOf is refresh for a caller that needs only the state, and spares the cache a
+// question that has one answer.
+func (e *Engine) stateOf(f *nat.Flow) nat.State {
+	if f.Finished() {
+		return nat.Closed
+	}
+	return e.refresh(f)
+}
+
 func (e *Engine) timeout(f *nat.Flow) time.Duration {
 	switch t := &e.cfg.Timeouts; {
 	case f.Proto() == nat.UDP:
@@ -67,11 +76,14 @@ func (e *Engine) timeout(f *nat.Flow) time.Duration {
 	}
 }
 
-func (e *Engine) expireFlows() {
-	for range checksPerTick {
+// CheckFlows does a Tick's work for up to n flows, and reports whether there may be
+// more. A second's flows come due together, so calling it first keeps a Tick short.
+func (e *Engine) CheckFlows(now time.Time, n int) (more bool) {
+	e.now = now
+	for range n {
 		f := e.flows.Due(e.now)
 		if f == nil {
-			return
+			return false
 		}
 		state := e.refresh(f)
 		left := e.timeout(f) - e.flows.Idle(e.now, f)
@@ -88,6 +100,7 @@ func (e *Engine) expireFlows() {
 		e.flows.Rank(f)
 		e.flows.Schedule(e.now, f, left)
 	}
+	return true
 }
 
 func (e *Engine) endFlow(f *nat.Flow) {

@@ -143,7 +143,7 @@ func (e *Engine) translate(a *arrival) error {
 		return unsupported
 	}
 	f, from := e.flows.Lookup(a.tuple())
-	if f != nil && a.IsSYN() && e.refresh(f) == nat.Closed {
+	if f != nil && a.IsSYN() && e.stateOf(f) == nat.Closed {
 		e.endFlow(f) // the same ports, but a new connection to admit
 		f, from = nil, nat.Caller
 	}

@@ -73,7 +73,7 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 		return nil, err
 	}
 	// A caller may reuse its port for another of the callee's addresses.
-	if old, _ := e.flows.Lookup(ends[nat.Callee].Tuple()); old != nil && e.refresh(old) == nat.Closed {
+	if old, _ := e.flows.Lookup(ends[nat.Callee].Tuple()); old != nil && e.stateOf(old) == nat.Closed {
 		e.endFlow(old)
 	}
 	f := &nat.Flow{Ends: ends, Granted: r.basis == byPinhole || r.basis == byEntrance && !r.lent}
@@ -217,7 +217,7 @@ func (e *Engine) withRoom(o *nat.Owner, try func() error) error {
 		if f == nil {
 			break
 		}
-		if e.refresh(f) == nat.Established || f == e.editing {
+		if e.stateOf(f) == nat.Established || f == e.editing {
 			e.flows.Rank(f)
 			continue
 		}

@@ -18,7 +18,7 @@ import (
 // share, so ces must keep taking both back from closed connections. The tuples
 // still fit in a conntrack table of the usual size.
 const (
-	callingHosts = 2
+	callingHosts = 3
 	firstPort    = 8000
 	calledPorts  = 4
 
