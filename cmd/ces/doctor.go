@@ -12,6 +12,7 @@ import (
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/terminal"
 )
 
 func doctorCommand(o *ces.Options) *cobra.Command {
@@ -42,9 +43,9 @@ finds a fault, but not for a warning.`
 func writeFindings(w io.Writer, findings []ces.Finding) error {
 	var text strings.Builder
 	for _, f := range findings {
-		fmt.Fprintf(&text, "%-8s %-11s %s\n", f.Level, f.Check, cell(f.Text))
+		fmt.Fprintf(&text, "%-8s %-11s %s\n", f.Level, f.Check, terminal.Cell(f.Text))
 		for line := range strings.Lines(f.Remedy) {
-			fmt.Fprintf(&text, "%-22s %s\n", "", cell(strings.TrimSuffix(line, "\n")))
+			fmt.Fprintf(&text, "%-22s %s\n", "", terminal.Cell(strings.TrimSuffix(line, "\n")))
 		}
 	}
 	_, err := io.WriteString(w, text.String())

@@ -10,12 +10,12 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/terminal"
 )
 
 func listCommands(o *ces.Options) []*cobra.Command {
@@ -47,7 +47,7 @@ func listCommand[T any](o *ces.Options, name, summary string, fetch func(admin.C
 		w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
 		for _, row := range rows(document) {
 			for i, text := range row {
-				row[i] = cell(text)
+				row[i] = terminal.Cell(text)
 			}
 			fmt.Fprintln(w, strings.Join(row, "\t"))
 		}
@@ -55,17 +55,6 @@ func listCommand[T any](o *ces.Options, name, summary string, fetch func(admin.C
 	})
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
-}
-
-// cell quotes text that a terminal would act on.
-func cell(text string) string {
-	switch {
-	case text == "":
-		return "-"
-	case strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
-		return strconv.Quote(text)
-	}
-	return text
 }
 
 func choose(b bool, yes, no string) string {

@@ -11,6 +11,7 @@ import (
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/terminal"
 )
 
 func peersCommand(o *ces.Options) *cobra.Command {
@@ -26,7 +27,7 @@ func blockCommand(o *ces.Options) *cobra.Command {
 			return "", errors.New("--for must be 1s or more")
 		}
 		result, err := block(cmd, o, d)
-		return fmt.Sprintf("%s is blocked for %v; sessions ended: %d", cell(cmd.Flags().Arg(0)), d, result.Ended), err
+		return fmt.Sprintf("%s is blocked for %v; sessions ended: %d", terminal.Cell(cmd.Flags().Arg(0)), d, result.Ended), err
 	})
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.Flags().DurationVar(&d, "for", time.Hour, "how long, up to 720h")
@@ -36,7 +37,7 @@ func blockCommand(o *ces.Options) *cobra.Command {
 func unblockCommand(o *ces.Options) *cobra.Command {
 	cmd := lineCommand("unblock HOST.ZONE", "Lift a block", func(cmd *cobra.Command) (string, error) {
 		_, err := block(cmd, o, 0)
-		return cell(cmd.Flags().Arg(0)) + " is no longer blocked", err
+		return terminal.Cell(cmd.Flags().Arg(0)) + " is no longer blocked", err
 	})
 	cmd.Args = cobra.ExactArgs(1)
 	return cmd

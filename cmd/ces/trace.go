@@ -13,6 +13,7 @@ import (
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/terminal"
 )
 
 const traceCaveat = "Packets on the fast path are not seen: of most flows, only the first packet shows."
@@ -34,7 +35,7 @@ func traceCommand(o *ces.Options) *cobra.Command {
 			if asJSON {
 				return json.NewEncoder(cmd.OutOrStdout()).Encode(ev)
 			}
-			_, err := fmt.Fprintln(cmd.OutOrStdout(), cell(traceLine(ev)))
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), terminal.Cell(traceLine(ev)))
 			return err
 		}
 		attached := func() { fmt.Fprintln(cmd.ErrOrStderr(), "Tracing until Ctrl-C.", traceCaveat) }

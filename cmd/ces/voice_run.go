@@ -1,0 +1,174 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"customeredge/internal/extract"
+	"customeredge/internal/report"
+	"customeredge/internal/terminal"
+	"customeredge/voice"
+)
+
+const (
+	progressInterval = 200 * time.Millisecond
+	maxAudioWarnings = 20
+)
+
+// An analysis hands the results of one run to its outputs.
+type analysis struct {
+	console  *terminal.Console
+	reports  []report.Writer
+	extracts []extract.Writer
+	overview report.Overview
+	warnings []string // ours, beside the analyzer's
+	streams  int
+	shown    time.Time // the progress
+}
+
+func (f *analyzeFlags) analyze(ctx context.Context, stdout io.Writer, console *terminal.Console) (err error) {
+	a := &analysis{console: console, overview: report.Overview{Title: cmp.Or(f.iface, strings.Join(f.files, ", "))}}
+	defer func() {
+		console.Status("")
+		err = errors.Join(err, toEach(a.extracts, extract.Writer.Close))
+	}()
+	if err := a.open(f, stdout); err != nil {
+		return err
+	}
+	source, options := voice.Files(f.files...), a.options(f)
+	if f.iface != "" {
+		source = voice.Interface(f.iface)
+	}
+	o := &a.overview
+	if o.Summary, err = voice.Analyze(ctx, source, options); err != nil {
+		return err
+	}
+	o.Summary.Warnings = append(o.Summary.Warnings, a.warnings...)
+	if len(f.compare) > 0 {
+		if err := a.compare(ctx, source, voice.Files(f.compare...), options); err != nil {
+			return err
+		}
+	}
+	console.Status("")
+	return toEach(a.reports, func(w report.Writer) error { return w.Finish(*o) })
+}
+
+func (a *analysis) open(f *analyzeFlags, stdout io.Writer) error {
+	audio := func(dir string) (extract.Writer, error) { return extract.NewAudio(dir, f.jitterBuffer, a.warnOfAudio) }
+	err := errors.Join(
+		addOutput(&a.reports, f.csv, report.NewCSV),
+		addOutput(&a.reports, f.html, report.NewHTML),
+		addOutput(&a.extracts, f.pcap, extract.NewPcaps),
+		addOutput(&a.extracts, f.payloads, extract.NewPayloads),
+		addOutput(&a.extracts, f.packets, extract.NewList),
+		addOutput(&a.extracts, f.wav, audio),
+	)
+	// Last, so that the files are whole even if a pipe is closed early.
+	if f.json {
+		a.reports = append(a.reports, report.NewJSON(stdout))
+	} else {
+		a.reports = append(a.reports, report.NewTable(stdout))
+	}
+	return err
+}
+
+func addOutput[W any](outputs *[]W, name string, create func(string) (W, error)) error {
+	if name == "" {
+		return nil
+	}
+	w, err := create(name)
+	if err == nil {
+		*outputs = append(*outputs, w)
+	}
+	return err
+}
+
+func toEach[W any](outputs []W, give func(W) error) (err error) {
+	for _, w := range outputs {
+		err = errors.Join(err, give(w))
+	}
+	return err
+}
+
+func (a *analysis) options(f *analyzeFlags) voice.Options {
+	o := voice.Options{MinLength: int(f.minLength), Warning: a.warn}
+	for _, n := range f.payloadTypes {
+		o.PayloadTypes = append(o.PayloadTypes, uint8(n))
+	}
+	if len(a.extracts) > 0 {
+		o.Packet = func(p *voice.Packet) error {
+			return toEach(a.extracts, func(w extract.Writer) error { return w.Packet(p) })
+		}
+	}
+	o.Stream = func(s voice.Stream) error {
+		a.streams++
+		return errors.Join(
+			toEach(a.extracts, func(w extract.Writer) error { return w.EndStream(s.ID) }),
+			toEach(a.reports, func(w report.Writer) error { return w.Stream(s) }),
+		)
+	}
+	o.Call = func(c voice.Call) error {
+		a.overview.Totals.Add(c)
+		if f.iface != "" {
+			a.console.Notice(report.Line(c))
+		}
+		return errors.Join(
+			toEach(a.extracts, func(w extract.Writer) error { return w.EndCall(c.Number) }),
+			toEach(a.reports, func(w report.Writer) error { return w.Call(c) }),
+		)
+	}
+	o.Reporter = func(r voice.Reporter) error {
+		return toEach(a.reports, func(w report.Writer) error { return w.Reporter(r) })
+	}
+	o.Progress = func(p voice.Progress) {
+		if a.shown.IsZero() && f.iface != "" {
+			a.console.Notice("Capturing on " + f.iface + " until Ctrl-C.")
+		}
+		a.progress(p)
+	}
+	return o
+}
+
+func (a *analysis) progress(p voice.Progress) {
+	if time.Since(a.shown) < progressInterval {
+		return
+	}
+	a.shown = time.Now()
+	text := fmt.Sprintf("%d packets; %d calls and %d streams have ended", p.Frames, a.overview.Totals.Calls, a.streams)
+	if p.Total > 0 {
+		text = fmt.Sprintf("%d%% of %.1f MB: %s", 100*p.Bytes/p.Total, float64(p.Total)/1e6, text)
+	}
+	a.console.Status(text)
+}
+
+func (a *analysis) compare(ctx context.Context, first, second voice.Source, options voice.Options) error {
+	a.console.Status("comparing the two points")
+	c, err := voice.Compare(ctx, first, second, options, func(p voice.Path) error {
+		return toEach(a.reports, func(w report.Writer) error { return w.Path(p) })
+	})
+	if err != nil && ctx.Err() != nil {
+		c.Warnings, err = []string{"stopped before the end of the comparison"}, nil
+		a.warn(c.Warnings[0])
+	}
+	a.overview.Comparison = &c
+	a.overview.Summary.Warnings = append(a.overview.Summary.Warnings, c.Warnings...)
+	return err
+}
+
+func (a *analysis) warn(text string) { a.console.Notice("warning: " + text) }
+
+func (a *analysis) warnOfAudio(text string) {
+	switch n := len(a.warnings); {
+	case n > maxAudioWarnings:
+		return
+	case n == maxAudioWarnings:
+		text = "further warnings about WAV files are left out"
+	}
+	a.warnings = append(a.warnings, text)
+	a.warn(text)
+}

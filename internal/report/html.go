@@ -1,0 +1,286 @@
+package report
+
+import (
+	"bufio"
+	"bytes"
+	_ "embed" // for report.css
+	"errors"
+	"fmt"
+	"html"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"customeredge/voice"
+)
+
+//go:embed report.css
+var styles string
+
+// A browser cannot show much more. Entries with a problem are counted apart,
+// so that good calls do not crowd them out.
+const (
+	maxEntries     = 1000 // of each section
+	maxCallStreams = 64
+)
+
+// A stream has a problem from these on.
+const (
+	badLossPercent = 1
+	badJitterMs    = 30
+)
+
+// The policy lets the page run and fetch nothing, whatever it holds.
+const pageHead = `<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Calls in %s</title>
+`
+
+// NewHTML returns a Writer of one page that needs no other file and no script.
+func NewHTML(name string) (Writer, error) {
+	f, err := os.Create(name)
+	return &htmlWriter{file: f, waiting: map[uint64]*callStreams{}}, err
+}
+
+type htmlWriter struct {
+	file                             *os.File
+	calls, streams, reporters, paths section
+	waiting                          map[uint64]*callStreams // for their call to end
+}
+
+type callStreams struct {
+	shown   []voice.Stream
+	omitted int
+	bad     bool
+}
+
+// A section is a list of entries under one heading.
+type section struct {
+	spool
+	good, bad int
+}
+
+// add has draw write an entry, if there is room for it.
+func (s *section) add(bad bool, draw func(*markup)) error {
+	n := &s.good
+	if bad {
+		n = &s.bad
+	}
+	if *n++; *n > maxEntries {
+		return nil
+	}
+	var m markup
+	draw(&m)
+	_, err := m.WriteTo(s)
+	return err
+}
+
+func (s *section) print(w io.Writer, title string, heading []string) error {
+	if s.good+s.bad == 0 {
+		return nil
+	}
+	var before, after markup
+	before.printf("<h2>%s</h2>\n", title)
+	if heading != nil {
+		before.printf(`<div class="card scroll"><table>`)
+		before.row("th", heading)
+		after.printf("</table></div>\n")
+	}
+	if good, bad := max(s.good-maxEntries, 0), max(s.bad-maxEntries, 0); good+bad > 0 {
+		after.printf("<p class=dim>%d more are left out, %d of them with a problem. JSON and CSV have them all.</p>\n", good+bad, bad)
+	}
+	return errors.Join(before.writeTo(w), s.copyTo(w), after.writeTo(w))
+}
+
+func troubled(s voice.Stream) bool {
+	for _, w := range s.Windows {
+		if w.LossPercent >= badLossPercent || w.JitterMs != nil && *w.JitterMs >= badJitterMs {
+			return true
+		}
+	}
+	return false
+}
+
+func (h *htmlWriter) Stream(s voice.Stream) error {
+	bad := troubled(s)
+	if s.Call == 0 {
+		return h.streams.add(bad, func(m *markup) {
+			m.open(bad, h.streams.good+h.streams.bad, "stream-"+count(s.ID))
+			m.printf("<b>%d</b><span>%s → %s</span><span class=dim>%s</span>", s.ID, s.Source, s.Destination, clock(s.Start))
+			m.tag(false, s.Codec)
+			m.quality([]voice.Stream{s})
+			m.printf("</summary>")
+			m.streams([]voice.Stream{s})
+			m.printf("</details>\n")
+		})
+	}
+	if h.waiting[s.Call] == nil {
+		h.waiting[s.Call] = new(callStreams)
+	}
+	c := h.waiting[s.Call]
+	if c.bad = c.bad || bad; len(c.shown) < maxCallStreams {
+		c.shown = append(c.shown, s)
+	} else {
+		c.omitted++
+	}
+	return nil
+}
+
+func (h *htmlWriter) Call(c voice.Call) error {
+	var streams callStreams
+	if waiting := h.waiting[c.Number]; waiting != nil {
+		streams = *waiting
+	}
+	delete(h.waiting, c.Number)
+	bad := streams.bad || c.OneWay || c.Category == voice.Failed
+	return h.calls.add(bad, func(m *markup) {
+		m.open(bad, h.calls.good+h.calls.bad, "call-"+count(c.Number))
+		m.printf("<b>%d</b><span><bdi>%s</bdi> → <bdi>%s</bdi></span><span class=dim>%s</span>", c.Number, party(c.Caller), party(c.Callee), clock(c.Messages[0].Time))
+		m.tag(c.Category == voice.Failed, category(c.Category))
+		m.tag(c.OneWay, remarks(c))
+		m.quality(streams.shown)
+		m.printf("</summary>")
+		facts(m, callFacts(), c)
+		m.streams(streams.shown)
+		if streams.omitted > 0 {
+			m.printf("<p class=dim>%d more streams are left out.</p>", streams.omitted)
+		}
+		m.ladder(c)
+		m.printf("</details>\n")
+	})
+}
+
+func (h *htmlWriter) Reporter(r voice.Reporter) error {
+	return h.reporters.add(false, func(m *markup) { m.row("td", reporterColumns().row(r)) })
+}
+
+func (h *htmlWriter) Path(p voice.Path) error {
+	return h.paths.add(p.LossPercent >= badLossPercent, func(m *markup) { m.row("td", pathColumns().row(p)) })
+}
+
+func (h *htmlWriter) Finish(o Overview) error {
+	var m markup
+	m.printf(pageHead, o.Title)
+	m.WriteString("<style>\n" + styles + "</style>\n")
+	m.printf("<h1>Calls in %s</h1>\n<div class=card>", o.Title)
+	facts(&m, overviewColumns(), o)
+	m.printf("</div>\n")
+	for _, warning := range o.Summary.Warnings {
+		m.printf("<p class=warning>Warning: %s</p>\n", warning)
+	}
+	m.printf("<p class=dim>MOS is estimated from loss and delay by the E-model. Charts have a step every 15 seconds.</p>\n")
+	m.printf(`<input type=checkbox id=problems> <label for=problems>Only those with a problem</label>`)
+	w := bufio.NewWriter(h.file)
+	return errors.Join(
+		m.writeTo(w),
+		h.paths.print(w, "Between the two points", pathColumns().names()),
+		h.calls.print(w, "Calls", nil),
+		h.streams.print(w, "Streams of no call", nil),
+		h.reporters.print(w, "RTCP with no stream", reporterColumns().names()),
+		w.Flush(), h.file.Close(),
+	)
+}
+
+func callFacts() columns[voice.Call] {
+	who := func(p voice.Party) string {
+		return strings.TrimSpace(p.Name+" "+p.URI) + " at " + p.Address.String() + when(p.Agent != "", " ("+p.Agent+")")
+	}
+	after := func(c voice.Call, t time.Time) string { return when(!t.IsZero(), offset(t.Sub(c.Messages[0].Time))) }
+	return columns[voice.Call]{
+		{"Caller", func(c voice.Call) string { return who(c.Caller) }},
+		{"Callee", func(c voice.Call) string { return who(c.Callee) }},
+		{"Call-ID", func(c voice.Call) string { return c.ID }},
+		{"Rang", func(c voice.Call) string { return after(c, c.Rang) }},
+		{"Answered", func(c voice.Call) string { return after(c, c.Answered) }},
+		{"Caller's voice", func(c voice.Call) string { return after(c, c.CallerVoice) }},
+		{"Callee's voice", func(c voice.Call) string { return after(c, c.CalleeVoice) }},
+		{"Ended", func(c voice.Call) string { return when(!c.Ended.IsZero(), after(c, c.Ended)+", ") + ending(c) }},
+		{"Time to voice", func(c voice.Call) string { return delay(c.TimeToVoice) }},
+		{"Codecs", func(c voice.Call) string { return strings.Join(c.Codecs, ", ") }},
+	}
+}
+
+func offset(d time.Duration) string { return fmt.Sprintf("%+.3f s", d.Seconds()) }
+
+// A markup is HTML being written.
+type markup struct{ bytes.Buffer }
+
+// printf escapes every argument but numbers, so only the format is markup.
+func (m *markup) printf(format string, args ...any) {
+	escaped := make([]any, len(args))
+	for i, arg := range args {
+		switch arg.(type) {
+		case int, uint64, float64:
+			escaped[i] = arg
+		default:
+			escaped[i] = html.EscapeString(fmt.Sprint(arg))
+		}
+	}
+	fmt.Fprintf(m, format, escaped...)
+}
+
+func (m *markup) writeTo(w io.Writer) error {
+	_, err := m.WriteTo(w)
+	return err
+}
+
+// open starts the nth entry of a section. The first is shown unfolded.
+func (m *markup) open(bad bool, nth int, id string) {
+	m.printf(`<details class="card %s" id="%s" %s><summary>`, when(bad, "problem"), id, when(nth == 1, "open"))
+}
+
+func (m *markup) tag(bad bool, text string) {
+	if text != "" {
+		m.printf(`<span class="tag %s">%s</span>`, when(bad, "bad"), text)
+	}
+}
+
+func (m *markup) row(element string, cells []string) {
+	m.printf("<tr>")
+	for _, cell := range cells {
+		m.printf("<%s>%s", element, cell)
+	}
+	m.printf("</tr>\n")
+}
+
+func facts[T any](m *markup, list columns[T], v T) {
+	m.printf("<dl>")
+	for _, c := range list {
+		if value := c.value(v); value != "" {
+			m.printf("<dt>%s<dd>%s", c.name, value)
+		}
+	}
+	m.printf("</dl>")
+}
+
+// quality tags an entry with its worst stream.
+func (m *markup) quality(streams []voice.Stream) {
+	var lossPercent float64
+	var mos *float64
+	bad := false
+	for _, s := range streams {
+		lossPercent, bad = max(lossPercent, s.LossPercent), bad || troubled(s)
+		if s.MOS != nil && (mos == nil || *s.MOS < *mos) {
+			mos = s.MOS
+		}
+	}
+	m.tag(bad, when(len(streams) > 0, fmt.Sprintf("%.1f%% lost", lossPercent)+optional(", MOS about %.1f", mos)))
+}
+
+func (m *markup) streams(streams []voice.Stream) {
+	if len(streams) == 0 {
+		return
+	}
+	table := streamColumns()
+	m.printf("<div class=scroll><table>")
+	m.row("th", table.names())
+	for _, s := range streams {
+		m.row("td", table.row(s))
+	}
+	m.printf("</table></div>")
+	m.charts(streams)
+}

@@ -1,0 +1,59 @@
+package report
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+
+	"customeredge/voice"
+)
+
+// NewJSON returns a Writer of one JSON object, with a line for each element of its lists.
+func NewJSON(w io.Writer) Writer { return &jsonWriter{w: w} }
+
+type jsonWriter struct {
+	w                                io.Writer
+	calls, streams, reporters, paths jsonList
+}
+
+type jsonList struct {
+	spool
+	separator string
+}
+
+func (l *jsonList) add(element any) error {
+	text, err := json.Marshal(element)
+	if err == nil {
+		_, err = fmt.Fprintf(l, "%s\n    %s", l.separator, text)
+	}
+	l.separator = ","
+	return err
+}
+
+func (j *jsonWriter) Call(c voice.Call) error         { return j.calls.add(c) }
+func (j *jsonWriter) Stream(s voice.Stream) error     { return j.streams.add(s) }
+func (j *jsonWriter) Reporter(r voice.Reporter) error { return j.reporters.add(r) }
+func (j *jsonWriter) Path(p voice.Path) error         { return j.paths.add(p) }
+
+func (j *jsonWriter) Finish(o Overview) error {
+	rest, err := json.MarshalIndent(o, "", "  ")
+	if err != nil {
+		return err
+	}
+	w := bufio.NewWriter(j.w)
+	fmt.Fprint(w, "{")
+	names := []string{"calls", "streams", "rtcp_only", "paths"}
+	for i, list := range []*jsonList{&j.calls, &j.streams, &j.reporters, &j.paths} {
+		fmt.Fprintf(w, "\n  %q: [", names[i])
+		if err := list.copyTo(w); err != nil {
+			return err
+		}
+		if list.separator != "" {
+			fmt.Fprint(w, "\n  ")
+		}
+		fmt.Fprint(w, "],")
+	}
+	fmt.Fprintf(w, "%s\n", rest[len("{"):])
+	return w.Flush()
+}
