@@ -13,17 +13,25 @@ import (
 
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+	"golang.org/x/time/rate"
 )
 
 // ErrLocked means that a running gateway has the directory.
 var ErrLocked = errors.New("in use by a running gateway")
 
+// Nobody waits for a lease to be stored. So past a burst they go to disk at intervals,
+// and a crowd of calls does not keep it syncing.
+const (
+	leaseBurst    = 100
+	leaseInterval = 100 * time.Millisecond
+)
+
 // A Store writes changes in the background, many to a transaction. It keeps
 // only the latest change to each record, so its queue is no longer than the
 // tables that it mirrors.
 type Store struct {
-	db   *bbolt.DB
-	kick chan struct{}
+	db          *bbolt.DB
+	kick, nudge chan struct{} // a change is queued that is urgent, or is not
 
 	mu     sync.Mutex
 	queued map[slot]Change
@@ -35,7 +43,7 @@ func Open(dir string) (*Store, Snapshot, error) {
 	if err := prepare(dir); err != nil {
 		return nil, Snapshot{}, err
 	}
-	s := &Store{kick: make(chan struct{}, 1), queued: make(map[slot]Change)}
+	s := &Store{kick: make(chan struct{}, 1), nudge: make(chan struct{}, 1), queued: make(map[slot]Change)}
 	path := filepath.Join(dir, "state.db")
 	snap, err := s.load(path)
 	if err == nil {
@@ -82,10 +90,14 @@ func (s *Store) Close() error { return s.db.Close() }
 func (s *Store) Put(c Change) uint64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.queued[c.slot()] = c
+	at, signal := c.slot(), s.kick
+	if at.bucket == leasesBucket {
+		signal = s.nudge
+	}
+	s.queued[at] = c
 	s.serial++
 	select {
-	case s.kick <- struct{}{}:
+	case signal <- struct{}{}:
 	default:
 	}
 	return s.serial
@@ -138,17 +150,40 @@ func write(tx *bbolt.Tx, at slot, c Change) error {
 // Run flushes changes as they come and reports each result, until ctx ends.
 // After a failure it tries again every second.
 func (s *Store) Run(ctx context.Context, done func(serial uint64, err error)) {
-	kick, retry := s.kick, (<-chan time.Time)(nil)
-	for ctx.Err() == nil {
-		select {
-		case <-ctx.Done():
-		case <-kick:
-		case <-retry:
+	pace := rate.NewLimiter(rate.Every(leaseInterval), leaseBurst)
+	for err := error(nil); ctx.Err() == nil; {
+		if err != nil {
+			pause(ctx, time.Second, nil)
+		} else {
+			s.await(ctx, pace)
 		}
-		serial, err := s.Flush()
-		if kick, retry = s.kick, nil; err != nil {
-			kick, retry = nil, time.After(time.Second)
-		}
+		var serial uint64
+		serial, err = s.Flush()
 		done(serial, err)
+	}
+}
+
+// await returns when there is something to flush, or ctx ends.
+func (s *Store) await(ctx context.Context, pace *rate.Limiter) {
+	select {
+	case <-ctx.Done():
+	case <-s.kick:
+	case <-s.nudge:
+		if !pace.Allow() {
+			pause(ctx, leaseInterval, s.kick)
+			pace.Allow() // spends what the pause has earned
+		}
+	}
+	select {
+	case <-s.nudge: // the flush will cover it
+	default:
+	}
+}
+
+func pause(ctx context.Context, d time.Duration, unless <-chan struct{}) {
+	select {
+	case <-ctx.Done():
+	case <-unless:
+	case <-time.After(d):
 	}
 }
