@@ -198,10 +198,32 @@ func (e *Engine) mapSocket(h *host, s nat.Socket) (m *nat.Mapping, err error) {
 		}
 	}
 	err = e.withRoom(&h.outbound.Owner, func() (err error) {
-		m, err = e.ports.Map(s, &h.outbound.Owner)
+		if m, err = e.ports.Map(s, &h.outbound.Owner); errors.Is(err, nat.ErrFull) && e.sweepPorts() {
+			m, err = e.ports.Map(s, &h.outbound.Owner)
+		}
 		return err
 	})
 	return m, limitReason(err, portsShare, portLimit)
+}
+
+const portsInSweep = 32
+
+// sweepPorts gives up the oldest finished flows, and reports whether there were any.
+// A lone free port would be slow to find and easy to guess.
+func (e *Engine) sweepPorts() bool {
+	for i := range portsInSweep {
+		f := e.flows.Spare(nil)
+		if f == nil || !f.Finished() || f == e.editing {
+			return i > 0
+		}
+		e.reclaim(f)
+	}
+	return true
+}
+
+func (e *Engine) reclaim(f *nat.Flow) {
+	e.endFlow(f)
+	e.events[event{"flow", "reclaimed"}]++
 }
 
 // withRoom calls try until it succeeds, giving up a spare flow each time that
@@ -221,8 +243,7 @@ func (e *Engine) withRoom(o *nat.Owner, try func() error) error {
 			e.flows.Rank(f)
 			continue
 		}
-		e.endFlow(f)
-		e.events[event{"flow", "reclaimed"}]++
+		e.reclaim(f)
 		err = try()
 	}
 	return err
