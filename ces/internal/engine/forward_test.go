@@ -215,17 +215,31 @@ type discard struct{ Output }
 func (discard) Forward(Ticket, nat.Link, []byte) {}
 
 func TestAKnownFlowAllocatesNothing(t *testing.T) {
-	w := newWorld(t)
-	a := w.machine("hosta")
-	sent := opener(nat.UDP, a.at(1000), w.machine("hostd").at(9)).Bytes()
-	a.send(slices.Clone(sent))
-	w.a.out = discard{}
-	buf := make([]byte, len(sent))
-	if n := testing.AllocsPerRun(100, func() {
-		copy(buf, sent)
-		w.a.Handle(w.now, Packet{Link: office, Data: buf})
-	}); n != 0 || w.a.forwarded != 102 {
-		t.Errorf("%v allocations for each of %d packets", n, w.a.forwarded)
+	for proto, port := range map[nat.Proto]uint16{nat.TCP: 80, nat.UDP: 8000, nat.ICMP: 0} {
+		for _, callee := range []string{"hostd", "twin", "hostb"} {
+			t.Run(fmt.Sprint(proto, " to ", callee), func(t *testing.T) {
+				w := newWorld(t)
+				a, b := w.machine("hosta"), w.machine(callee)
+				out := opener(proto, a.at(1000), a.find(b, port))
+				a.send(out.Bytes())
+				b.send(answer(b.receive()).Bytes())
+				a.receive()
+
+				// Each end's packets, as they reach site A.
+				f, _ := w.a.flows.Lookup(nat.Tuple{Link: office, Proto: proto, Src: out.Src, Dst: out.Dst})
+				w.a.out = discard{}
+				for side, end := range tuples(f) {
+					sent := packettest.Spec{Proto: proto, Src: end.Src, Dst: end.Dst, Flags: packet.ACK, Reply: side == int(nat.Callee)}.Bytes()
+					buf, before := make([]byte, len(sent)), w.a.forwarded
+					if n := testing.AllocsPerRun(100, func() {
+						copy(buf, sent)
+						w.a.Handle(w.now, Packet{Link: end.Link, Data: buf})
+					}); n != 0 || w.a.forwarded-before != 101 {
+						t.Errorf("%v allocations for each of %d packets from %v", n, w.a.forwarded-before, end.Src)
+					}
+				}
+			})
+		}
 	}
 }
 
