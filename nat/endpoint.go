@@ -6,6 +6,8 @@
 package nat
 
 import (
+	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -37,7 +39,11 @@ func (p Proto) String() string {
 // An ID names a host within its site. Zero is no host.
 type ID uint32
 
-func (id ID) String() string { return fmt.Sprintf("%08x", uint32(id)) }
+func (id ID) String() string { return string(id.appendTo(nil)) }
+
+func (id ID) appendTo(b []byte) []byte {
+	return hex.AppendEncode(b, binary.BigEndian.AppendUint32(make([]byte, 0, 4), uint32(id)))
+}
 
 // Kind says where an endpoint lives.
 type Kind uint8
@@ -65,13 +71,14 @@ func (e Endpoint) IsPublic() bool { return e.Kind == Public }
 // MarshalText gives a form that can be stored: the kind, a colon, and the ID, the
 // ID and zone, or the address.
 func (e Endpoint) MarshalText() ([]byte, error) {
+	b := make([]byte, 0, 24)
 	switch e.Kind {
 	case Local:
-		return []byte("local:" + e.ID.String()), nil
+		return e.ID.appendTo(append(b, "local:"...)), nil
 	case Peer:
 		return []byte("peer:" + e.ID.String() + "." + e.Zone), nil
 	case Public:
-		return []byte("public:" + e.Addr.String()), nil
+		return e.Addr.AppendTo(append(b, "public:"...)), nil
 	case Foreign:
 		return []byte("foreign:" + e.Addr.String()), nil
 	}
@@ -81,8 +88,8 @@ func (e Endpoint) MarshalText() ([]byte, error) {
 // UnmarshalText is the inverse of MarshalText.
 func (e *Endpoint) UnmarshalText(text []byte) error {
 	kind, rest, _ := strings.Cut(string(text), ":")
-	hex, zone, _ := strings.Cut(rest, ".")
-	id, _ := strconv.ParseUint(hex, 16, 32)
+	digits, zone, _ := strings.Cut(rest, ".")
+	id, _ := strconv.ParseUint(digits, 16, 32)
 	addr, _ := netip.ParseAddr(rest)
 	switch {
 	case len(text) == 0:

@@ -38,6 +38,7 @@ func (l *lease) save() {
 		Payer: l.payer.host, Inbound: l.payer.inbound, Expected: slices.Clone(l.expected),
 		Tokens: keptAliases(l.tokens), Borrowed: keptAliases(l.borrowed),
 	}
+	s.Pinholes = slices.Grow(s.Pinholes, len(l.holes))
 	for _, hole := range l.holes {
 		g := l.e.grants[hole]
 		p := state.Pinhole{
