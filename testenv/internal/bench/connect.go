@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"runtime"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -14,9 +15,9 @@ import (
 	"customeredge/testenv/internal/testbed"
 )
 
-// Two hosts bring more ports than ces has to give, and each more flows than its
-// share, so ces must keep taking both back from closed connections. The tuples
-// still fit in a conntrack table of the usual size.
+// Three hosts use more ports than ces has to give, so it must keep taking them back
+// from closed connections. Their tuples still fit in a conntrack table of the usual
+// size.
 const (
 	callingHosts = 3
 	firstPort    = 8000
@@ -53,6 +54,8 @@ func connectors() []contender {
 // and close. It fails if one does. Each end is a thread that calls the kernel
 // directly, to cost as little as it can beside the gateway.
 func newConnections(ctx context.Context, bed *testbed.Bed, length time.Duration) (w work, err error) {
+	// With no processor idle, Go would take theirs away at nearly every call.
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 4))
 	serving, stop := context.WithCancel(ctx)
 	defer stop()
 	group, serving := errgroup.WithContext(serving)
