@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"customeredge/voice/internal/capture"
+	"customeredge/voice/internal/sip"
 )
 
 const (
@@ -56,6 +57,7 @@ type analyzer struct {
 	err     error // the first from a function of Options
 
 	calls      *Tracker
+	tcp        connections
 	streams    streamTable
 	candidates candidates
 
@@ -99,19 +101,13 @@ func (a *analyzer) take(p *capture.Packet) {
 			a.takeRTP(p, &h, ssrc, payload)
 		} else if isRTCP(p.Payload) {
 			a.takeRTCP(p)
-		} else if looksLikeSIP(p.Payload) {
+		} else if sip.Likely(p.Payload) {
 			if leg := a.calls.Message(p.Time, p.Source, p.Destination, p.Payload); leg.Call != 0 {
-				a.tookSIP(p, leg)
+				give(a, a.Packet, a.describe(p, KindSIP, leg))
 			}
 		}
 	case capture.TCP:
-		legs, isSIP := a.calls.segment(p.Time, p.Source, p.Destination, p.Seq, p.Payload)
-		if isSIP && len(legs) == 0 {
-			a.tookSIP(p, Leg{})
-		}
-		for _, leg := range legs {
-			a.tookSIP(p, leg)
-		}
+		a.takeSegment(p)
 	case capture.Malformed:
 		s.Skipped.Malformed++
 	case capture.UnknownLink:
@@ -121,15 +117,9 @@ func (a *analyzer) take(p *capture.Packet) {
 	}
 }
 
-func (a *analyzer) tookSIP(p *capture.Packet, leg Leg) {
-	if a.Packet != nil {
-		give(a, a.Packet, a.describe(p, KindSIP, leg))
-	}
-}
-
 func (a *analyzer) describe(p *capture.Packet, kind Kind, leg Leg) *Packet {
 	a.packet = Packet{
-		Frame: p.Frame, Fragments: p.Fragments, Kind: kind, TCP: p.Kind == capture.TCP,
+		Frame: p.Frame, Fragments: p.Fragments, Kind: kind,
 		Source: p.Source, Destination: p.Destination, Leg: leg, Payload: p.Payload,
 	}
 	return &a.packet
@@ -150,6 +140,7 @@ func (a *analyzer) advance(to time.Time) {
 		a.sweepStreams()
 		a.candidates.expire(a.now)
 		a.calls.Expire(a.now)
+		a.tcp.expire(a.now)
 	}
 }
 
@@ -171,10 +162,7 @@ func (a *analyzer) close() {
 	for _, t := range a.streams.all {
 		a.endStream(t)
 	}
-	a.calls.Close()
-	for _, w := range a.calls.warnings() {
-		a.warn(w)
-	}
+	a.closeCalls()
 	skipped := &a.summary.Skipped
 	if skipped.OverLimit > 0 {
 		a.warn(fmt.Sprintf("%d packets were not measured, as %d streams were in progress", skipped.OverLimit, a.streams.limit))

@@ -65,7 +65,8 @@ func firstAudio(media []sip.Media) (sip.Media, bool) {
 	return sip.Media{}, false
 }
 
-// take follows offers and answers. A refused offer changes nothing.
+// take follows offers and answers. A refused offer changes nothing. A message
+// is initial if it is of the INVITE that sets the call up.
 func (s *session) take(m *message, initial bool) {
 	r := &s.sides[m.requester()]
 	switch {
@@ -73,45 +74,45 @@ func (s *session) take(m *message, initial bool) {
 		if r.awaitsAnswer && m.hasSDP {
 			r.awaitsAnswer = false
 			s.answer(m)
-			s.agree(m.at, r.offer, termsOf(m))
+			s.agree(m.at, r.offer, termsOf(m), initial)
 		}
-	case m.Method != "INVITE" && m.Method != "UPDATE":
+	case m.Method != "INVITE" && m.Method != "UPDATE", m.Status >= 300:
 	case m.Status == 0:
 		if !r.asked || m.CSeq > r.cseq {
 			r.cseq, r.offer, r.asked, r.settled = m.CSeq, termsOf(m), true, false
 		}
 	case initial:
-		if m.Status < 300 && r.offer.stated {
+		if r.offer.stated {
 			s.answer(m)
 		}
-		if m.accepts() && s.agreed.IsZero() && !r.awaitsAnswer {
-			s.accept(r, m)
+		if m.accepts() && s.agreed.IsZero() {
+			s.agree(m.at, r.offer, termsOf(m), true)
+			r.takeLateOffer(m)
 		}
 	case m.accepts() && (!r.asked || m.CSeq > r.cseq || m.CSeq == r.cseq && !r.settled):
-		if m.CSeq != r.cseq {
-			r.offer = terms{} // the request was not seen
+		if !r.asked || m.CSeq != r.cseq {
+			r.offer = terms{stated: true} // the request was not seen
 		}
 		r.cseq, r.asked, r.settled = m.CSeq, true, true
-		s.answer(m)
 		if m.Method == "INVITE" {
 			s.reinvites++
 		}
-		// An UPDATE may be early, or only refresh the session.
-		if m.hasSDP && (m.Method == "INVITE" || !s.agreed.IsZero()) {
-			s.accept(r, m)
+		if !m.hasSDP || r.takeLateOffer(m) {
+			return
+		}
+		s.answer(m)
+		if m.Method == "INVITE" || !s.agreed.IsZero() { // an UPDATE may come before the answer
+			s.agree(m.at, r.offer, termsOf(m), false)
 		}
 	}
 }
 
-func (s *session) accept(r *sessionSide, m *message) {
-	answer := termsOf(m)
-	if !answer.stated {
-		answer = r.offer // it came in a provisional response
+// takeLateOffer reports whether a response has the offer, as its request had none.
+func (r *sessionSide) takeLateOffer(m *message) bool {
+	if r.awaitsAnswer = !r.offer.stated; r.awaitsAnswer {
+		r.offer = termsOf(m)
 	}
-	if !r.offer.stated && m.Method == "INVITE" {
-		r.offer, r.awaitsAnswer = answer, true
-	}
-	s.agree(m.at, r.offer, answer)
+	return r.awaitsAnswer
 }
 
 // answer notes the codec that m prefers.
@@ -132,11 +133,10 @@ func formatName(f sip.Format) string {
 	return cmp.Or(f.Name, static, strconv.Itoa(int(f.PayloadType)))
 }
 
-func (s *session) agree(at time.Time, offer, answer terms) {
-	first := s.agreed.IsZero()
+func (s *session) agree(at time.Time, offer, answer terms, initial bool) {
 	oneWay := offer.oneWay || answer.oneWay
 	// A call that starts out one way is an announcement, and not on hold.
-	hold := oneWay && !first && (s.onHold || s.paused.IsZero())
+	hold := oneWay && !initial && (s.onHold || s.paused.IsZero())
 	switch {
 	case hold && !s.onHold:
 		s.holds++
@@ -146,7 +146,7 @@ func (s *session) agree(at time.Time, offer, answer terms) {
 	switch {
 	case oneWay || answer.stated && !answer.audio:
 		s.paused = cmp.Or(s.paused, at)
-	case first || !s.paused.IsZero():
+	case s.agreed.IsZero() || !s.paused.IsZero():
 		s.open, s.paused = at, time.Time{}
 	}
 	s.agreed, s.onHold = at, hold

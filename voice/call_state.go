@@ -69,6 +69,7 @@ type call struct {
 // A dialog is one answer. Forking can bring several, and the caller then hangs up on all but one.
 type dialog struct {
 	tag    string
+	depth  int // the fewest Vias that it was seen with
 	closed bool
 }
 
@@ -110,7 +111,7 @@ func (c *call) author(m *message) Side {
 }
 
 func (c *call) take(m *message) {
-	initial := m.invites() || m.Method == "INVITE" && m.requester() == Caller && c.setup.covers(m.CSeq)
+	initial := m.invites() || (m.Method == "INVITE" || m.Method == "ACK") && m.requester() == Caller && c.setup.covers(m.CSeq)
 	switch {
 	case m.invites():
 		if !c.setup.begun() || m.Vias < c.setup.depth {
@@ -135,8 +136,10 @@ func (c *call) respond(m *message) {
 	if m.Status > 100 && len(c.dialogs) == 0 && (m.accepts() || m.Vias >= c.setup.calleeDepth) {
 		c.Callee.Address, c.Callee.Agent, c.setup.calleeDepth = m.src, keep(m.Agent), m.Vias
 	}
-	if m.accepts() && c.dialog(m.To.Tag) == nil && len(c.dialogs) < maxDialogs {
-		c.dialogs = append(c.dialogs, dialog{tag: keep(m.To.Tag)})
+	if d := c.dialog(m.To.Tag); m.accepts() && d != nil {
+		d.depth = min(d.depth, m.Vias)
+	} else if m.accepts() && len(c.dialogs) < maxDialogs {
+		c.dialogs = append(c.dialogs, dialog{tag: keep(m.To.Tag), depth: m.Vias})
 	}
 	c.setup.respond(m)
 }
@@ -155,7 +158,8 @@ func (c *call) bye(m *message) {
 	}
 	if d := c.dialog(tag); d != nil {
 		d.closed = true
-		if slices.ContainsFunc(c.dialogs, func(d dialog) bool { return !d.closed }) {
+		// An answer that a proxy did not pass on is none of the caller's.
+		if slices.ContainsFunc(c.dialogs, func(d dialog) bool { return !d.closed && d.depth == c.setup.answered.depth }) {
 			return
 		}
 	}
@@ -209,7 +213,7 @@ func (c *call) report(now time.Time) Call {
 		first = r.Ended
 	}
 	if !first.IsZero() {
-		r.PostDialDelay = inMilliseconds(first.Sub(r.Invited))
+		r.PostDialDelay = inMs(max(first.Sub(r.Invited), 0))
 	}
 	if r.Answered.IsZero() {
 		return r
@@ -217,13 +221,12 @@ func (c *call) report(now time.Time) Call {
 	r.Duration = inSeconds(now.Sub(r.Answered))
 	if !r.CallerVoice.IsZero() && !r.CalleeVoice.IsZero() {
 		voice := later(r.Answered, later(r.CallerVoice, r.CalleeVoice))
-		r.TimeToVoice = inMilliseconds(first.Sub(r.Invited) + voice.Sub(r.Answered))
+		r.TimeToVoice = inMs(max(first.Sub(r.Invited), 0) + voice.Sub(r.Answered))
 	}
 	return r
 }
 
-func inMilliseconds(d time.Duration) float64 { return float64(max(d, 0).Microseconds()) / 1e3 }
-func inSeconds(d time.Duration) float64      { return float64(max(d, 0).Milliseconds()) / 1e3 }
+func inSeconds(d time.Duration) float64 { return rounded(max(d, 0).Seconds(), 3) }
 
 func withReason(what string, m *message) string {
 	if m.Reason != "" {

@@ -1,18 +1,21 @@
 package voice
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
+	"customeredge/voice/internal/capture"
 	"customeredge/voice/internal/sip"
 )
 
 const (
 	maxConnections = 1 << 16  // directions of TCP connections
 	maxHeldBytes   = 64 << 20 // of unfinished messages, in all
+	maxHeldFrames  = 64       // of one direction
 )
 
 // connections are the TCP connections that carried SIP lately. One that is
@@ -25,40 +28,78 @@ type connections struct {
 }
 
 type connection struct {
-	sip.Stream
-	last time.Time
+	stream   sip.Stream
+	segments []heldSegment // for Options.Packet, while a message is unfinished
+	last     time.Time
 }
 
-func looksLikeSIP(datagram []byte) bool { return sip.Likely(datagram) }
+type heldSegment struct {
+	Frame
+	seq, end uint32
+	calls    []uint64 // that it has been given out with
+}
 
-// segment takes any TCP segment, and reports whether its connection carries
-// SIP. It returns a leg for each call of which it completed a message.
-func (t *Tracker) segment(at time.Time, src, dst netip.AddrPort, seq uint32, payload []byte) (legs []Leg, isSIP bool) {
-	if len(payload) == 0 {
-		return nil, false
+// takeSegment takes a TCP segment of any protocol.
+func (a *analyzer) takeSegment(p *capture.Packet) {
+	if len(p.Payload) == 0 {
+		return
 	}
-	ends := [2]netip.AddrPort{src, dst}
-	c := t.tcp.open[ends]
+	ends := [2]netip.AddrPort{p.Source, p.Destination}
+	c := a.tcp.open[ends]
 	if c == nil {
-		if !sip.Opens(payload) {
-			return nil, false
+		if !sip.Opens(p.Payload) {
+			return
 		}
-		c = t.tcp.add(ends)
+		c = a.tcp.add(ends)
 	}
-	c.last = at
-	t.tcp.held -= c.Held()
-	c.Add(seq, payload, func(message []byte) {
-		leg := t.Message(at, src, dst, message)
-		if leg.Call != 0 && !slices.ContainsFunc(legs, func(l Leg) bool { return l.Call == leg.Call }) {
-			legs = append(legs, leg)
+	c.last = a.now
+	a.tcp.held -= c.held()
+	var given []uint64 // the calls that p went out with
+	c.stream.Add(p.Seq, p.Payload, func(seq uint32, message []byte) {
+		leg := a.calls.Message(p.Time, p.Source, p.Destination, message)
+		if a.Packet == nil || leg.Call == 0 || slices.Contains(given, leg.Call) {
+			return
 		}
+		given = append(given, leg.Call)
+		out := a.describe(p, KindSIP, leg)
+		out.Payload, out.Fragments = message, append(c.framesOf(leg.Call, seq, len(message)), p.Fragments...)
+		give(a, a.Packet, out)
 	})
-	if c.Held() > 0 && (t.tcp.open[ends] == nil || t.tcp.held+c.Held() > maxHeldBytes) {
-		c.Stream = sip.Stream{}
-		t.tcp.refused++
+	switch {
+	case c.stream.Held() == 0:
+		c.segments = nil
+	case a.tcp.open[ends] == nil || a.tcp.held+c.held() > maxHeldBytes:
+		c.stream, c.segments = sip.Stream{}, nil
+		a.tcp.refused++
+	case a.Packet != nil:
+		s := heldSegment{p.Frame, p.Seq, p.Seq + uint32(len(p.Payload)), given}
+		s.Data = bytes.Clone(s.Data)
+		c.segments = appendWithin(c.segments, s, maxHeldFrames)
 	}
-	t.tcp.held += c.Held()
-	return legs, true
+	a.tcp.held += c.held()
+}
+
+// framesOf returns the earlier frames of a message that its call has not been given yet.
+func (c *connection) framesOf(call uint64, seq uint32, length int) (frames []Frame) {
+	end := seq + uint32(length)
+	c.segments = slices.DeleteFunc(c.segments, func(s heldSegment) bool {
+		if int32(s.end-seq) <= 0 || int32(end-s.seq) <= 0 {
+			return false
+		}
+		if !slices.Contains(s.calls, call) {
+			frames = append(frames, s.Frame)
+		}
+		return int32(end-s.end) >= 0
+	})
+	return frames
+}
+
+func (c *connection) held() int {
+	n := c.stream.Held()
+	for _, s := range c.segments {
+		n += len(s.Data)
+	}
+	return n
 }
 
 // add returns a connection even if there is no room to keep it, so that whole messages still count.
@@ -81,19 +122,18 @@ func (cs *connections) expire(now time.Time) {
 	maps.DeleteFunc(cs.open, func(_ [2]netip.AddrPort, c *connection) bool {
 		idle := now.Sub(c.last).Abs() >= transactionTimeout
 		if idle {
-			cs.held -= c.Held()
+			cs.held -= c.held()
 		}
 		return idle
 	})
 }
 
-func (t *Tracker) warnings() (all []string) {
-	if t.refused > 0 {
-		all = append(all, fmt.Sprintf("%d INVITEs were ignored, as %d calls were in progress", t.refused, maxCalls))
+func (a *analyzer) closeCalls() {
+	a.calls.Close()
+	if n := a.calls.Refused(); n > 0 {
+		a.warn(fmt.Sprintf("%d INVITEs were ignored, as %d calls were in progress", n, maxCalls))
 	}
-	if t.tcp.refused > 0 {
-		all = append(all, fmt.Sprintf("%d parts of SIP messages over TCP were dropped, past the limit of %d connections or %d MiB",
-			t.tcp.refused, maxConnections, maxHeldBytes>>20))
+	if n := a.tcp.refused; n > 0 {
+		a.warn(fmt.Sprintf("%d parts of SIP messages over TCP were dropped, past the limit of %d connections or %d MiB", n, maxConnections, maxHeldBytes>>20))
 	}
-	return all
 }

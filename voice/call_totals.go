@@ -24,6 +24,8 @@ type Spread struct {
 	Calls int     `json:"calls"`
 	Mean  float64 `json:"mean"`
 	Max   float64 `json:"max"`
+
+	sum float64
 }
 
 // Add counts a call that has ended.
@@ -55,7 +57,7 @@ func (t *Totals) Add(c Call) {
 func (s *Spread) add(value float64) {
 	if value > 0 {
 		s.Calls++
-		s.Mean += (value - s.Mean) / float64(s.Calls)
-		s.Max = max(s.Max, value)
+		s.sum += value
+		s.Mean, s.Max = rounded(s.sum/float64(s.Calls), 3), max(s.Max, value)
 	}
 }

@@ -26,7 +26,6 @@ type Tracker struct {
 	due      agenda
 	gone     recent[departed]
 	groups   groups
-	tcp      connections
 
 	now     time.Time
 	count   uint64
@@ -134,7 +133,6 @@ func (t *Tracker) Expire(now time.Time) {
 	}
 	t.gone.age(now)
 	t.groups.referrals.age(now)
-	t.tcp.expire(now)
 }
 
 // Close reports every call that is left, as one whose capture has ended.

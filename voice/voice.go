@@ -83,9 +83,8 @@ const (
 // Options.Packet returns.
 type Packet struct {
 	Frame
-	Fragments           []Frame // the earlier ones, if Frame completes an IP datagram
+	Fragments           []Frame // the earlier ones, if Frame completes an IP datagram or a SIP message over TCP
 	Kind                Kind
-	TCP                 bool // with no Leg, it may be part of a message that a later one completes
 	Source, Destination netip.AddrPort
 	Leg                 Leg    // zero if it is of no call
 	Stream              int    // its ID; zero for SIP, and for RTCP from a source without one

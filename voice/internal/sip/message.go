@@ -16,7 +16,6 @@ const version = "SIP/2.0"
 // memory, so clone those that are kept.
 type Message struct {
 	Method string // of a response, that of its request
-	Target string // the Request-URI
 	Status int    // zero in a request
 	Phrase string
 
@@ -70,18 +69,16 @@ func Parse(text string) (m Message, ok bool) {
 	}
 	number, method := cutWord(cseq)
 	n, err := strconv.ParseUint(number, 10, 32)
-	if m.Status != 0 {
-		m.Method = method
-	}
-	m.CSeq = uint32(n)
-	return m, err == nil && m.CallID != "" && method != "" && method == m.Method
+	fits := m.Status != 0 || m.Method == method
+	m.Method, m.CSeq = method, uint32(n)
+	return m, err == nil && m.CallID != "" && method != "" && fits
 }
 
 func (m *Message) startLine(line string) bool {
 	first, rest := cutWord(line)
 	second, third := cutWord(rest)
 	if first != version {
-		m.Method, m.Target = first, second
+		m.Method = first
 		return strings.HasSuffix(third, version)
 	}
 	m.Status, _ = strconv.Atoi(second)

@@ -6,8 +6,8 @@ import (
 )
 
 const (
-	// MaxMessage is the longest message that a Stream joins.
-	MaxMessage = 64 << 10
+	// maxMessage is the longest message that a Stream joins.
+	maxMessage = 64 << 10
 	maxRuns    = 16
 )
 
@@ -48,7 +48,7 @@ func (s *Stream) Held() (n int) {
 }
 
 // Add takes a segment, and calls found with each message that it completes.
-func (s *Stream) Add(seq uint32, segment []byte, found func(message []byte)) {
+func (s *Stream) Add(seq uint32, segment []byte, found func(seq uint32, message []byte)) {
 	r := s.join(run{seq, slices.Clone(segment)})
 	for from := 0; ; {
 		start, end := nextMessage(r.data, from)
@@ -59,7 +59,7 @@ func (s *Stream) Add(seq uint32, segment []byte, found func(message []byte)) {
 			from = end
 			continue
 		}
-		found(r.data[start:end])
+		found(r.seq+uint32(start), r.data[start:end])
 		s.keep(run{r.seq, slices.Clone(r.data[:start])}) // it may end a message that is yet to come
 		r, from = run{r.seq + uint32(end), r.data[end:]}, 0
 	}
@@ -85,14 +85,14 @@ func (s *Stream) join(r run) run {
 }
 
 func (s *Stream) keep(r run) {
-	if excess := len(r.data) - MaxMessage; excess > 0 {
-		excess += MaxMessage / 2 // so that the next segment need not cut again
+	if excess := len(r.data) - maxMessage; excess > 0 {
+		excess += maxMessage / 2 // so that the next segment need not cut again
 		r = run{r.seq + uint32(excess), slices.Clone(r.data[excess:])}
 	}
 	if len(r.data) > 0 {
 		s.runs = append(s.runs, r)
 	}
-	for len(s.runs) > maxRuns || s.Held() > 2*MaxMessage {
+	for len(s.runs) > maxRuns || s.Held() > 2*maxMessage {
 		s.runs = slices.Delete(s.runs, 0, 1)
 	}
 }
@@ -112,8 +112,8 @@ func nextMessage(data []byte, from int) (start, end int) {
 	switch data[after] {
 	case ' ':
 		start = at
-	case '\r', '\n':
-		start = from + requestStart(data[from:at])
+	case '\r', '\n': // after "METHOD uri "
+		start = max(bytes.LastIndexByte(data[from:max(from, at-1)], ' '), 0) + from
 	default: // a Via
 		return -1, after
 	}
@@ -123,26 +123,26 @@ func nextMessage(data []byte, from int) (start, end int) {
 	}
 	body := after + blank + len("\r\n\r\n")
 	// A status line that another start line follows was a NOTIFY's body.
-	if _, second, _ := bytes.Cut(data[after:body], []byte("\n")); Likely(second) {
+	if first, rest, _ := bytes.Cut(data[after:body], []byte("\n")); Likely(rest) || bytes.Contains(first, []byte(version)) {
 		return -1, after
+	}
+	if start != at {
+		// A body need not end its line, so only the CSeq tells where the method starts.
+		var method string
+		headers(string(data[at:body]), func(name, value string) {
+			if is(name, "CSeq") {
+				_, method = cutWord(value)
+			}
+		})
+		start = max(start-len(method), from)
 	}
 	m, ok := Parse(string(data[start:body]))
 	end = body + max(m.length, 0)
 	switch {
-	case !ok || end-start > MaxMessage:
+	case !ok || end-start > maxMessage:
 		return -1, after
 	case end > len(data):
 		return 0, 0
 	}
 	return start, end
-}
-
-// requestStart returns where "METHOD uri " starts at the end of data. What
-// comes before it is the end of a body, which need not end its line.
-func requestStart(data []byte) int {
-	start := max(bytes.LastIndexByte(bytes.TrimSuffix(data, []byte(" ")), ' '), 0)
-	for start > 0 && isUpper(data[start-1]) {
-		start--
-	}
-	return start
 }
