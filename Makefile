@@ -12,7 +12,7 @@ VERSION ?= $(shell scripts/version)
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test bench bench-pool fuzz lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test bench bench-pool bench-scale soak fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -63,6 +63,18 @@ bench-pool:
 	@$(MAKE) --no-print-directory build
 	bin/testenv bench-pool $(BENCH)
 	go test -run '^$$' -bench MixUps -benchtime 1x ./ces/internal/pool
+
+# For example: make bench-scale BENCH='--flows 100000'
+bench-scale:
+	@scripts/install-packages bench
+	@$(MAKE) --no-print-directory build
+	bin/testenv bench-scale $(BENCH)
+
+# For example: make soak SOAK='--time 2m --seed 7'
+soak:
+	@scripts/install-packages soak
+	@$(MAKE) --no-print-directory build
+	bin/testenv soak $(SOAK)
 
 # For example: make fuzz FUZZ='sip|FuzzName' FUZZTIME=30s
 fuzz:

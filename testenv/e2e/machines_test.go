@@ -8,7 +8,6 @@ import (
 	"sync"
 	"testing"
 
-	"golang.org/x/sys/unix"
 
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
@@ -109,17 +108,7 @@ func joinByTUN(t *testing.T, a, b *testbed.Host) (remove func()) {
 	})
 	t.Cleanup(remove)
 	for _, h := range []*testbed.Host{a, b} {
-		request, err := unix.NewIfreq("tun0")
-		check(t, err)
-		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
-		var fd int
-		check(t, h.Do(func() error {
-			if fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
-				return err
-			}
-			return unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
-		}))
-		ends = append(ends, os.NewFile(uintptr(fd), "tun0"))
+		ends = append(ends, bedtest.Must(h.OpenTUN("tun0"))(t))
 	}
 	for i, from := range ends {
 		relays.Go(func() {

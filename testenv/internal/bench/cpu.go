@@ -31,12 +31,11 @@ func machineTime() (time.Duration, error) {
 // cpuTime returns how long their threads have run, in the kernel or out of it.
 func (d daemons) cpuTime() (total time.Duration, err error) {
 	for _, p := range d {
-		const scheduled = 2 // a process's clock, as clock_getcpuclockid(3) makes it
-		var t unix.Timespec
-		if err := unix.ClockGettime(int32(^p.PID()<<3|scheduled), &t); err != nil {
-			return 0, fmt.Errorf("reading the CPU time of process %d: %w", p.PID(), err)
+		t, err := p.CPUTime()
+		if err != nil {
+			return 0, err
 		}
-		total += time.Duration(t.Nano())
+		total += t
 	}
 	return total, nil
 }

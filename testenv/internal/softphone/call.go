@@ -30,10 +30,12 @@ func CallAt(ctx context.Context, uri string, caller, callee *Party) error {
 // streams. An INVITE is also acknowledged.
 func Offer(ctx context.Context, method string, from, to *Party) error {
 	offer, answer, err := Exchange(ctx, from.Dialog, to.Phone, method, from.Audio.SDP(), to.Audio.SDP())
+	if offer != nil {
+		to.Dialog = offer.Dialog // even if its answer was lost
+	}
 	if err != nil {
 		return err
 	}
-	to.Dialog = offer.Dialog
 	if err := to.Audio.Aim(ctx, offer.Message); err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -14,6 +15,9 @@ import (
 
 	"customeredge/testenv/internal/testbed"
 )
+
+// ErrWrongPacket means that what arrived is not what was sent.
+var ErrWrongPacket = errors.New("another packet came")
 
 // A Channel is one of a stream's two ports.
 type Channel int
@@ -50,6 +54,13 @@ func OpenStream(h *testbed.Host, port uint16) (s *Stream, err error) {
 		}
 	}
 	return s, nil
+}
+
+// Close frees the stream's ports.
+func (s *Stream) Close() {
+	for _, c := range s.sockets {
+		c.Close()
+	}
 }
 
 // SDP returns an offer or an answer for the stream.
@@ -133,7 +144,7 @@ func (s *Stream) Reach(ctx context.Context, other *Stream, c Channel, n int) (so
 			heard, source, err = other.Hear(ctx, c)
 		}
 		if err == nil && !bytes.Equal(heard, sent) {
-			err = fmt.Errorf("another packet came from %s", source)
+			err = fmt.Errorf("%w from %s", ErrWrongPacket, source)
 		}
 		if err != nil {
 			return source, fmt.Errorf("%v packet %d, from %s to %s, did not reach %s: %w", c, i+1, s.host.Name, s.Remote[c], other.host.Name, err)

@@ -153,22 +153,7 @@ func (w *wiring) addLine(port, machine end, mtu, bridge int) (netlink.Link, erro
 // addTap makes an interface that lasts as long as the bed. It has no offloads, so
 // its frames are whole and have their checksums.
 func (w *wiring) addTap(e end, mtu int) (file *os.File, link netlink.Link, err error) {
-	err = Place{w.bed.Name, e.node}.Do(func() error {
-		request, err := unix.NewIfreq(e.iface)
-		if err != nil {
-			return err
-		}
-		fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI)
-		// Go's poller takes the file only once it has an interface.
-		err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
-		file = os.NewFile(uintptr(fd), e.iface)
-		w.bed.own(file)
-		return err
-	})
+	file, err = w.bed.openDevice(e, unix.IFF_TAP)
 	if err == nil {
 		link, err = w.handles[e.node].LinkByName(e.iface)
 	}

@@ -1,0 +1,122 @@
+package soak
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"customeredge/testenv/internal/testbed"
+)
+
+const (
+	faultPause = 4 * time.Second // at most, between two faults
+	outage     = 2 * time.Second
+	lossTime   = 8 * time.Second
+)
+
+// A fault disturbs the bed, and mends it before it returns.
+type fault struct {
+	name  string
+	cause func(context.Context) error
+	count int
+}
+
+func newFaults(bed *testbed.Bed) []*fault {
+	b := bed.Gateway(restarted)
+	faults := []*fault{
+		{name: "restart " + restarted, cause: b.Restart},
+		{name: "kill " + restarted, cause: func(ctx context.Context) error {
+			b.Kill()
+			sleep(ctx, outage)
+			return b.Start(ctx)
+		}},
+		{name: "loss at hosta", cause: lose(bed.Line("hosta", "eth0"))},
+	}
+	for _, g := range bed.Gateways() {
+		faults = append(faults,
+			&fault{name: "reload " + g.Name, cause: reload(g)},
+			&fault{name: "loss at " + g.Name, cause: lose(bed.Line(g.Name, "wan0"))},
+			&fault{name: "flap wan0 of " + g.Name, cause: flap(g, "wan0")},
+			&fault{name: "flap lan0 of " + g.Name, cause: flap(g, "lan0")},
+		)
+	}
+	return faults
+}
+
+// disturb causes the faults in rounds, each in a random order, until running ends.
+func disturb(ctx, running context.Context, faults []*fault, seed uint64) error {
+	r := rand.New(rand.NewPCG(seed, 0))
+	for {
+		for _, i := range r.Perm(len(faults)) {
+			if !sleep(running, time.Duration(r.Int64N(int64(faultPause)))) {
+				return nil
+			}
+			f := faults[i]
+			if err := f.cause(ctx); err != nil {
+				return fmt.Errorf("%s: %w", f.name, err)
+			}
+			f.count++
+		}
+	}
+}
+
+// reload takes a host's rules away, which ends its flows, and gives them back.
+func reload(g *testbed.Gateway) func(context.Context) error {
+	host := g.Config.Hosts[0]
+	return func(ctx context.Context) error {
+		for _, rules := range [][]testbed.Rule{nil, host.Allow} {
+			host.Allow = rules
+			if err := g.WriteConfig(ctx); err != nil {
+				return err
+			}
+			if _, err := g.CES(ctx, "reload"); err != nil {
+				return err
+			}
+			sleep(ctx, outage/2)
+		}
+		return nil
+	}
+}
+
+func lose(line *testbed.Line) func(context.Context) error {
+	return func(ctx context.Context) error {
+		line.Set(testbed.Fault{Loss: 0.03, Delay: 5 * time.Millisecond, Jitter: 5 * time.Millisecond})
+		defer line.Set(testbed.Fault{})
+		sleep(ctx, lossTime)
+		return testbed.Until(ctx, func() error {
+			if _, lost := line.Out.Counts(); lost == 0 {
+				return errors.New("no packet was lost")
+			}
+			return nil
+		})
+	}
+}
+
+func flap(g *testbed.Gateway, iface string) func(context.Context) error {
+	return func(ctx context.Context) error {
+		_, err := g.Run(ctx, "ip", "link", "set", iface, "down")
+		sleep(ctx, outage)
+		_, upErr := g.Run(ctx, "ip", "link", "set", iface, "up")
+		err = errors.Join(err, upErr)
+		for _, r := range g.Routes { // the kernel has removed those of the interface
+			_, routeErr := g.Run(ctx, "ip", "route", "replace", r.To.String(), "via", r.Via.String())
+			err = errors.Join(err, routeErr)
+		}
+		return err
+	}
+}
+
+func reportFaults(w io.Writer, faults []*fault) (err error) {
+	var counts []string
+	for _, f := range faults {
+		if counts = append(counts, fmt.Sprintf("%5d  %s\n", f.count, f.name)); f.count == 0 {
+			err = errors.Join(err, fmt.Errorf("the soak was too short to %s", f.name))
+		}
+	}
+	fmt.Fprintf(w, "\nTimes  Fault\n%s", strings.Join(counts, ""))
+	return err
+}
