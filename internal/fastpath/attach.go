@@ -21,6 +21,17 @@ const (
 
 var hooks = [2]uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS}
 
+// Programs returns the ingress and egress programs for a type of link.
+func (c *Cache) Programs(kind string) (programs [2]*ebpf.Program, err error) {
+	switch kind {
+	case "ether":
+		return [2]*ebpf.Program{c.objects.CesInEther, c.objects.CesOutEther}, nil
+	case "none", "ppp":
+		return [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutRaw}, nil
+	}
+	return programs, fmt.Errorf("links of type %s are not supported", kind)
+}
+
 // Attach puts the programs on a link that has a clsact qdisc, replacing an
 // earlier run's in one step.
 func (c *Cache) Attach(link nat.Link) error {
@@ -28,14 +39,9 @@ func (c *Cache) Attach(link nat.Link) error {
 	if err != nil {
 		return err
 	}
-	var programs [2]*ebpf.Program
-	switch kind := l.Attrs().EncapType; kind {
-	case "ether":
-		programs = [2]*ebpf.Program{c.objects.CesInEther, c.objects.CesOutEther}
-	case "none", "ppp":
-		programs = [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutRaw}
-	default:
-		return fmt.Errorf("links of type %s are not supported", kind)
+	programs, err := c.Programs(l.Attrs().EncapType)
+	if err != nil {
+		return err
 	}
 	for i, hook := range hooks {
 		err := netlink.FilterReplace(&netlink.BpfFilter{

@@ -80,7 +80,7 @@ func randomShift(r *rand.Rand, s packettest.Spec) packet.Shift {
 	return packet.Shift{Seq: r.Uint32(), Ack: r.Uint32(), Scale: int8(r.IntN(29) - 14)}
 }
 
-func TestProgramsGiveTheEnginesBytes(t *testing.T) {
+func TestProgramsRewriteAndArm(t *testing.T) {
 	c, r := load(t, 1), rand.New(rand.NewPCG(1, 1))
 	translated := mark.Translated.On(loopback)
 	for range 3000 {
