@@ -153,6 +153,9 @@ func (c *control) roundTrip(at time.Time, b rtcp.ReceptionReport) (time.Duration
 	return 0, false
 }
 
+// receiverLost has 24 bits, and a sign.
+func (c *control) receiverLost() int64 { return int64(int32(c.lost<<8) >> 8) }
+
 // report is nil if there was no RTCP.
 func (c *control) report(whole *tally, main *codec) *RTCP {
 	if *c == (control{}) {
@@ -166,8 +169,7 @@ func (c *control) report(whole *tally, main *codec) *RTCP {
 		r.SenderPackets, r.SenderBytes = new(int64(c.packets)), new(int64(c.bytes))
 	}
 	if c.answered {
-		r.ReceiverLost = new(int64(int32(c.lost<<8) >> 8)) // 24 bits, signed
-		r.ReceiverHighest = new(int64(c.highest))
+		r.ReceiverLost = new(c.receiverLost())
 		if main != nil && main.ClockRate > 0 {
 			r.ReceiverJitterMs = new(inMs(main.duration(int64(c.jitter))))
 		}

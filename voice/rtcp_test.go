@@ -53,11 +53,11 @@ func TestRTCPIsTiedToItsStream(t *testing.T) {
 	for i, want := range []RTCP{
 		{
 			Name: "near@a.test", Reports: 2, Bye: true, SenderPackets: new(int64(7)), SenderBytes: new(int64(1120)),
-			ReceiverLost: new(int64(-2)), ReceiverHighest: new(int64(0)), ReceiverJitterMs: new(3.0), SenderRTTMs: new(10.0), ReceiverRTTMs: new(500.0),
+			ReceiverLost: new(int64(-2)), ReceiverJitterMs: new(3.0), SenderRTTMs: new(10.0), ReceiverRTTMs: new(500.0),
 		},
 		{
 			Name: "far@b.test", Reports: 1, SenderPackets: new(int64(0)), SenderBytes: new(int64(0)),
-			ReceiverLost: new(int64(5)), ReceiverHighest: new(int64(0)), ReceiverJitterMs: new(0.0), SenderRTTMs: new(500.0), ReceiverRTTMs: new(10.0),
+			ReceiverLost: new(int64(5)), ReceiverJitterMs: new(0.0), SenderRTTMs: new(500.0), ReceiverRTTMs: new(10.0),
 		},
 	} {
 		s := a.streams[i]

@@ -2,26 +2,6 @@ package voice
 
 import "time"
 
-// Counts are a stream's running totals. A packet that is missing now counts as
-// lost, though it may yet arrive.
-type Counts struct {
-	Packets, Expected, Lost int64
-	Highest                 uint16        // sequence number
-	Jitter                  time.Duration // RFC 3550's estimate at this moment
-}
-
-// Counts does not allocate.
-func (m *Meter) Counts() Counts {
-	t := m.whole()
-	return Counts{t.packets, t.expected, t.lost, m.sequence.number, time.Duration(m.transit.jitter)}
-}
-
-// Figures returns those of the whole stream so far.
-func (m *Meter) Figures() Figures {
-	whole := m.whole()
-	return m.figures(&whole, &whole, m.mainCodec(), m.length(&whole))
-}
-
 // Stream returns all that is known so far. It shares nothing with the meter.
 func (m *Meter) Stream() Stream {
 	whole, main := m.whole(), m.mainCodec()

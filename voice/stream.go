@@ -78,7 +78,6 @@ type RTCP struct {
 
 	// What the receiver last reported.
 	ReceiverLost     *int64   `json:"receiver_lost,omitempty"`
-	ReceiverHighest  *int64   `json:"receiver_highest,omitempty"` // sequence number, with its wraps
 	ReceiverJitterMs *float64 `json:"receiver_jitter_ms,omitempty"`
 
 	// The round trips from the point of capture to each end.
