@@ -15,14 +15,16 @@ type counters struct {
 type counter struct{ group, name string }
 
 // add counts one event, and returns how many there have been.
-func (c *counters) add(group, name string) uint64 {
+func (c *counters) add(group, name string) uint64 { return c.addMany(group, name, 1) }
+
+func (c *counters) addMany(group, name string, n uint64) uint64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.n == nil {
 		c.n = make(map[counter]uint64)
 	}
 	k := counter{group, name}
-	c.n[k]++
+	c.n[k] += n
 	return c.n[k]
 }
 

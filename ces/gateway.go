@@ -110,8 +110,11 @@ func (g *gateway) open(ifaces map[string]config.Interface) error {
 		return err
 	}
 	g.openCache(ifaces)
+	if err := g.openCalls(); err != nil {
+		return err
+	}
 
-	options := engine.Options{Config: g.cfg, ALGs: g.options.ALGs, Stored: stored, Output: output{&g.packets, g}, Rand: newRand(), Secret: secret}
+	options := engine.Options{Config: g.cfg, ALGs: g.options.ALGs, Stored: stored, Output: output{&g.packets, g}, Calls: g.monitor.calls, Rand: newRand(), Secret: secret}
 	if g.cache != nil {
 		options.Cache = g.cache
 	}
@@ -188,6 +191,7 @@ func (g *gateway) run(ctx context.Context) error {
 	group.Go(func() error { return admin.Serve(ctx, g.control, api{g}) })
 	group.Go(func() error { g.reportTo(ctx, systemd.FromEnvironment()); return nil })
 	group.Go(func() error { return g.serveWeb(ctx) })
+	group.Go(func() error { g.meterCalls(ctx); return nil })
 	g.log.Info("running", "zone", g.cfg.Zone, "fast_path", g.cache != nil)
 
 	if err := group.Wait(); !errors.Is(err, context.Canceled) && err != nil {

@@ -10,20 +10,27 @@ import (
 	"sync/atomic"
 	"time"
 
+	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/internal/admin"
 	"customeredge/internal/logging"
 	"customeredge/internal/metrics"
 	"customeredge/internal/page"
 )
 
-// monitor is the logs, the web page and the metrics.
+// monitor is the logs, the record of calls, the web page and the metrics.
 type monitor struct {
 	log      *logging.Log
-	mappings *logging.Mappings
+	mappings *logging.Records[admin.Mapping]
 	web      net.Listener // nil if the page is off
 	token    atomic.Pointer[string]
 	tracers  []*tracer // guarded by the gateway's mu
+
+	calls      *calls.Monitor
+	endedCalls *metrics.Calls
+	callLog    *logging.Records[admin.Call]
+	logCalls   atomic.Bool
 }
 
 func (g *gateway) openLog() {
@@ -31,7 +38,7 @@ func (g *gateway) openLog() {
 	if m.log = logging.New(os.Stderr); g.options.Log != nil {
 		m.log = logging.Wrap(g.options.Log.Handler())
 	}
-	g.log, m.mappings = m.log.Logger(), logging.NewMappings(m.log)
+	g.log, m.mappings, m.callLog = m.log.Logger(), logging.NewMappings(m.log), logging.NewCalls(m.log)
 	g.configureLog(g.cfg.Log)
 }
 
@@ -66,19 +73,25 @@ func (g *gateway) openMonitor() (err error) {
 // and web token. They take effect when apply is called, outside any turn.
 func (g *gateway) prepareMonitor(cfg *config.Config) (apply func(), err error) {
 	m := &g.monitor
-	if cfg.Log.MappingFile != "" {
-		if err := logging.CheckFile(cfg.Log.MappingFile); err != nil {
-			return nil, fmt.Errorf("log.mappings: %w", err)
+	for key, file := range map[string]string{"mappings": cfg.Log.Mappings.File, "calls": cfg.Log.Calls.File} {
+		if file == "" {
+			continue
+		}
+		if err := logging.CheckFile(file); err != nil {
+			return nil, fmt.Errorf("log.%s: %w", key, err)
 		}
 	}
 	return func() {
 		g.configureLog(cfg.Log)
 		m.token.Store(&cfg.Web.Token)
-		if !cfg.Log.Mappings {
+		if m.logCalls.Store(cfg.Log.Calls.On); cfg.Log.Calls.On {
+			m.callLog.SetFile(cfg.Log.Calls.File)
+		}
+		if !cfg.Log.Mappings.On {
 			g.turn(func(e *engine.Engine, _ time.Time) { e.LogMappings(nil) })
 			return
 		}
-		m.mappings.SetFile(cfg.Log.MappingFile)
+		m.mappings.SetFile(cfg.Log.Mappings.File)
 		g.turn(func(e *engine.Engine, _ time.Time) { e.LogMappings(m.mappings.Put) })
 	}, nil
 }
@@ -90,6 +103,7 @@ func (m *monitor) runLogs() (stop func()) {
 	var writers sync.WaitGroup
 	writers.Go(func() { m.log.Run(ctx) })
 	writers.Go(func() { m.mappings.Run(ctx) })
+	writers.Go(func() { m.callLog.Run(ctx) })
 	return func() { cancel(); writers.Wait() }
 }
 
@@ -103,12 +117,12 @@ func (g *gateway) serveWeb(ctx context.Context) error {
 		reasons = append(reasons, string(r))
 	}
 	g.log.Info("serving the page and metrics", "url", "http://"+g.cfg.Web.Listen.String()+"/")
-	h := page.Handler(api{g}, metrics.Handler(api{g}, reasons), func() string { return *m.token.Load() })
+	h := page.Handler(api{g}, metrics.Handler(api{g}, reasons, m.endedCalls), func() string { return *m.token.Load() })
 	return page.Serve(ctx, m.web, h, g.log)
 }
 
 func (m *monitor) addTo(counters map[string]uint64) {
-	for name, n := range map[string]uint64{"log.left_out": m.log.LeftOut(), "log.mappings_lost": m.mappings.Lost()} {
+	for name, n := range map[string]uint64{"log.left_out": m.log.LeftOut(), "log.mappings_lost": m.mappings.Lost(), "log.calls_lost": m.callLog.Lost()} {
 		if n > 0 {
 			counters[name] = n
 		}

@@ -57,7 +57,7 @@ func TestVectors(t *testing.T) {
 		"query":    {kind: kindQuery, request: 1, terms: terms{want: TypesOf(SIP)}},
 		"admit":    {kind: kindAdmit, pairs: []tagPair{{tagA, tagB}}, terms: terms{admits: web}},
 		"blocks":   {kind: kindBlocks, blocks: []block{{Host{Name: "hosta"}, time.Minute}, {Host{ID: 0x5ca1ab1e}, time.Hour}}},
-		"streams":  {kind: kindStreams, streams: []streamItem{{tagPair{tagA, tagB}, StreamReport{LocalPort: 4000, RemotePort: 5000, Outbound: true, SSRC: 0xcafe, Highest: 0x1234, Expected: 500, Lost: 3, Jitter: 2 * time.Millisecond, RoundTrip: 80 * time.Millisecond}}}},
+		"streams":  {kind: kindStreams, streams: []streamItem{{tagPair{tagA, tagB}, StreamReport{LocalPort: 4000, RemotePort: 5000, Outbound: true, SSRC: 0xcafe, Highest: 0x1234, Expected: 500, Lost: 3, Jitter: 2 * time.Millisecond, RoundTrip: 80 * time.Millisecond, Confirmed: 400, LostOnward: 5}}}},
 		"list":     {kind: kindList, pairs: []tagPair{{tagA, tagB}}, more: true},
 		"open":     open,
 		"accept":   {kind: kindAccept, request: 1, target: Host{ID: 11}, pairs: []tagPair{{tagB, tagA}}, terms: terms{shown: Identities{"hostb", "0000000b"}, admits: web}},

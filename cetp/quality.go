@@ -11,7 +11,7 @@ const (
 	kindStreams kind = 24
 	itemStream  item = 32
 
-	streamLen  = 35
+	streamLen  = 43
 	maxStreams = 512 // in a message that we send
 )
 
@@ -27,6 +27,10 @@ type StreamReport struct {
 	Expected, Lost uint32 // packets, up to that one
 	Jitter         time.Duration
 	RoundTrip      time.Duration // from that gateway to the stream's destination; zero if unknown
+
+	// The destination's own reports cover Confirmed packets, of which LostOnward
+	// passed that gateway and did not arrive.
+	Confirmed, LostOnward uint32
 }
 
 // A streamItem is a report as its sender names it, with tags in place of Tag.
@@ -74,7 +78,7 @@ func appendStreams(b []byte, items []streamItem) []byte {
 		b = be.AppendUint32(be.AppendUint32(b, uint32(it.tags.sender)), uint32(it.tags.receiver))
 		b = append(be.AppendUint16(be.AppendUint16(b, it.LocalPort), it.RemotePort), outbound)
 		b = be.AppendUint16(be.AppendUint32(b, it.SSRC), it.Highest)
-		for _, n := range []uint32{it.Expected, it.Lost, micro(it.Jitter), micro(it.RoundTrip)} {
+		for _, n := range []uint32{it.Expected, it.Lost, micro(it.Jitter), micro(it.RoundTrip), it.Confirmed, it.LostOnward} {
 			b = be.AppendUint32(b, n)
 		}
 	}
@@ -89,7 +93,8 @@ func (m *Message) parseStream(v []byte) bool {
 	it := streamItem{tagPair{tag(be.Uint32(v)), tag(be.Uint32(v[4:]))}, StreamReport{
 		LocalPort: be.Uint16(v[8:]), RemotePort: be.Uint16(v[10:]), Outbound: v[12] == 1, SSRC: be.Uint32(v[13:]),
 		Highest: be.Uint16(v[17:]), Expected: be.Uint32(v[19:]), Lost: be.Uint32(v[23:]), Jitter: micro(v[27:]), RoundTrip: micro(v[31:]),
+		Confirmed: be.Uint32(v[35:]), LostOnward: be.Uint32(v[39:]),
 	}}
 	m.streams = append(m.streams, it)
-	return it.tags.sender.valid() && it.tags.receiver.valid() && v[12] <= 1 && it.Lost <= it.Expected
+	return it.tags.sender.valid() && it.tags.receiver.valid() && v[12] <= 1 && it.Lost <= it.Expected && it.LostOnward <= it.Confirmed
 }

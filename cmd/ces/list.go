@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strconv"
@@ -39,22 +40,26 @@ func listCommand[T any](o *ces.Options, name, summary string, fetch func(admin.C
 		if err != nil {
 			return err
 		}
-		if asJSON {
-			enc := json.NewEncoder(cmd.OutOrStdout())
-			enc.SetIndent("", "  ")
-			return enc.Encode(document)
-		}
-		w := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-		for _, row := range rows(document) {
-			for i, text := range row {
-				row[i] = terminal.Cell(text)
-			}
-			fmt.Fprintln(w, strings.Join(row, "\t"))
-		}
-		return w.Flush()
+		return show(cmd.OutOrStdout(), asJSON, document, rows)
 	})
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+func show[T any](out io.Writer, asJSON bool, document T, rows func(T) [][]string) error {
+	if asJSON {
+		enc := json.NewEncoder(out)
+		enc.SetIndent("", "  ")
+		return enc.Encode(document)
+	}
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	for _, row := range rows(document) {
+		for i, text := range row {
+			row[i] = terminal.Cell(text)
+		}
+		fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	return w.Flush()
 }
 
 func choose(b bool, yes, no string) string {

@@ -41,7 +41,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(reloadCommand(options), explainCommand(options))
 	root.AddCommand(initCommand(options), doctorCommand(options), versionCommand(), manualCommand())
 	root.AddCommand(listCommands(options)...)
-	root.AddCommand(traceCommand(options), voiceCommand())
+	root.AddCommand(traceCommand(options), callsCommand(options), voiceCommand())
 	return root
 }
 

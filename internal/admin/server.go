@@ -30,6 +30,8 @@ type Gateway interface {
 	Bindings() []Binding
 	Flows() []Flow
 	Peers() []PeerDetail
+	Calls() []Call
+	Call(name string) (Call, error)
 	Block(BlockRequest) (BlockResult, error)
 	Explain(context.Context, Question) (Explanation, error)
 	Reload(context.Context) error
@@ -74,6 +76,11 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Bindings()) })
 	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Flows()) })
 	mux.HandleFunc("GET /v1/peers", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Peers()) })
+	mux.HandleFunc("GET /v1/calls", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Calls()) })
+	mux.HandleFunc("GET /v1/call", func(w http.ResponseWriter, r *http.Request) {
+		call, err := g.Call(r.URL.Query().Get("q"))
+		replyOrFail(w, call, err)
+	})
 	mux.HandleFunc("POST /v1/peers/block", answer(func(_ context.Context, r BlockRequest) (BlockResult, error) { return g.Block(r) }))
 	mux.HandleFunc("POST /v1/explain", answer(g.Explain))
 	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { replyOrFail(w, struct{}{}, g.Reload(r.Context())) })

@@ -10,23 +10,23 @@ import (
 	"syscall"
 	"time"
 
-	"customeredge/internal/admin"
 	"customeredge/internal/backlog"
 )
 
 const (
-	mappingBacklog = 65536     // records waiting to be written
-	maxFileSize    = 256 << 20 // past which FILE becomes FILE.1
+	maxFileSize = 256 << 20 // past which FILE becomes FILE.1
 
 	// gather is how long records collect between writes.
 	gather = 100 * time.Millisecond
 )
 
-// Mappings records who had which public port, and when. Its records are subject
-// to neither the log's level nor its rate limit.
-type Mappings struct {
+// Records is a log that someone may have to rely on, such as that of mappings. It is
+// subject to neither the main log's level nor its rate limit, and marks its gaps.
+type Records[T any] struct {
 	log     *Log
-	queue   *backlog.Queue[admin.Mapping]
+	noun    string
+	record  func(T) slog.Record
+	queue   *backlog.Queue[T]
 	file    atomic.Pointer[string]
 	maxSize int64
 
@@ -35,64 +35,64 @@ type Mappings struct {
 	torn   bool   // a failed write may have left half a line
 }
 
-// NewMappings returns a mapping log that writes to l until it is given a file.
-func NewMappings(l *Log) *Mappings {
-	m := &Mappings{log: l, queue: backlog.New[admin.Mapping](mappingBacklog), maxSize: maxFileSize}
-	m.SetFile("")
-	return m
+// newRecords returns a log that writes to l until it is given a file.
+func newRecords[T any](l *Log, noun string, waiting int, record func(T) slog.Record) *Records[T] {
+	rs := &Records[T]{log: l, noun: noun, record: record, queue: backlog.New[T](waiting), maxSize: maxFileSize}
+	rs.SetFile("")
+	return rs
 }
 
 // SetFile sends records to a file or, with no path, to the log.
-func (m *Mappings) SetFile(path string) { m.file.Store(&path) }
+func (rs *Records[T]) SetFile(path string) { rs.file.Store(&path) }
 
 // Put queues a record. It never waits.
-func (m *Mappings) Put(r admin.Mapping) { m.queue.Put(r) }
+func (rs *Records[T]) Put(item T) { rs.queue.Put(item) }
 
 // Lost returns how many records were not written.
-func (m *Mappings) Lost() uint64 { return m.lost.Load() }
+func (rs *Records[T]) Lost() uint64 { return rs.lost.Load() }
 
 // Run writes records until ctx ends, and then those that are left.
-func (m *Mappings) Run(ctx context.Context) {
+func (rs *Records[T]) Run(ctx context.Context) {
 	for done := false; !done; {
 		select {
-		case <-m.queue.Ready():
+		case <-rs.queue.Ready():
 			time.Sleep(gather)
 		case <-ctx.Done():
 			done = true
 		}
-		m.flush(ctx)
+		rs.flush(ctx)
 	}
 }
 
-func (m *Mappings) flush(ctx context.Context) {
-	batch, lost := m.queue.Take()
-	m.lost.Add(lost)
-	m.untold += lost
-	if len(batch) == 0 && m.untold == 0 {
+func (rs *Records[T]) flush(ctx context.Context) {
+	batch, lost := rs.queue.Take()
+	rs.lost.Add(lost)
+	rs.untold += lost
+	if len(batch) == 0 && rs.untold == 0 {
 		return
 	}
-	if err := m.write(ctx, batch); err != nil {
-		m.lost.Add(uint64(len(batch)))
-		m.untold += uint64(len(batch))
-		m.log.Logger().Error("cannot write the mapping log", "cause", err)
+	if err := rs.write(ctx, batch); err != nil {
+		rs.lost.Add(uint64(len(batch)))
+		rs.untold += uint64(len(batch))
+		rs.log.Logger().Error("cannot write the "+rs.noun+" log", "cause", err)
 		return
 	}
-	m.untold = 0
+	rs.untold = 0
 }
 
-func (m *Mappings) write(ctx context.Context, batch []admin.Mapping) error {
-	path := *m.file.Load()
+func (rs *Records[T]) write(ctx context.Context, batch []T) error {
+	path := *rs.file.Load()
 	if path == "" {
-		return m.format(ctx, m.log.root.output(), batch)
+		return rs.format(ctx, rs.log.root.output(), batch)
 	}
 	var lines bytes.Buffer
-	if m.torn {
+	if rs.torn {
 		lines.WriteByte('\n')
 	}
-	if err := m.format(ctx, slog.NewJSONHandler(&lines, nil), batch); err != nil {
+	if err := rs.format(ctx, slog.NewJSONHandler(&lines, nil), batch); err != nil {
 		return err
 	}
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size()+int64(lines.Len()) > m.maxSize {
+	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size()+int64(lines.Len()) > rs.maxSize {
 		if err := os.Rename(path, path+".1"); err != nil {
 			return err
 		}
@@ -105,39 +105,23 @@ func (m *Mappings) write(ctx context.Context, batch []admin.Mapping) error {
 	defer f.Close()
 	n, err := f.Write(lines.Bytes())
 	if n > 0 {
-		m.torn = lines.Bytes()[n-1] != '\n'
+		rs.torn = lines.Bytes()[n-1] != '\n'
 	}
 	return err
 }
 
-func (m *Mappings) format(ctx context.Context, h slog.Handler, batch []admin.Mapping) error {
-	for _, mapping := range batch {
-		if err := h.Handle(ctx, record(mapping)); err != nil {
+func (rs *Records[T]) format(ctx context.Context, h slog.Handler, batch []T) error {
+	for _, item := range batch {
+		if err := h.Handle(ctx, rs.record(item)); err != nil {
 			return err
 		}
 	}
-	if m.untold == 0 {
+	if rs.untold == 0 {
 		return nil
 	}
-	r := slog.NewRecord(time.Now(), slog.LevelWarn, "mapping records lost", 0)
-	r.AddAttrs(slog.Uint64("count", m.untold))
+	r := slog.NewRecord(time.Now(), slog.LevelWarn, rs.noun+" records lost", 0)
+	r.AddAttrs(slog.Uint64("count", rs.untold))
 	return h.Handle(ctx, r)
-}
-
-func record(m admin.Mapping) slog.Record {
-	r := slog.NewRecord(m.Since, slog.LevelInfo, "mapping opened", 0)
-	r.AddAttrs(slog.String("proto", m.Proto), slog.String("public", m.Public.String()), slog.String("host", m.Host))
-	if m.Private.IsValid() {
-		r.AddAttrs(slog.String("realm", m.Realm), slog.String("private", m.Private.String()))
-	}
-	if m.Caller.IsValid() {
-		r.AddAttrs(slog.String("caller", m.Caller.String()))
-	}
-	if !m.Until.IsZero() {
-		r.Time, r.Message = m.Until, "mapping closed"
-		r.AddAttrs(slog.Time("since", m.Since))
-	}
-	return r
 }
 
 // CheckFile makes sure that records can be written to a file, creating it if need be.

@@ -25,17 +25,19 @@ type Source interface {
 	Status() (admin.Status, error)
 	Tables() []admin.Table
 	Peers() []admin.PeerDetail
+	CallStates() (states map[admin.CallState]int, oneWay int)
 }
 
 // Handler serves the metrics. Each of the reasons is there from the start, so
 // that a rate shows the first drop too.
-func Handler(source Source, reasons []string) http.Handler {
+func Handler(source Source, reasons []string, ended *Calls) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		collector{source, reasons},
 		collectors.NewGoCollector(),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	)
+	registry.MustRegister(ended.collectors()...)
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
 }
 
@@ -62,6 +64,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counters(s.Counters, c.reasons)
 	m.tables(c.source.Tables())
 	m.peers(c.source.Peers())
+	m.calls(c.source.CallStates())
 }
 
 type (

@@ -31,9 +31,13 @@ func (crowded) Peers() (peers []admin.PeerDetail) {
 	return peers
 }
 
+func (crowded) CallStates() (map[admin.CallState]int, int) {
+	return map[admin.CallState]int{admin.Talking: 4}, 1
+}
+
 func TestScrape(t *testing.T) {
 	w := httptest.NewRecorder()
-	Handler(crowded{}, []string{"no_rule", "too_big"}).ServeHTTP(w, httptest.NewRequest("GET", "/metrics", nil))
+	Handler(crowded{}, []string{"no_rule", "too_big"}, NewCalls()).ServeHTTP(w, httptest.NewRequest("GET", "/metrics", nil))
 	for text, want := range map[string]int{
 		`ces_drops_total{reason="no_rule"} 7`:            1,
 		`ces_drops_total{reason="too_big"} 0`:            1,
@@ -43,6 +47,8 @@ func TestScrape(t *testing.T) {
 		`ces_table_entries{table="flows"} 3`:             1,
 		`ces_table_limit{table="flows"} 10`:              1,
 		`ces_table_limit{table="holds"}`:                 0,
+		`ces_calls{state="talking"} 4`:                   1,
+		`ces_calls_total{category="busy"} 0`:             1,
 		`ces_peer_up{`:                                   maxPeers,
 		`ces_peer_rtt_seconds{zone="p1"} 0.02`:           1,
 		`ces_peers{state="up"} 1033`:                     1,

@@ -40,6 +40,8 @@ type Source interface {
 	SearchBindings(text string) admin.Found[admin.Binding]
 	SearchHosts(text string) admin.Found[admin.Host]
 	SearchRefusals(text string) admin.Found[admin.Refused]
+	SearchCalls(text string) admin.Found[admin.Call]
+	Call(name string) (admin.Call, error)
 }
 
 // Handler serves the page, its data and the metrics. token gives the current
@@ -55,6 +57,8 @@ func Handler(source Source, metrics http.Handler, token func() string) http.Hand
 	mux.Handle("GET /api/bindings", table(turn, source.SearchBindings))
 	mux.Handle("GET /api/hosts", table(turn, source.SearchHosts))
 	mux.Handle("GET /api/refusals", table(turn, source.SearchRefusals))
+	mux.Handle("GET /api/calls", table(turn, source.SearchCalls))
+	mux.Handle("GET /api/call", document(turn, source.Call))
 	return guard(mux, token)
 }
 

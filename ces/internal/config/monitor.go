@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"strings"
@@ -15,10 +16,15 @@ type Web struct {
 
 // Log says what is logged, and how.
 type Log struct {
-	Level       slog.Level
-	JSON        bool
-	Mappings    bool
-	MappingFile string // absolute; if empty, mappings go to the log
+	Level           slog.Level
+	JSON            bool
+	Mappings, Calls Records
+}
+
+// Records says whether one kind of record is written, and where.
+type Records struct {
+	On   bool
+	File string // absolute; if empty, they go to the log
 }
 
 func (d *decoder) web(n node) (w Web) {
@@ -67,20 +73,28 @@ func parseListen(s string) (netip.AddrPort, error) {
 }
 
 func (d *decoder) log(n node) (l Log) {
-	n = d.fields(n, "level", "format", "mappings")
+	n = d.fields(n, "level", "format", "mappings", "calls")
 	set(d, &l.Level, n.get("level"), parseLevel)
 	set(d, &l.JSON, n.get("format"), parseIsJSON)
-	set(d, &l.Mappings, n.get("mappings"), func(s string) (on bool, err error) {
+	l.Mappings, l.Calls = d.records(n, "mappings"), d.records(n, "calls")
+	if l.Calls.File != "" && l.Calls.File == l.Mappings.File {
+		d.failf(n.get("calls").line, `"calls" and "mappings" name the same file; give each its own`)
+	}
+	return l
+}
+
+func (d *decoder) records(log node, key string) (r Records) {
+	set(d, &r.On, log.get(key), func(s string) (on bool, err error) {
 		if !strings.Contains(s, "/") {
 			if on, err = parseBool(s); err != nil {
-				err = errors.New("is not true, false or a path with a slash; write true for the log, or a file such as /var/log/ces/mappings.log")
+				err = fmt.Errorf("is not true, false or a path with a slash; write true for the log, or a file such as /var/log/ces/%s.log", key)
 			}
 			return on, err
 		}
-		l.MappingFile, err = d.parsePath(s)
+		r.File, err = d.parsePath(s)
 		return true, err
 	})
-	return l
+	return r
 }
 
 func parseLevel(s string) (slog.Level, error) {

@@ -23,8 +23,8 @@ func TestWebAndLog(t *testing.T) {
 		}
 	}
 	same(t, mustParse(t, minimal).Log, Log{})
-	same(t, mustParse(t, minimal+"log: {level: WARN, format: json, mappings: true}").Log, Log{slog.LevelWarn, true, true, ""})
-	same(t, mustParse(t, minimal+"log: {mappings: /var/log/m}").Log, Log{Mappings: true, MappingFile: "/var/log/m"})
+	same(t, mustParse(t, minimal+"log: {level: WARN, format: json, mappings: true}").Log, Log{slog.LevelWarn, true, Records{On: true}, Records{}})
+	same(t, mustParse(t, minimal+"log: {mappings: /var/log/m, calls: /var/log/c}").Log, Log{Mappings: Records{true, "/var/log/m"}, Calls: Records{true, "/var/log/c"}})
 }
 
 func TestWebAndLogMistakes(t *testing.T) {
@@ -42,6 +42,8 @@ func TestWebAndLogMistakes(t *testing.T) {
 		`web: {listen: router}`:                                         "is not a port",
 		`log: {level: loud}`:                                            "is not a level",
 		`log: {format: xml}`:                                            "is not a format",
+		`log: {calls: calls.log}`:                                       "/var/log/ces/calls.log",
+		`log: {calls: /a, mappings: /a}`:                                "the same file",
 		`log: {mappings: ture}`:                                         "a path with a slash",
 	} {
 		_, err := parse(minimal + text)

@@ -24,8 +24,8 @@ type CallMonitor interface {
 	// Open starts a call, or resumes one from before a restart. Close always follows.
 	Open(now time.Time, call uint64, id string, resumed bool) bool
 	Close(now time.Time, call uint64)
-	// Message is SIP, as its sender wrote it.
-	Message(now time.Time, call uint64, from, to admin.CallEnd, msg []byte) bool
+	// Message is SIP as its sender wrote it, with the ports that it is the first to offer.
+	Message(now time.Time, call uint64, from, to admin.CallEnd, msg []byte, offered []nat.Target) bool
 	// Flow says whose the summaries from two ends are from now on.
 	Flow(now time.Time, call uint64, ends [2]admin.CallEnd) bool
 	// Packet is for a packet that the cache did not forward.
@@ -38,11 +38,14 @@ type CallMonitor interface {
 const maxCallID = 256 // bytes that tell calls apart
 
 type metering struct {
-	monitor   CallMonitor
-	calls     map[string]*call // by Call-ID
-	lastCall  uint64
-	metered   map[*nat.Flow]*meteredFlow
-	signalled *call // the call of the message being edited
+	monitor  CallMonitor
+	calls    map[string]*call // by Call-ID
+	lastCall uint64
+	metered  map[*nat.Flow]*meteredFlow
+
+	// Of the message being edited.
+	signalled *call
+	offered   []nat.Target
 }
 
 // A call lasts while any lease is part of it.
@@ -74,7 +77,7 @@ func (l *lease) Meter(callID string) bool {
 	l.e.signalled = l.call
 	for _, hole := range l.holes[l.claimed:] {
 		if g := l.e.grants[hole]; g.purpose == alg.Media && hole.Proto == nat.UDP {
-			g.calls = append(g.calls, l.call)
+			g.calls, l.e.offered = append(g.calls, l.call), append(l.e.offered, hole.Target)
 			l.e.assignFlows(hole)
 		}
 	}
@@ -205,7 +208,7 @@ func (e *Engine) took(ok bool) bool {
 
 func (e *Engine) callEnd(end *nat.End) admin.CallEnd {
 	ep := end.Target().Endpoint
-	c := admin.CallEnd{Tuple: end.Tuple(), Kind: ep.Kind, Name: e.nameOf(ep), Address: end.Tuple().Src, Site: ep.Zone}
+	c := admin.CallEnd{Tuple: end.Tuple(), Target: end.Target(), Name: e.nameOf(ep), Address: end.Tuple().Src, Site: ep.Zone}
 	if h := e.hostOf(ep); h != nil {
 		c.Site, c.Realm = e.cfg.Zone, h.Realm
 	} else if end.Binding != nil {
@@ -217,7 +220,7 @@ func (e *Engine) callEnd(end *nat.End) admin.CallEnd {
 // recordMessage adds a message that will pass to its call, if its ALG named one.
 func (f *follower) recordMessage(from alg.Side, msg []byte) {
 	if e := f.e; e.signalled != nil {
-		e.took(e.monitor.Message(e.now, e.signalled.number, e.callEnd(f.end(from)), e.callEnd(f.end(from.Other())), msg))
+		e.took(e.monitor.Message(e.now, e.signalled.number, e.callEnd(f.end(from)), e.callEnd(f.end(from.Other())), msg, e.offered))
 	}
 }
 

@@ -135,7 +135,8 @@ func (f *follower) Party(s alg.Side) alg.Target { return f.end(s).Target() }
 func (f *follower) Split(from alg.Side, data []byte) (int, error) { return f.handler.Split(from, data) }
 
 func (f *follower) Edit(from alg.Side, msg []byte) ([]alg.Edit, error) {
-	f.relayed, f.spelled, f.e.signalled = f.relayed[:0], nil, nil
+	f.relayed, f.spelled = f.relayed[:0], nil
+	f.e.signalled, f.e.offered = nil, f.e.offered[:0]
 	edits, err := f.handler.Edit(from, msg)
 	if err == nil {
 		f.recordMessage(from, msg)

@@ -15,6 +15,7 @@ import (
 	"customeredge/alg/ftp"
 	"customeredge/alg/sip"
 	"customeredge/alg/stream"
+	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
@@ -120,9 +121,7 @@ func (w *world) later(f func()) { w.queue = append(w.queue, f) }
 // settle runs until nothing is on its way.
 func (w *world) settle() {
 	for len(w.queue) > 0 {
-		f := w.queue[0]
-		w.queue = w.queue[1:]
-		f()
+		w.step()
 	}
 }
 
@@ -132,6 +131,8 @@ func (w *world) wait(d time.Duration) {
 		w.now = w.now.Add(min(d, time.Second))
 		w.a.Tick(w.now)
 		w.b.Tick(w.now)
+		w.a.poll()
+		w.b.poll()
 		w.settle()
 	}
 }
@@ -164,6 +165,8 @@ type simSite struct {
 	yaml   string
 	uplink []netip.Prefix
 	cache  Cache
+
+	recorded *calls.Monitor
 
 	tickets Ticket
 	open    map[Ticket]bool // that await a verdict
@@ -223,7 +226,7 @@ func (s *simSite) start() {
 		stored.TagCursor = s.TagCursor()
 	}
 	seed := rand.NewPCG(uint64(len(s.yaml)), uint64(s.tickets))
-	s.Engine = New(s.w.now, Options{Config: s.parse(algs), ALGs: algs, Stored: stored, Output: s, Cache: s.cache, Rand: rand.New(seed)})
+	s.Engine = New(s.w.now, Options{Config: s.parse(algs), ALGs: algs, Stored: stored, Output: s, Cache: s.cache, Calls: s.newMonitor(), Rand: rand.New(seed)})
 	s.plugIn()
 	s.reservePorts()
 	var flows []packet.Translation

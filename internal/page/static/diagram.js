@@ -1,7 +1,7 @@
 // Realms on the left, the Internet and peers on the right, and a wire from each
 // to the gateway. The browser lays out the cards, and the wires follow them.
 
-import { $, button, count, el, fill, number } from "./dom.js";
+import { $, button, count, el, fill, number, svg } from "./dom.js";
 
 const addresses = (link) => (link.addresses ?? []).join(", ") || "no address";
 
@@ -61,11 +61,11 @@ function drawWires() {
       const box = node.getBoundingClientRect(), load = Number(node.dataset.load);
       const [x1, y1] = [box[from] - frame.left, box.top + box.height / 2 - frame.top];
       const [x2, y2] = [hub[to] - frame.left, hub.top + hub.height * (i + 1) / (nodes.length + 1) - frame.top];
-      const wire = document.createElementNS("http://www.w3.org/2000/svg", "path");
-      wire.setAttribute("d", `M${x1} ${y1}C${(x1 + x2) / 2} ${y1} ${(x1 + x2) / 2} ${y2} ${x2} ${y2}`);
-      wire.setAttribute("class", [...node.classList].slice(2).join(" ") + (load ? " busy" : ""));
-      wire.setAttribute("stroke-width", 1.5 + Math.log10(1 + load) * 1.2);
-      wires.push(wire);
+      wires.push(svg("path", {
+        "d": `M${x1} ${y1}C${(x1 + x2) / 2} ${y1} ${(x1 + x2) / 2} ${y2} ${x2} ${y2}`,
+        "class": [...node.classList].slice(2).join(" ") + (load ? " busy" : ""),
+        "stroke-width": 1.5 + Math.log10(1 + load) * 1.2,
+      }));
     });
   }
   fill($("wires"), wires);

@@ -9,6 +9,17 @@ export function el(tag, className, ...children) {
   return node;
 }
 
+export function svg(tag, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children.filter(Boolean));
+  return node;
+}
+
+export const tag = (text, kind = "") => el("span", `tag ${kind}`, text);
+
+export const two = (first, second) => el("div", "two", el("span", "", first), second && el("span", "dim", second));
+
 export function button(className, onclick, ...children) {
   return Object.assign(el("button", className, ...children), { type: "button", onclick });
 }

@@ -1,6 +1,7 @@
-// Keeps the page up to date. The table and the search are in the URL's fragment,
-// so that a view can be bookmarked.
+// Keeps the page up to date. The table, the search and the open call are in the URL's
+// fragment, so that a view can be bookmarked.
 
+import { drawCall } from "./call.js";
 import { drawDiagram } from "./diagram.js";
 import { $, button, fill, span } from "./dom.js";
 import { drawFigures } from "./figures.js";
@@ -11,11 +12,15 @@ let timer, request, paused = false;
 
 function view() {
   const params = new URLSearchParams(location.hash.slice(1));
-  return { name: Object.hasOwn(tables, params.get("table")) ? params.get("table") : "flows", text: params.get("q") ?? "" };
+  return { name: Object.hasOwn(tables, params.get("table")) ? params.get("table") : "flows", text: params.get("q") ?? "", call: params.get("call") };
 }
 
 function show(name, text, delay = 0) {
   history.replaceState(null, "", `#${new URLSearchParams({ table: name, q: text })}`);
+  showView(delay);
+}
+
+function showView(delay) {
   if ($("rows").contains(getSelection().anchorNode)) getSelection().removeAllRanges(); // or the old rows would stay
   drawControls();
   schedule(delay);
@@ -50,16 +55,18 @@ function schedule(delay) {
 }
 
 async function refresh() {
-  const { name, text } = view(), started = performance.now(), { signal } = (request = new AbortController());
+  const { name, text, call } = view(), started = performance.now(), { signal } = (request = new AbortController());
   try {
     const limited = AbortSignal.any([signal, AbortSignal.timeout(30_000)]);
-    const [overview, found] = await Promise.all([get("overview", limited), get(`${name}?${new URLSearchParams({ q: text })}`, limited)]);
+    const [overview, found] = await Promise.all([get("overview", limited), get(`${call ? "call" : name}?${new URLSearchParams({ q: call || text })}`, limited)]);
     document.title = `${overview.status.zone} · ces`;
     $("zone").textContent = overview.status.zone;
     $("uptime").textContent = `up ${span((Date.now() - new Date(overview.status.started)) / 1000)}`;
     drawFigures(overview);
     drawDiagram(overview, show);
-    drawTable(name, found, text);
+    [$("call").hidden, $("table").hidden] = [!call, !!call];
+    if (call) fill($("call"), drawCall(found, () => show("calls", "")));
+    else drawTable(name, found, text);
     setState(paused ? "paused" : "live");
   } catch (error) {
     if (signal.aborted) return;
@@ -79,6 +86,6 @@ $("pause").onclick = () => {
   setState("paused");
 };
 document.onvisibilitychange = () => document.hidden || paused || schedule(0);
-onhashchange = () => show(view().name, view().text);
+onhashchange = () => showView(0);
 drawControls();
 refresh();

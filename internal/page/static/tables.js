@@ -1,10 +1,9 @@
 // Each table is a route under api/, and a function for each of its columns.
 
-import { $, el, fill, number, span } from "./dom.js";
+import * as call from "./call.js";
+import { $, el, fill, number, span, tag, two } from "./dom.js";
 
 const mono = (text) => el("span", "mono", text);
-const tag = (text, kind = "") => el("span", `tag ${kind}`, text);
-const two = (first, second) => el("div", "two", el("span", "", first), second && el("span", "dim", second));
 const party = (name, address) => two(name || "–", address && mono(address.replace(/:0$/, "")));
 const pathKind = (path) => ["peer", "public"].find((kind) => path.startsWith(kind)) ?? "local";
 
@@ -20,6 +19,20 @@ export const tables = {
       "Delivered as": (f) => two(mono(f.delivered.src), mono(`→ ${f.delivered.dst}`)),
       "State": (f) => two(f.state, `idle ${span(f.idle_seconds)}`),
       "Packets": (f) => two(number(f.fast_packets + f.engine_packets), `${number(f.fast_packets)} fast`),
+    },
+  },
+  calls: {
+    title: "Calls",
+    order: "newest",
+    columns: {
+      "Call": (c) => two(Object.assign(el("a", "", `Call ${c.number}`), { href: `#table=calls&call=${c.number}` }), c.invited && new Date(c.invited).toLocaleTimeString("en-GB")),
+      "From": (c) => call.party(c.caller),
+      "To": (c) => call.party(c.callee),
+      "State": (c) => two(call.stateTags(c), call.length(c)),
+      "Loss": (c) => two(call.loss(c.quality?.loss_percent), c.quality?.lost_in),
+      "Jitter": (c) => call.millis(c.quality?.jitter_ms),
+      "Round trip": (c) => call.millis(c.quality?.rtt_ms),
+      "MOS, estimated": (c) => call.estimate(c.quality?.mos_estimate),
     },
   },
   refusals: {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -122,8 +123,12 @@ func (b *browser) emulate(scheme string, width, height int) {
 	b.call("Emulation.setDeviceMetricsOverride", params{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false}, nil)
 }
 
-func (b *browser) screenshot(path string) {
+// shoot saves a picture, if the flag asks for them.
+func (b *browser) shoot(name string) {
+	if *screenshots == "" {
+		return
+	}
 	var shot struct{ Data []byte }
 	b.call("Page.captureScreenshot", nil, &shot)
-	check(b.t, os.WriteFile(path, shot.Data, 0o644))
+	check(b.t, os.WriteFile(filepath.Join(*screenshots, name+".png"), shot.Data, 0o644))
 }

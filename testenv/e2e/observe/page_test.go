@@ -3,7 +3,6 @@ package observe
 import (
 	"flag"
 	"fmt"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -39,15 +38,10 @@ func TestPage(t *testing.T) {
 	if wires := b.eval("document.querySelectorAll('#wires path').length + ' ' + document.querySelectorAll('#wires .busy').length"); wires != "5 5" {
 		t.Errorf("wires, and those in use: %s", wires)
 	}
-	shoot := func(name string) {
-		if *screenshots != "" {
-			b.screenshot(filepath.Join(*screenshots, name+".png"))
-		}
-	}
 
 	b.click("Recent refusals")
 	b.await("#rows", "no_rule", "no allow rule", "guest2.cesa.test", "sip.cesa.test", "not_admitted")
-	shoot("page")
+	b.shoot("page")
 	background := "getComputedStyle(document.body).backgroundColor"
 	light := b.eval(background)
 	if b.emulate("dark", 1200, 750); b.eval(background) == light {
@@ -55,11 +49,11 @@ func TestPage(t *testing.T) {
 	}
 	b.click("Flows")
 	b.await("#rows", "peer-out")
-	shoot("dark")
+	b.shoot("dark")
 	if b.emulate("light", 400, 1500); b.eval("document.documentElement.scrollWidth") != "400" {
 		t.Error("the page is wider than a phone")
 	}
-	shoot("narrow")
+	b.shoot("narrow")
 	b.emulate("light", 1200, 900)
 
 	askForHostileName(t, a)

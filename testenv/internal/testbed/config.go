@@ -43,6 +43,7 @@ type LogConfig struct {
 	Level    string `yaml:"level,omitempty"`
 	Format   string `yaml:"format,omitempty"`
 	Mappings string `yaml:"mappings,omitempty"`
+	Calls    string `yaml:"calls,omitempty"`
 }
 
 // An Uplink is an entry of "uplinks".

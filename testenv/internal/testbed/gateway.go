@@ -142,6 +142,11 @@ func (g *Gateway) Peers(ctx context.Context) ([]admin.PeerDetail, error) {
 	return g.control().Peers(ctx)
 }
 
+// Calls returns the document of "ces calls --json".
+func (g *Gateway) Calls(ctx context.Context) ([]admin.Call, error) {
+	return g.control().Calls(ctx)
+}
+
 // control asks the daemon as the commands do. Tests poll, and starting a process
 // each time would be most of their cost.
 func (g *Gateway) control() admin.Client { return admin.Client(g.Config.ControlSocket) }

@@ -1,0 +1,113 @@
+package calls
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"customeredge/internal/admin"
+)
+
+// Search returns the first calls that have every word of text, without their
+// details: those in progress and then the recent ones, each newest first.
+func (m *Monitor) Search(text string, limit int) admin.Found[admin.Call] {
+	found := admin.Found[admin.Call]{Rows: []admin.Call{}}
+	words := strings.Fields(strings.ToLower(text))
+	offer := func(c *admin.Call, complete func()) {
+		if !matches(c, words) {
+			return
+		}
+		if found.Matches++; len(found.Rows) < limit {
+			complete()
+			found.Rows = append(found.Rows, brief(*c))
+		}
+	}
+	recent := m.each(func(c *call) {
+		if record, ok := c.signalling(); ok {
+			offer(&record, func() { c.addStreams(&record) })
+		}
+	})
+	for i := range slices.Backward(recent) {
+		offer(&recent[i], func() {})
+	}
+	return found
+}
+
+// each visits the calls in progress, newest first, and lets Poll in between them.
+// It returns those that had ended when it began.
+func (m *Monitor) each(visit func(*call)) (recent []admin.Call) {
+	m.mu.Lock()
+	calls, recent := slices.Collect(maps.Values(m.calls)), slices.Clone(m.recent)
+	m.mu.Unlock()
+	slices.SortFunc(calls, func(a, b *call) int { return cmp.Compare(b.number, a.number) })
+	for _, c := range calls {
+		m.mu.Lock()
+		visit(c)
+		m.mu.Unlock()
+	}
+	return recent
+}
+
+func matches(c *admin.Call, words []string) bool {
+	if len(words) == 0 {
+		return true
+	}
+	row := append([]string{c.ID, c.Caller.URI, c.Caller.Name, c.Callee.URI, c.Callee.Name, string(c.State), string(c.Category)}, c.Hosts...)
+	if c.OneWay {
+		row = append(row, "one-way")
+	}
+	text := strings.ToLower(strings.Join(row, " "))
+	return !slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(text, w) })
+}
+
+// brief leaves out what grows with a call's length.
+func brief(c admin.Call) admin.Call {
+	c.Messages, c.MessagesOmitted, c.Streams = nil, 0, slices.Clone(c.Streams)
+	for i := range c.Streams {
+		c.Streams[i].Windows = nil
+	}
+	return c
+}
+
+// Call returns all that is known of the call with a number, or else of the latest
+// with a Call-ID.
+func (m *Monitor) Call(name string) (admin.Call, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, is := range []func(uint64, string) bool{
+		func(number uint64, _ string) bool { return strconv.FormatUint(number, 10) == name },
+		func(_ uint64, id string) bool { return id == name },
+	} {
+		for _, c := range m.calls {
+			if !is(c.number, c.id) {
+				continue
+			}
+			if record, ok := c.signalling(); ok {
+				c.addStreams(&record)
+				return record, nil
+			}
+		}
+		for _, c := range slices.Backward(m.recent) {
+			if is(c.Number, c.ID) {
+				return c, nil
+			}
+		}
+	}
+	return admin.Call{}, fmt.Errorf("no call in progress, and no recent one, has the number or Call-ID %q", name)
+}
+
+// States counts the calls in progress, and those of them that have one-way audio.
+func (m *Monitor) States() (states map[admin.CallState]int, oneWay int) {
+	states = make(map[admin.CallState]int)
+	m.each(func(c *call) {
+		if record, ok := c.signalling(); ok && record.State != admin.Ended {
+			if states[record.State]++; record.OneWay {
+				oneWay++
+			}
+		}
+	})
+	return states, oneWay
+}

@@ -1,0 +1,74 @@
+package observe
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/testbed"
+)
+
+func TestCallsOnThePage(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "baresip", "kamailio")
+	ctx := t.Context()
+	topo := testbed.Standard().Keep("dns", "gwa", "twin", "sipa", "gwb", "hostb", "hostd")
+	topo.Node("gwa").Gateway.Web.Listen = "8053"
+	topo.AddLine("gwa", "wan0")
+	bed := bedtest.Start(t, topo)
+	bedtest.Must(bed.Host("sipa").StartSIPServer(ctx, "sip.cesa.test"))(t)
+	phone := func(host, user string) *testbed.Phone {
+		return bedtest.Must(bed.Host(host).StartPhone(ctx, testbed.PhoneOptions{User: user, Server: "sip.cesa.test", Tone: 440}))(t)
+	}
+	check(t, phone("twin", "alice").Call(ctx, phone("hostb", "bob").URI))
+	send(t, bed.Host("hostd"), "198.51.100.10:5060", strings.Join([]string{
+		"INVITE sip:nobody@sip.cesa.test SIP/2.0", "Via: SIP/2.0/UDP 198.51.100.100;branch=z9hG4bK1", "Max-Forwards: 9",
+		`From: "` + hostile + "\x1b[2J\" <sip:mallory@public.test>;tag=1", "To: <sip:nobody@sip.cesa.test>", "Call-ID: " + hostile,
+		"CSeq: 1 INVITE", "User-Agent: " + hostile, "Content-Length: 0", "", "",
+	}, "\r\n"))
+	line := bed.Line("gwa", "wan0")
+	line.Out.Set(testbed.Fault{Delay: 15 * time.Millisecond, Jitter: 20 * time.Millisecond, Every: 20, Only: func(p []byte) bool { return p[9] == 17 }})
+
+	gw := bed.Gateway("gwa")
+	b := startBrowser(t, gw.Host)
+	b.emulate("light", 1320, 1250)
+	b.call("Page.navigate", params{"url": "http://127.0.0.1:8053/#table=calls"}, nil)
+	b.await("#rows", "sip:alice@sip.cesa.test", "talking", "the path", hostile, "unknown number")
+	b.shoot("calls")
+
+	b.search("mallory")
+	b.await("#count", "1 found")
+	b.eval("document.querySelector('#rows a').click()")
+	b.await("#call", "Call 2", hostile, "404", "No RTP")
+	if got := b.eval("document.querySelectorAll('main img').length + ' ' + document.title"); got != "0 cesa.test · ces" {
+		t.Errorf("images and title: %s", got)
+	}
+	if text := bedtest.Must(gw.CES(ctx, "calls", hostile))(t); strings.Contains(text, "\x1b") || !strings.Contains(text, "mallory") {
+		t.Errorf("ces calls printed %q", text)
+	}
+
+	b.click("← All calls")
+	b.await("#count", "2 in all")
+	b.eval("[...document.querySelectorAll('#rows a')].find(a => a.innerText == 'Call 1').click()")
+	b.await("#call", "twin.cesa.test → hostb.cesb.test", "PCMU", "INVITE", "ACK")
+	b.await("#call .segment.bad", "the path", "% lost")
+	b.await(".charts:has(rect.bad)", "Loss, end to end")
+	// The signalling crossed twice, and is one ladder.
+	if got := b.eval("[...document.querySelectorAll('.ladder .host')].map(h => h.firstChild.data) + ' ' + (document.querySelectorAll('.chart rect').length >= 4)"); got != "twin.cesa.test,sip.cesa.test,hostb.cesb.test true" {
+		t.Errorf("the ladder's hosts, and whether each chart has a bar: %s", got)
+	}
+	if *screenshots != "" {
+		for _, bar := range []string{"2", "3", "4"} { // so that the picture has more of the call
+			b.await(".charts:has(rect:nth-of-type("+bar+"))", "Loss")
+		}
+	}
+	b.shoot("call")
+	if b.emulate("dark", 400, 2400); b.eval("document.documentElement.scrollWidth") != "400" {
+		t.Error("the page is wider than a phone")
+	}
+	b.shoot("call-narrow")
+	if len(b.problems) > 0 {
+		t.Errorf("the console has %q", b.problems)
+	}
+}
