@@ -2,7 +2,6 @@ package nat
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 )
 
@@ -16,16 +15,21 @@ type Tuple struct {
 	Src, Dst netip.AddrPort
 }
 
-// tupleKey is a Tuple in a quarter of the space.
+// tupleKey is a Tuple in a quarter of the space. It has no padding, and so hashes
+// as plain memory.
 type tupleKey struct {
+	addrs
+	proto uint32
+}
+
+type addrs struct {
 	link             Link
 	src, dst         [4]byte
 	srcPort, dstPort uint16
-	proto            uint32 // wide, so that the key has no padding and hashes as plain memory
 }
 
 func (t Tuple) key() tupleKey {
-	return tupleKey{t.Link, t.Src.Addr().As4(), t.Dst.Addr().As4(), t.Src.Port(), t.Dst.Port(), uint32(t.Proto)}
+	return tupleKey{addrs{t.Link, t.Src.Addr().As4(), t.Dst.Addr().As4(), t.Src.Port(), t.Dst.Port()}, uint32(t.Proto)}
 }
 
 // A Side is one end of a flow.
@@ -59,23 +63,25 @@ type End struct {
 	Pinhole *Pinhole // for media or data, if the flow uses one at this end
 	Host    ID       // zero if it is not a host of this site
 
-	key             tupleKey
-	cached          uint64 // packets that the cache has reported
+	addrs
+	proto           Proto
 	flags, reported Flags
 	heard           bool
+	cached          uint64 // packets that the cache has reported
 }
 
+func (e *End) key() tupleKey { return tupleKey{e.addrs, uint32(e.proto)} }
+
 // SetTuple says how the end's packets arrive. Call it before adding the flow.
-func (e *End) SetTuple(t Tuple) { e.key = t.key() }
+func (e *End) SetTuple(t Tuple) { e.addrs, e.proto = t.key().addrs, t.Proto }
 
 // Tuple returns how the end's packets arrive.
 func (e *End) Tuple() Tuple {
-	k := &e.key
 	return Tuple{
-		Link:  k.link,
-		Proto: Proto(k.proto),
-		Src:   netip.AddrPortFrom(netip.AddrFrom4(k.src), k.srcPort),
-		Dst:   netip.AddrPortFrom(netip.AddrFrom4(k.dst), k.dstPort),
+		Link:  e.link,
+		Proto: e.proto,
+		Src:   netip.AddrPortFrom(netip.AddrFrom4(e.src), e.srcPort),
+		Dst:   netip.AddrPortFrom(netip.AddrFrom4(e.dst), e.dstPort),
 	}
 }
 
@@ -83,11 +89,11 @@ func (e *End) Tuple() Tuple {
 func (e *End) Target() Target {
 	switch {
 	case e.Host != 0:
-		return Target{Endpoint{Kind: Local, ID: e.Host}, e.key.srcPort}
+		return Target{Endpoint{Kind: Local, ID: e.Host}, e.srcPort}
 	case e.Binding != nil:
-		return Target{e.Binding.Endpoint, e.key.srcPort}
+		return Target{e.Binding.Endpoint, e.srcPort}
 	}
-	return Target{Endpoint{Kind: Public, Addr: netip.AddrFrom4(e.key.src)}, e.key.srcPort}
+	return Target{Endpoint{Kind: Public, Addr: netip.AddrFrom4(e.src)}, e.srcPort}
 }
 
 // Heard reports whether the end is known to have sent a packet.
@@ -99,16 +105,18 @@ func (e *End) note(f Flags) {
 }
 
 // A Flow is one admitted conversation and its translation in both directions.
+//
+// Flows are most of a busy gateway's memory, and this fills its size class.
 type Flow struct {
 	Ends    [2]End
 	Cached  bool // whether the cache holds it too
 	Granted bool // it was admitted by something that a host did, and needs no rule
 
-	owner           *Owner
-	started, active int64 // nanoseconds since the table's epoch
+	owner           *Owner // nil unless it is in a table
+	started, active int64  // nanoseconds since the table's epoch
 	packets         uint64
 	timer           node[Flow]
-	spare, ownSpare node[Flow]
+	spare           *spareNodes // nil while it is established
 }
 
 // A FlowEnd is a flow and one of its ends.
@@ -117,12 +125,8 @@ type FlowEnd struct {
 	Side Side
 }
 
-func without(list []FlowEnd, f *Flow, s Side) []FlowEnd {
-	return slices.DeleteFunc(list, func(fe FlowEnd) bool { return fe == FlowEnd{f, s} })
-}
-
 // Proto returns the flow's protocol.
-func (f *Flow) Proto() Proto { return Proto(f.Ends[Caller].key.proto) }
+func (f *Flow) Proto() Proto { return f.Ends[Caller].proto }
 
 // Packets returns how many packets were noted, and how many the cache reported.
 func (f *Flow) Packets() (noted, cached uint64) {

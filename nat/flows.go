@@ -20,11 +20,22 @@ type hostPort struct {
 }
 
 func (e *End) hostPort() (hostPort, bool) {
-	return hostPort{e.Host, uint32(e.key.srcPort)}, e.Host != 0 && Proto(e.key.proto) == UDP
+	return hostPort{e.Host, uint32(e.srcPort)}, e.Host != 0 && e.proto == UDP
 }
 
 // spareLists hold the flows to give up under pressure, oldest first.
 type spareLists struct{ closed, opening list[Flow] }
+
+// spareNodes are a flow's places in the table's lists and in its owner's.
+type spareNodes struct{ all, own node[Flow] }
+
+func (f *Flow) leaveSpares() {
+	if f.spare != nil {
+		f.spare.all.leave()
+		f.spare.own.leave()
+		f.spare = nil
+	}
+}
 
 func (l *spareLists) push(n *node[Flow], f *Flow, s State) {
 	if s == Closed {
@@ -36,28 +47,33 @@ func (l *spareLists) push(n *node[Flow], f *Flow, s State) {
 
 // Flows finds a flow from either end's packets, and keeps a timer for each.
 type Flows struct {
-	limit, len int
-	epoch      time.Time
-	byTuple    map[tupleKey]*Flow
-	byPort     map[hostPort][]FlowEnd // UDP only
-	wheel      [wheelSlots]list[Flow]
-	second     int64 // the slot that Due is emptying
-	spare      spareLists
+	limit  int
+	epoch  time.Time
+	byEnd  [2]index[tupleKey, Flow]
+	byPort [2]index[hostPort, Flow] // UDP only
+	wheel  [wheelSlots]list[Flow]
+	second int64 // the slot that Due is emptying
+	spare  spareLists
 }
 
 // NewFlows returns a table of at most limit flows.
 func NewFlows(now time.Time, limit int) *Flows {
-	return &Flows{limit: limit, epoch: now, byTuple: make(map[tupleKey]*Flow), byPort: make(map[hostPort][]FlowEnd)}
+	t := &Flows{limit: limit, epoch: now}
+	for side := range t.byEnd {
+		t.byEnd[side], t.byPort[side] = newIndex[tupleKey, Flow](), newIndex[hostPort, Flow]()
+	}
+	return t
 }
 
 // Len returns the number of flows.
-func (t *Flows) Len() int { return t.len }
+func (t *Flows) Len() int { return t.byEnd[Caller].len }
 
-// All yields every flow, in no order. The loop may remove flows.
+// All yields the flows that there are now, in no order, less those that are
+// removed before their turn.
 func (t *Flows) All() iter.Seq[*Flow] {
 	return func(yield func(*Flow) bool) {
-		for k, f := range t.byTuple {
-			if k == f.Ends[Caller].key && !yield(f) {
+		for _, f := range t.byEnd[Caller].snapshot() {
+			if f.owner != nil && !yield(f) {
 				return
 			}
 		}
@@ -65,49 +81,67 @@ func (t *Flows) All() iter.Seq[*Flow] {
 }
 
 // Lookup returns the flow that a packet belongs to, or nil, and who sent it.
-func (t *Flows) Lookup(tuple Tuple) (*Flow, Side) {
-	k := tuple.key()
-	f := t.byTuple[k]
-	if f != nil && f.Ends[Caller].key != k {
-		return f, Callee
+func (t *Flows) Lookup(tuple Tuple) (*Flow, Side) { return t.find(tuple.key()) }
+
+func (t *Flows) find(k tupleKey) (*Flow, Side) {
+	for side := range t.byEnd {
+		for f := range t.byEnd[side].candidates(k) {
+			if f.Ends[side].key() == k {
+				return f, Side(side)
+			}
+		}
 	}
-	return f, Caller
+	return nil, Caller
 }
 
 // AtPort returns the first few UDP flows at one port of a host.
-func (t *Flows) AtPort(host ID, port uint16) []FlowEnd { return t.byPort[hostPort{host, uint32(port)}] }
+func (t *Flows) AtPort(host ID, port uint16) []FlowEnd {
+	return t.appendAtPort(nil, hostPort{host, uint32(port)})
+}
+
+func (t *Flows) appendAtPort(list []FlowEnd, k hostPort) []FlowEnd {
+	for side := range t.byPort {
+		for f := range t.byPort[side].candidates(k) {
+			if at, _ := f.Ends[side].hostPort(); at == k {
+				list = append(list, FlowEnd{f, Side(side)})
+			}
+		}
+	}
+	return list
+}
 
 // Room reports why o cannot have another flow, if it cannot.
-func (t *Flows) Room(o *Owner) error { return o.room(flowTable, o.Limit.Flows, t.limit, t.len) }
+func (t *Flows) Room(o *Owner) error { return o.room(flowTable, o.Limit.Flows, t.limit, t.Len()) }
 
 // Add enters a flow and pins its bindings. Whether or not it succeeds, it
 // takes over the references to the flow's mappings.
 func (t *Flows) Add(now time.Time, f *Flow, o *Owner) error {
-	caller, callee := &f.Ends[Caller], &f.Ends[Callee]
 	err := t.Room(o)
-	if t.byTuple[caller.key] != nil || t.byTuple[callee.key] != nil {
-		err = ErrConflict
+	for i := range f.Ends {
+		if other, _ := t.find(f.Ends[i].key()); other != nil {
+			err = ErrConflict
+		}
 	}
 	if err != nil {
 		f.releaseMappings()
 		return err
 	}
-	t.byTuple[caller.key], t.byTuple[callee.key] = f, f
-	t.len++
 	o.count(flowTable, +1)
 	f.owner = o
 	f.started = t.clock(now)
 	f.active = f.started
 	for i := range f.Ends {
-		if b := f.Ends[i].Binding; b != nil {
-			b.Pin()
+		e := &f.Ends[i]
+		t.byEnd[i].add(e.key(), f)
+		if e.Binding != nil {
+			e.Binding.Pin()
 		}
-		if k, ok := f.Ends[i].hostPort(); ok && len(t.byPort[k]) < maxPortFlows {
-			t.byPort[k] = append(t.byPort[k], FlowEnd{f, Side(i)})
+		if k, ok := e.hostPort(); ok && len(t.appendAtPort(make([]FlowEnd, 0, maxPortFlows), k)) < maxPortFlows {
+			t.byPort[i].add(k, f)
 		}
 	}
-	if caller.Mapping != nil {
-		caller.Mapping.contact(caller.key.dst, +1)
+	if caller := &f.Ends[Caller]; caller.Mapping != nil {
+		caller.Mapping.contact(caller.dst)
 	}
 	return nil
 }
@@ -115,12 +149,12 @@ func (t *Flows) Add(now time.Time, f *Flow, o *Owner) error {
 // Remove ends a flow and releases all that it holds.
 func (t *Flows) Remove(f *Flow) {
 	if caller := &f.Ends[Caller]; caller.Mapping != nil {
-		caller.Mapping.contact(caller.key.dst, -1)
+		caller.Mapping.uncontact(caller.dst)
 	}
 	f.releaseMappings()
 	for i := range f.Ends {
 		e := &f.Ends[i]
-		delete(t.byTuple, e.key)
+		t.byEnd[i].remove(e.key(), f)
 		if e.Binding != nil {
 			e.Binding.Unpin()
 		}
@@ -128,16 +162,13 @@ func (t *Flows) Remove(f *Flow) {
 			e.Pinhole.detach(f, Side(i))
 		}
 		if k, ok := e.hostPort(); ok {
-			if t.byPort[k] = without(t.byPort[k], f, Side(i)); len(t.byPort[k]) == 0 {
-				delete(t.byPort, k)
-			}
+			t.byPort[i].remove(k, f)
 		}
 	}
 	f.timer.leave()
-	f.spare.leave()
-	f.ownSpare.leave()
+	f.leaveSpares()
 	f.owner.count(flowTable, -1)
-	t.len--
+	f.owner = nil
 }
 
 func (f *Flow) releaseMappings() {
@@ -203,13 +234,16 @@ func (t *Flows) Due(now time.Time) *Flow {
 
 // Rank makes the flow spare if it is not established, and the reverse.
 func (t *Flows) Rank(f *Flow) {
-	if s := f.State(); s != Established {
-		t.spare.push(&f.spare, f, s)
-		f.owner.spare.push(&f.ownSpare, f, s)
-	} else {
-		f.spare.leave()
-		f.ownSpare.leave()
+	s := f.State()
+	if s == Established {
+		f.leaveSpares()
+		return
 	}
+	if f.spare == nil {
+		f.spare = new(spareNodes)
+	}
+	t.spare.push(&f.spare.all, f, s)
+	f.owner.spare.push(&f.spare.own, f, s)
 }
 
 // Spare returns the flow to give up first, or nil: the oldest closed one, or

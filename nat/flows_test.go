@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net/netip"
+	"reflect"
 	"testing"
 	"time"
 )
@@ -43,7 +44,7 @@ func TestTimersAreNeverLateOrLost(t *testing.T) {
 			}
 		}
 	}
-	if table.Len() != 0 || len(table.byTuple) != 0 || len(table.byPort) != 0 || !owner.Idle() {
+	if table.Len() != 0 || table.byEnd[Callee].len+table.byPort[Caller].len+table.byPort[Callee].len != 0 || !owner.Idle() {
 		t.Error("the table is not empty")
 	}
 }
@@ -101,5 +102,34 @@ func TestLimitsAndSpares(t *testing.T) {
 	table.Remove(opening)
 	if table.Spare(nil) != nil {
 		t.Error("an established flow is spare")
+	}
+}
+
+func TestSizeClasses(t *testing.T) {
+	if flow, mapping := reflect.TypeFor[Flow]().Size(), reflect.TypeFor[Mapping]().Size(); flow > 192 || mapping > 48 {
+		t.Errorf("a flow takes %d bytes and a mapping %d; see \"make bench-scale\"", flow, mapping)
+	}
+}
+
+func TestAMappingKnowsItsContacts(t *testing.T) {
+	r, owner := rand.New(rand.NewPCG(1, 1)), Owner{Limit: Share{Ports: 1}}
+	m, err := NewPorts(r).Map(Socket{Host: 1, Proto: UDP, Port: 2000, Public: netip.MustParseAddr("192.0.2.1")}, &owner)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var flows [3]int // to 0.0.0.0 and the next two
+	for range 2000 {
+		if i := r.IntN(len(flows)); flows[i] > 0 && r.IntN(3) > 0 {
+			flows[i]--
+			m.uncontact([4]byte{3: byte(i)})
+		} else {
+			flows[i]++
+			m.contact([4]byte{3: byte(i)})
+		}
+		for i, n := range flows {
+			if m.Contacted(netip.AddrFrom4([4]byte{3: byte(i)})) != (n > 0) {
+				t.Fatalf("with the flows %v, it is wrong about address %d", flows, i)
+			}
+		}
 	}
 }

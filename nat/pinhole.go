@@ -54,7 +54,7 @@ func (p *Pinhole) Attach(f *Flow, at Side) bool {
 }
 
 func (p *Pinhole) detach(f *Flow, at Side) {
-	p.flows = without(p.flows, f, at)
+	p.flows = slices.DeleteFunc(p.flows, func(fe FlowEnd) bool { return fe == FlowEnd{f, at} })
 	f.Ends[at].Pinhole = nil
 }
 

@@ -21,112 +21,6 @@ func (s *PortSet) Has(port uint16) bool { return s[port/64]&(1<<(port%64)) != 0 
 
 func (s *PortSet) remove(port uint16) { s[port/64] &^= 1 << (port % 64) }
 
-// A Socket is a host's port as seen from one public address.
-type Socket struct {
-	Host   ID
-	Proto  Proto
-	Port   uint16
-	Public netip.Addr
-}
-
-// A Mapping gives a socket its public port, whoever it talks to: the
-// endpoint-independent mapping of RFC 4787. It lasts until its last Release.
-type Mapping struct {
-	Since int64 // for the table's watcher; the table does not read it
-
-	table *Ports
-	owner *Owner // nil if it counts against no share
-	refs  int32
-	privateKey
-	public     uint16
-	callerPort uint16 // if it is lent
-	caller     [4]byte
-}
-
-// The keys are packed, as there can be a mapping for every flow.
-type (
-	privateKey struct {
-		host  ID
-		addr  [4]byte
-		port  uint16
-		proto Proto
-	}
-	spaceKey struct {
-		addr  [4]byte
-		proto Proto
-	}
-	publicKey struct {
-		spaceKey
-		port uint16
-	}
-	contactKey struct {
-		publicKey
-		remote [4]byte
-	}
-)
-
-func (s Socket) key() privateKey { return privateKey{s.Host, s.Public.As4(), s.Port, s.Proto} }
-
-func (m *Mapping) publicKey() publicKey { return publicKey{spaceKey{m.addr, m.proto}, m.public} }
-
-// Public returns the address and port that the world sees.
-func (m *Mapping) Public() netip.AddrPort {
-	return netip.AddrPortFrom(netip.AddrFrom4(m.addr), m.public)
-}
-
-// Proto returns the mapping's protocol.
-func (m *Mapping) Proto() Proto { return m.proto }
-
-// Target returns the host and port behind the mapping.
-func (m *Mapping) Target() Target { return Target{Endpoint{Kind: Local, ID: m.host}, m.port} }
-
-// LentTo returns the caller that the mapping was lent for, or else zero.
-func (m *Mapping) LentTo() netip.AddrPort {
-	if m.caller == [4]byte{} {
-		return netip.AddrPort{}
-	}
-	return netip.AddrPortFrom(netip.AddrFrom4(m.caller), m.callerPort)
-}
-
-// Contacted reports whether the host has opened a flow from this mapping to
-// remote, which address-dependent filtering then lets in.
-func (m *Mapping) Contacted(remote netip.Addr) bool {
-	return m.table.contacts[contactKey{m.publicKey(), remote.As4()}] > 0
-}
-
-func (m *Mapping) contact(remote [4]byte, flows int32) {
-	k := contactKey{m.publicKey(), remote}
-	if m.table.contacts[k] += flows; m.table.contacts[k] == 0 {
-		delete(m.table.contacts, k)
-	}
-}
-
-// Release gives up one reference, as returned by a method of Ports.
-func (m *Mapping) Release() {
-	if m.refs--; m.refs > 0 {
-		return
-	}
-	t := m.table
-	if t.byPrivate[m.privateKey] == m {
-		delete(t.byPrivate, m.privateKey)
-	}
-	if t.byPublic[m.publicKey()] == m {
-		delete(t.byPublic, m.publicKey())
-		t.space(m.addr, m.proto).remove(m.public)
-	}
-	if m.owner != nil {
-		m.count(-1)
-	}
-	t.watch(m, false)
-}
-
-func (m *Mapping) count(n int) {
-	m.owner.count(portTable+protoIndex(m.proto), n)
-	if m.public >= FirstUnprivileged {
-		m.table.space(m.addr, m.proto).owned += n
-	}
-}
-
 // A space is the ports in use of one address and protocol.
 type space struct {
 	PortSet
@@ -139,8 +33,8 @@ type Ports struct {
 	reserved  [3]PortSet // by protoIndex
 	shared    [3]int     // how many unprivileged ports that leaves
 	used      map[spaceKey]*space
-	byPrivate map[privateKey]*Mapping
-	byPublic  map[publicKey]*Mapping
+	byPrivate index[privateKey, Mapping]
+	byPublic  index[publicKey, Mapping]
 	contacts  map[contactKey]int32
 	watch     func(m *Mapping, open bool)
 }
@@ -151,8 +45,8 @@ func NewPorts(r *rand.Rand) *Ports {
 	t := &Ports{
 		rand:      r,
 		used:      make(map[spaceKey]*space),
-		byPrivate: make(map[privateKey]*Mapping),
-		byPublic:  make(map[publicKey]*Mapping),
+		byPrivate: newIndex[privateKey, Mapping](),
+		byPublic:  newIndex[publicKey, Mapping](),
 		contacts:  make(map[contactKey]int32),
 		watch:     func(*Mapping, bool) {},
 	}
@@ -166,7 +60,7 @@ func NewPorts(r *rand.Rand) *Ports {
 func (t *Ports) Watch(f func(m *Mapping, open bool)) { t.watch = f }
 
 // Len returns the number of mappings.
-func (t *Ports) Len() int { return len(t.byPublic) }
+func (t *Ports) Len() int { return t.byPublic.len }
 
 // Reserve sets the ports that the gateway keeps for its own sockets. It
 // returns the mappings that are now in the way. Their sockets get new ports
@@ -181,11 +75,10 @@ func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
 	}
 	var evicted []*Mapping
 	for k, used := range t.used {
-		for i := 0; k.proto == proto && i < len(reserved); i++ {
+		for i := 0; Proto(k.proto) == proto && i < len(reserved); i++ {
 			for w := used.PortSet[i] & reserved[i]; w != 0; w &= w - 1 {
-				m := t.byPublic[publicKey{k, uint16(i*64 + bits.TrailingZeros64(w))}]
-				if m.owner != nil && t.byPrivate[m.privateKey] == m {
-					delete(t.byPrivate, m.privateKey)
+				m := t.find(publicKey{k, uint16(i*64 + bits.TrailingZeros64(w))})
+				if m.owner != nil && t.byPrivate.remove(m.privateKey(), m) {
 					evicted = append(evicted, m)
 				}
 			}
@@ -195,11 +88,28 @@ func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
 }
 
 // BySocket returns a socket's mapping, or nil. It takes no reference.
-func (t *Ports) BySocket(s Socket) *Mapping { return t.byPrivate[s.key()] }
+func (t *Ports) BySocket(s Socket) *Mapping {
+	k := s.key()
+	for m := range t.byPrivate.candidates(k) {
+		if m.privateKey() == k {
+			return m
+		}
+	}
+	return nil
+}
 
 // ByPublic returns the mapping of a public port, or nil. It takes no reference.
 func (t *Ports) ByPublic(proto Proto, public netip.AddrPort) *Mapping {
-	return t.byPublic[publicKey{spaceKey{public.Addr().As4(), proto}, public.Port()}]
+	return t.find(publicKey{spaceOf(public.Addr(), proto), public.Port()})
+}
+
+func (t *Ports) find(k publicKey) *Mapping {
+	for m := range t.byPublic.candidates(k) {
+		if m.publicKey() == k {
+			return m
+		}
+	}
+	return nil
 }
 
 // Map returns s's mapping. A new one keeps the host's port if that is free,
@@ -273,7 +183,7 @@ func (t *Ports) Claim(s Socket, port uint16, o *Owner) *Mapping {
 // MapFixed maps s to a port that the operator has set aside for it, which counts
 // against no share. It returns nil if another socket is there.
 func (t *Ports) MapFixed(s Socket, port uint16) *Mapping {
-	if m := t.retain(s); m != nil || t.space(s.Public.As4(), s.Proto).Has(port) {
+	if m := t.retain(s); m != nil || t.space(s.space()).Has(port) {
 		return m
 	}
 	return t.insert(s, port, nil)
@@ -282,7 +192,8 @@ func (t *Ports) MapFixed(s Socket, port uint16) *Mapping {
 // Lend returns a mapping for one flow that has come in, at a port that other
 // flows may use to reach other hosts. No lookup finds it.
 func (t *Ports) Lend(s Socket, port uint16, caller netip.AddrPort) *Mapping {
-	m := &Mapping{table: t, refs: 1, privateKey: s.key(), public: port, caller: caller.Addr().As4(), callerPort: caller.Port()}
+	m := t.newMapping(s, port, nil)
+	m.lent, m.remote, m.remotePort = true, caller.Addr().As4(), caller.Port()
 	t.watch(m, true)
 	return m
 }
@@ -290,7 +201,7 @@ func (t *Ports) Lend(s Socket, port uint16, caller netip.AddrPort) *Mapping {
 // room reports why o cannot have n more ports of s's public address, if it cannot.
 func (t *Ports) room(s Socket, n int, o *Owner) error {
 	i, more := protoIndex(s.Proto), n-1
-	err := o.room(portTable+i, o.Limit.Ports-more, t.shared[i], t.space(s.Public.As4(), s.Proto).owned+more)
+	err := o.room(portTable+i, o.Limit.Ports-more, t.shared[i], t.space(s.space()).owned+more)
 	if s.Port < FirstUnprivileged && errors.Is(err, ErrFull) && t.free(s, s.Port) {
 		return nil // these are apart from the shared ones
 	}
@@ -298,17 +209,22 @@ func (t *Ports) room(s Socket, n int, o *Owner) error {
 }
 
 func (t *Ports) retain(s Socket) *Mapping {
-	m := t.byPrivate[s.key()]
+	m := t.BySocket(s)
 	if m != nil {
 		m.refs++
 	}
 	return m
 }
 
+func (t *Ports) newMapping(s Socket, port uint16, o *Owner) *Mapping {
+	return &Mapping{table: t, owner: o, refs: 1, host: s.Host, addr: s.Public.As4(), port: s.Port, public: port, proto: s.Proto}
+}
+
 func (t *Ports) insert(s Socket, port uint16, o *Owner) *Mapping {
-	m := &Mapping{table: t, owner: o, refs: 1, privateKey: s.key(), public: port}
-	t.byPrivate[m.privateKey], t.byPublic[m.publicKey()] = m, m
-	t.space(m.addr, m.proto).Add(port)
+	m := t.newMapping(s, port, o)
+	t.byPrivate.add(m.privateKey(), m)
+	t.byPublic.add(m.publicKey(), m)
+	t.space(m.space()).Add(port)
 	if o != nil {
 		m.count(+1)
 	}
@@ -316,8 +232,7 @@ func (t *Ports) insert(s Socket, port uint16, o *Owner) *Mapping {
 	return m
 }
 
-func (t *Ports) space(addr [4]byte, proto Proto) *space {
-	k := spaceKey{addr, proto}
+func (t *Ports) space(k spaceKey) *space {
 	if t.used[k] == nil {
 		t.used[k] = new(space)
 	}
@@ -325,7 +240,7 @@ func (t *Ports) space(addr [4]byte, proto Proto) *space {
 }
 
 func (t *Ports) free(s Socket, port uint16) bool {
-	return !t.reserved[protoIndex(s.Proto)].Has(port) && !t.space(s.Public.As4(), s.Proto).Has(port)
+	return !t.reserved[protoIndex(s.Proto)].Has(port) && !t.space(s.space()).Has(port)
 }
 
 const evenPorts uint64 = 0x5555555555555555
@@ -333,7 +248,7 @@ const evenPorts uint64 = 0x5555555555555555
 // pick returns a random free port in [from, to). suit narrows each word of 64
 // free ports to those that will do.
 func (t *Ports) pick(s Socket, from, to int, suit func(free uint64) uint64) (uint16, bool) {
-	used, reserved := t.space(s.Public.As4(), s.Proto), &t.reserved[protoIndex(s.Proto)]
+	used, reserved := t.space(s.space()), &t.reserved[protoIndex(s.Proto)]
 	words := (to - from) / 64
 	start, turn := t.rand.IntN(words), t.rand.IntN(64)
 	// A stride that is coprime to the number of words visits them all, and does

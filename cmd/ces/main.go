@@ -59,6 +59,7 @@ func runCommand(o *ces.Options) *cobra.Command {
 		hangUps := make(chan os.Signal, 1)
 		signal.Notify(hangUps, syscall.SIGHUP)
 		o.Reload = hangUps
+		go limitGarbage(cmd.Context())
 		return ces.Run(cmd.Context(), *o)
 	})
 	cmd.Flags().BoolVarP(&o.Verbose, "verbose", "v", false, "log debugging detail too")
