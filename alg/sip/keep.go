@@ -113,13 +113,14 @@ func (t *tracker) keepLeg(l *leg) {
 		return
 	}
 	for r := range l.ends {
-		k.Members[r], k.Memos[r] = l.ends[r].members, make([]keptMemo, 0, len(l.ends[r].memory))
+		k.Members[r], k.Memos[r] = l.ends[r].members, t.memos[r][:0]
 		for i := range l.ends[r].memory {
 			if m := &l.ends[r].memory[i]; m.kind != kindVia && m.kind != kindReceived {
 				k.Memos[r] = append(k.Memos[r], keepMemo(m))
 			}
 		}
 	}
+	t.memos = k.Memos
 	t.keep(l.lease, kept{Leg: &k})
 }
 

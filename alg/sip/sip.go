@@ -74,7 +74,9 @@ type tracker struct {
 	bindings   map[recordKey][]*binding
 	registered map[registeredKey]*registered
 
-	pass pass // reused, since the gateway edits one message at a time
+	// Reused, since the gateway edits one message at a time.
+	pass  pass
+	memos [2][]keptMemo
 }
 
 func (*tracker) Spec() alg.Spec {
