@@ -141,10 +141,11 @@ func counted(event string, each float64) func(context.Context, *testbed.Bed, flo
 }
 
 // withinLimits fails if ces has turned work away, which a client's second try
-// would hide.
+// would hide. The limits of the call records turn nothing away.
 func withinLimits(s admin.Status) (err error) {
 	for name, n := range s.Counters {
-		if strings.Contains(name, "limit") || strings.HasSuffix(name, "_share") || strings.HasSuffix(name, "_full") {
+		limit := strings.Contains(name, "limit") || strings.HasSuffix(name, "_share") || strings.HasSuffix(name, "_full")
+		if limit && !strings.HasPrefix(name, "calls.") {
 			err = errors.Join(err, fmt.Errorf("%s is %d", name, n))
 		}
 	}
