@@ -30,17 +30,17 @@ func (m *Monitor) Search(text string, limit int) admin.Found[admin.Call] {
 			offer(&record, func() { c.addStreams(&record) })
 		}
 	})
-	for i := range slices.Backward(recent) {
-		offer(&recent[i], func() {})
+	for _, c := range recent {
+		offer(c, func() {})
 	}
 	return found
 }
 
 // each visits the calls in progress, newest first, and lets Poll in between them.
 // It returns those that had ended when it began.
-func (m *Monitor) each(visit func(*call)) (recent []admin.Call) {
+func (m *Monitor) each(visit func(*call)) []*admin.Call {
 	m.mu.Lock()
-	calls, recent := slices.Collect(maps.Values(m.calls)), slices.Clone(m.recent)
+	calls, ended := slices.Collect(maps.Values(m.calls)), m.recent.newestFirst()
 	m.mu.Unlock()
 	slices.SortFunc(calls, func(a, b *call) int { return cmp.Compare(b.number, a.number) })
 	for _, c := range calls {
@@ -48,7 +48,7 @@ func (m *Monitor) each(visit func(*call)) (recent []admin.Call) {
 		visit(c)
 		m.mu.Unlock()
 	}
-	return recent
+	return ended
 }
 
 func matches(c *admin.Call, words []string) bool {
@@ -90,9 +90,9 @@ func (m *Monitor) Call(name string) (admin.Call, error) {
 				return record, nil
 			}
 		}
-		for _, c := range slices.Backward(m.recent) {
+		for _, c := range m.recent.newestFirst() {
 			if is(c.Number, c.ID) {
-				return c, nil
+				return *c, nil
 			}
 		}
 	}

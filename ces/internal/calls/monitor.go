@@ -28,10 +28,6 @@ const (
 
 	// reviewInterval is how often peers are told, and silence is noticed.
 	reviewInterval = 2 * time.Second
-
-	// Ended calls are kept up to both limits. Details are messages and windows.
-	maxRecent  = 1000
-	maxDetails = 100_000
 )
 
 // Options join a Monitor to its gateway. The functions are called from Poll and
@@ -54,8 +50,7 @@ type Monitor struct {
 	calls    map[uint64]*call
 	lanes    map[nat.Tuple]*lane
 	reviewed time.Time
-	recent   []admin.Call // oldest first
-	details  int
+	recent   recent
 }
 
 // New returns a monitor with no calls.
@@ -140,22 +135,8 @@ func (m *Monitor) finish(now time.Time, c *call, state admin.CallState) {
 			delete(m.lanes, l.from.Tuple)
 		}
 	}
-	record, ok := c.finish(now, state)
-	if !ok {
-		return
+	if record, ok := c.finish(now, state); ok {
+		m.recent.add(&record)
+		m.Ended(brief(record))
 	}
-	m.recent, m.details = append(m.recent, record), m.details+details(&record)
-	for len(m.recent) > maxRecent || m.details > maxDetails && len(m.recent) > 1 {
-		m.details -= details(&m.recent[0])
-		m.recent[0], m.recent = admin.Call{}, m.recent[1:]
-	}
-	m.Ended(brief(record))
-}
-
-func details(c *admin.Call) int {
-	n := len(c.Messages)
-	for i := range c.Streams {
-		n += 1 + len(c.Streams[i].Windows)
-	}
-	return n
 }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"runtime"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -141,18 +142,49 @@ func TestLimits(t *testing.T) {
 	if n := len(r.call("id1").Streams); n != maxStreams || r.counts["stream_limit"] != 1 || r.counts["flow_limit"] != 1 {
 		t.Errorf("%d streams, and %v", n, r.counts)
 	}
+	r.Open(r.now, 99, "answered", true)
+	r.Close(r.now, 99)
 	for n := range maxRecent + 1 {
 		r.Packet(r.rtp(r.start(100 + n)[0], 1, 0))
 		r.Close(r.now, uint64(100+n))
 	}
-	r.poll()
-	if _, err := r.Call("100"); err == nil || r.Search("ended", 1).Matches != maxRecent {
+	r.call("answered")
+	if _, err := r.Call("100"); err == nil || r.Search("ended", 1).Matches != maxRecent+1 {
 		t.Errorf("the oldest call gave %v, among %d", err, r.Search("ended", 1).Matches)
 	}
 	for r.Measured(r.now, from.Tuple, cetp.StreamReport{}) {
 	}
 	if !r.Packet(r.rtp(from, 0, 1)) {
 		t.Error("a peer's reports left no room for a packet")
+	}
+}
+
+func TestTheEngineAndReadersRunBesidePoll(t *testing.T) {
+	const calls, packets = 50, 200
+	r := newRig(t)
+	var others sync.WaitGroup
+	others.Go(func() {
+		for n := range calls {
+			from := r.start(n + 1)[0]
+			for seq := range packets {
+				r.Packet(r.rtp(from, 1, seq))
+			}
+			r.Close(r.now, uint64(n+1))
+		}
+	})
+	others.Go(func() {
+		for r.Search("ended", calls).Matches < calls {
+			r.States()
+		}
+	})
+	for r.Search("ended", 0).Matches < calls {
+		r.poll()
+	}
+	others.Wait()
+	for _, c := range r.Search("", calls).Rows {
+		if s := c.Streams[0]; s.Packets != packets || s.Lost != 0 {
+			t.Errorf("call %d has %+v", c.Number, s.Figures)
+		}
 	}
 }
 

@@ -73,6 +73,7 @@ func TestARegistrationOutlivesARestart(t *testing.T) {
 		return got.Src.String()
 	}
 	public := register("1 REGISTER", "3600")
+	expect(t, "calls", len(w.a.calls), 0)
 	w.a.start()
 	w.wait(59 * time.Minute)
 

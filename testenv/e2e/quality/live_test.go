@@ -61,6 +61,7 @@ func TestLossBetweenSites(t *testing.T) {
 }
 
 func TestLossAtOneGateway(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		caller, callee seat
 		senders        [2]string

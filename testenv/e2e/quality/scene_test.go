@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"slices"
 	"strconv"
@@ -17,6 +18,14 @@ import (
 )
 
 var check = bedtest.Check
+
+// TestMain runs more tests at once than there are cores, as they mostly wait for RTCP.
+func TestMain(m *testing.M) {
+	if err := flag.Set("test.parallel", "5"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 // A seat is a phone's host, and the server that it registers at.
 type seat struct{ host, server string }
