@@ -85,7 +85,7 @@ func Rows() []string {
 }
 
 // Run measures the rows and prints each. A missed target is printed, and is no
-// error.
+// error. A row that fails does not stop the others, but the page is then left alone.
 func Run(ctx context.Context, out io.Writer, opt Options) error {
 	if opt.Rounds < 0 || opt.Length != 0 && (opt.Length < time.Second || opt.Length > time.Minute) {
 		return errors.New("a benchmark needs at least one round, and runs of 1s to 1m")
@@ -94,8 +94,11 @@ func Run(ctx context.Context, out io.Writer, opt Options) error {
 	if err != nil {
 		return err
 	}
-	wanted := func(row string) bool { return len(opt.Rows) == 0 || slices.Contains(opt.Rows, row) }
+	wanted := func(row string) bool {
+		return ctx.Err() == nil && (len(opt.Rows) == 0 || slices.Contains(opt.Rows, row))
+	}
 	var all results
+	var failures []error
 	for _, r := range rows(opt) {
 		if !wanted(r.name) {
 			continue
@@ -104,7 +107,9 @@ func Run(ctx context.Context, out io.Writer, opt Options) error {
 		fmt.Fprintf(out, "%s: %ss a second, median (least to most) of %s\n", r.title, r.item, r.runs())
 		scores, err := r.run(ctx, opt.CES)
 		if err != nil {
-			return fmt.Errorf("%s: %w", r.title, err)
+			fmt.Fprint(out, "  failed\n\n")
+			failures = append(failures, fmt.Errorf("%s: %w", r.title, err))
+			continue
 		}
 		res := result{r, scores}
 		res.print(out)
@@ -112,12 +117,13 @@ func Run(ctx context.Context, out io.Writer, opt Options) error {
 	}
 	if wanted(lookupRow) {
 		if all.lookups, err = runLookups(ctx, opt.CES, cmp.Or(opt.Rounds, usualRounds)); err != nil {
-			return err
+			failures = append(failures, fmt.Errorf("lookups: %w", err))
+		} else {
+			all.lookups.print(out)
 		}
-		all.lookups.print(out)
 	}
-	if page == nil {
-		return nil
+	if err := errors.Join(append(failures, ctx.Err())...); err != nil || page == nil {
+		return err
 	}
 	return page.write(all)
 }
@@ -131,7 +137,7 @@ type entrant struct {
 	rates   []float64
 	items   float64
 	machine time.Duration // busy during its runs
-	idle    time.Duration // its daemons' CPU time before the first run
+	setUp   time.Duration // its daemons' CPU time before the first run
 }
 
 // run returns a score for each contender.
@@ -149,7 +155,7 @@ func (r row) run(ctx context.Context, ces string) (scores []score, err error) {
 		}
 		entrants = append(entrants, e)
 		if e.daemons, err = c.start(ctx, e.bed); err == nil {
-			e.idle, err = e.daemons.cpuTime()
+			e.setUp, err = e.daemons.cpuTime()
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", c.name, err)
@@ -199,7 +205,7 @@ func (r row) score(ctx context.Context, e *entrant) (score, error) {
 	if err := e.verify(ctx, e.bed, e.items); err != nil {
 		return score{}, err
 	}
-	s := score{rates: e.rates, machine: micros(e.machine, e.items), daemon: micros(used-e.idle, e.items)}
+	s := score{rates: e.rates, machine: micros(e.machine, e.items), daemon: micros(used-e.setUp, e.items)}
 	if len(e.bed.Gateways()) == 0 {
 		return s, nil
 	}

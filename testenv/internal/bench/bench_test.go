@@ -2,6 +2,9 @@ package bench
 
 import (
 	"context"
+	"errors"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -47,6 +50,20 @@ func TestAnImpostorIsFoundOut(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestAFailedRowStopsNoOtherButSparesThePage(t *testing.T) {
+	bedtest.Need(t, "nft", "tc")
+	page, text := filepath.Join(t.TempDir(), "page.md"), pageStart+"old\n"+pageEnd
+	if err := os.WriteFile(page, []byte(text), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	var out strings.Builder
+	err := Run(t.Context(), &out, Options{CES: bedtest.CES(t), WireGuard: "./missing", Rows: []string{"tunnel", "lookup"}, Rounds: 1, Page: page})
+	after, _ := os.ReadFile(page)
+	if !errors.Is(err, os.ErrNotExist) || !strings.Contains(out.String(), "first lookup") || string(after) != text {
+		t.Errorf("got %v and the page %q, after\n%s", err, after, &out)
 	}
 }
 

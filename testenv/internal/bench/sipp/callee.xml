@@ -7,7 +7,7 @@
       <ereg regexp="c=IN IP4 198\.51\.100\.1[^0-9]" search_in="body" check_it="true" assign_to="seen"/>
     </action>
   </recv>
-  <send retrans="500"><![CDATA[
+  <send><![CDATA[
     SIP/2.0 200 OK
     [last_Via:]
     [last_From:]

@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <scenario name="caller">
-  <send retrans="500"><![CDATA[
+  <send><![CDATA[
     INVITE sip:callee@[remote_ip]:[remote_port] SIP/2.0
     Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70
@@ -31,7 +31,7 @@
     CSeq: 1 ACK
     Content-Length: 0
   ]]></send>
-  <send retrans="500"><![CDATA[
+  <send><![CDATA[
     BYE sip:callee@[remote_ip]:[remote_port] SIP/2.0
     Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70
