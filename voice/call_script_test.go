@@ -83,7 +83,7 @@ func compose(from, to byte, what string, options, headers []string) string {
 		caller, callee = callee, caller
 	}
 	via := fmt.Sprintf("SIP/2.0/UDP h;branch=%c%c%s%s", client, server, cseq, opt["branch"])
-	if client == 'P' {
+	if client == 'P' && method != "CANCEL" && (method != "ACK" || opt["branch"] != "") { // these go one hop
 		via += ", SIP/2.0/UDP h;branch=origin"
 	}
 	lines := []string{first, "Via: " + via, "From: " + caller, "To: " + callee, "Call-ID: " + opt["id"], "CSeq: " + cseq + " " + method}

@@ -2,6 +2,7 @@ package voice
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 	"time"
 )
@@ -28,6 +29,7 @@ type setup struct {
 
 // An attempt is one INVITE transaction.
 type attempt struct {
+	src         netip.Addr
 	branch      string
 	cseq        uint32
 	credentials bool
@@ -81,7 +83,7 @@ func (s *setup) invite(m *message) {
 	for i, a := range s.attempts {
 		s.attempts[i].superseded = a.status >= 200 || a.cseq < m.CSeq
 	}
-	s.attempts = appendWithin(s.attempts, attempt{branch: keep(m.Branch), cseq: m.CSeq, credentials: m.Credentials}, maxAttempts)
+	s.attempts = appendWithin(s.attempts, attempt{src: m.src.Addr(), branch: keep(m.Branch), cseq: m.CSeq, credentials: m.Credentials}, maxAttempts)
 	s.cancelled, s.missed = ending{}, false
 }
 
@@ -115,8 +117,10 @@ func (s *setup) cancel(m *message) {
 	}
 }
 
+// acknowledge looks for the ACK of an answer, which has a branch of its own.
+// One from further on is a proxy's, to a fork that refused.
 func (s *setup) acknowledge(m *message) {
-	if m.Vias <= s.depth && s.covers(m.CSeq) && s.attempt(m) == nil && s.decisive().status < 200 {
+	if a := s.decisive(); a.status < 200 && a.cseq == m.CSeq && a.src == m.src.Addr() && s.attempt(m) == nil {
 		s.missed = true
 	}
 }

@@ -67,8 +67,9 @@ func callScenarios() map[string]scenario {
 			forked + "1990 B>P 200 sdp\n2000 P>A 200 sdp\n2001 C>P 200 sdp\n2002 P>A 200 tag=C sdp\n2020 A>P BYE#2 tag=C\n2021 P>C BYE#2\n30000 A>P BYE#3",
 			wholeCall,
 		},
-		"the proxy gives up": {forked + "5000 P>C CANCEL\n5001 P>A 408\n5010 C>P 487", `no_answer 408 "408 Phrase" by callee, rang 100, ended 5001, pdd 100`},
-		"the proxy retags":   {forked + "1990 C>P 200 sdp\n2000 P>A 200 sdp\n30000 A>P BYE#2", wholeCall},
+		"a fork refuses, then the caller cancels": {forked + "200 B>P 486\n201 P>B ACK\n900 A>P CANCEL", `cancelled 0 "CANCEL" by caller, rang 100, ended 900, pdd 100`},
+		"the proxy gives up":                      {forked + "5000 P>C CANCEL\n5001 P>A 408\n5010 C>P 487", `no_answer 408 "408 Phrase" by callee, rang 100, ended 5001, pdd 100`},
+		"the proxy retags":                        {forked + "1990 C>P 200 sdp\n2000 P>A 200 sdp\n30000 A>P BYE#2", wholeCall},
 		"forks seen past the proxy": {
 			"0 P>B INVITE\n0 P>C INVITE\n10 B>P 503\n100 C>P 180\n9000 C>P 486",
 			`busy 486 "486 Phrase" by callee, rang 100, ended 9000, pdd 100`,
