@@ -1,13 +1,11 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"strings"
-	"time"
+	"path/filepath"
 
 	"customeredge/internal/extract"
 	"customeredge/internal/report"
@@ -15,10 +13,7 @@ import (
 	"customeredge/voice"
 )
 
-const (
-	progressInterval = 200 * time.Millisecond
-	maxAudioWarnings = 20
-)
+const maxAudioWarnings = 20
 
 // An analysis hands the results of one run to its outputs.
 type analysis struct {
@@ -28,13 +23,12 @@ type analysis struct {
 	overview report.Overview
 	warnings []string // ours, beside the analyzer's
 	streams  int
-	shown    time.Time // the progress
 }
 
 func (f *analyzeFlags) analyze(ctx context.Context, stdout io.Writer, console *terminal.Console) (err error) {
-	a := &analysis{console: console, overview: report.Overview{Title: cmp.Or(f.iface, strings.Join(f.files, ", "))}}
+	a := &analysis{console: console, overview: report.Overview{Title: f.title()}}
 	defer func() {
-		console.Status("")
+		console.Clear()
 		err = errors.Join(err, toEach(a.extracts, extract.Writer.Close))
 	}()
 	if err := a.open(f, stdout); err != nil {
@@ -54,8 +48,21 @@ func (f *analyzeFlags) analyze(ctx context.Context, stdout io.Writer, console *t
 			return err
 		}
 	}
-	console.Status("")
+	console.Clear()
 	return toEach(a.reports, func(w report.Writer) error { return w.Finish(*o) })
+}
+
+// title leaves out directories, as a report gets passed around.
+func (f *analyzeFlags) title() string {
+	switch {
+	case f.iface != "":
+		return f.iface
+	case len(f.files) > 1:
+		return fmt.Sprintf("%s and %d more", filepath.Base(f.files[0]), len(f.files)-1)
+	case f.files[0] == "-":
+		return "standard input"
+	}
+	return filepath.Base(f.files[0])
 }
 
 func (a *analysis) open(f *analyzeFlags, stdout io.Writer) error {
@@ -125,8 +132,10 @@ func (a *analysis) options(f *analyzeFlags) voice.Options {
 	o.Reporter = func(r voice.Reporter) error {
 		return toEach(a.reports, func(w report.Writer) error { return w.Reporter(r) })
 	}
+	announce := f.iface != ""
 	o.Progress = func(p voice.Progress) {
-		if a.shown.IsZero() && f.iface != "" {
+		if announce {
+			announce = false
 			a.console.Notice("Capturing on " + f.iface + " until Ctrl-C.")
 		}
 		a.progress(p)
@@ -135,10 +144,6 @@ func (a *analysis) options(f *analyzeFlags) voice.Options {
 }
 
 func (a *analysis) progress(p voice.Progress) {
-	if time.Since(a.shown) < progressInterval {
-		return
-	}
-	a.shown = time.Now()
 	text := fmt.Sprintf("%d packets; %d calls and %d streams have ended", p.Frames, a.overview.Totals.Calls, a.streams)
 	if p.Total > 0 {
 		text = fmt.Sprintf("%d%% of %.1f MB: %s", 100*p.Bytes/p.Total, float64(p.Total)/1e6, text)

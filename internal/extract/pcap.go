@@ -18,6 +18,13 @@ func NewPcaps(dir string) (Writer, error) {
 type pcaps struct {
 	dir  string
 	open map[owner]files[uint16]
+	last written
+}
+
+type written struct {
+	owner
+	file   string
+	number int64
 }
 
 // An owner is a call, or else a stream.
@@ -43,6 +50,12 @@ func (w *pcaps) Packet(p *voice.Packet) error {
 }
 
 func (w *pcaps) write(o owner, frame *voice.Frame) error {
+	// A frame comes once for each RTP packet that offloading has joined in it.
+	this := written{o, frame.File, frame.Number}
+	if this == w.last {
+		return nil
+	}
+	w.last = this
 	f := w.open[o][frame.Link]
 	if f == nil {
 		f = w.begin(o, frame.Link)

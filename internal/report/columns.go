@@ -92,7 +92,7 @@ func pathColumns() columns[voice.Path] {
 		{"Lost", func(p voice.Path) string { return loss(p.Lost, p.LossPercent) }},
 		{"Delay", func(p voice.Path) string { return fmt.Sprintf("%.1f ms", p.DelayMs) }},
 		{"Range", func(p voice.Path) string { return fmt.Sprintf("%.1f to %.1f ms", p.MinDelayMs, p.MaxDelayMs) }},
-		{"Less offset", func(p voice.Path) string { return optional("%.1f ms", p.CorrectedDelayMs) }},
+		{"If symmetric", func(p voice.Path) string { return optional("%.1f ms", p.CorrectedDelayMs) }},
 	}
 }
 

@@ -17,7 +17,7 @@ func NewCSV(dir string) (Writer, error) {
 		return nil, err
 	}
 	c := new(csvWriter)
-	return c, errors.Join(
+	return inOrder(c), errors.Join(
 		c.calls.create(dir, "calls.csv", callFields()),
 		c.streams.create(dir, "streams.csv", streamFields()),
 		c.windows.create(dir, "windows.csv", windowFields()),

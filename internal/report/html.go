@@ -43,13 +43,16 @@ const pageHead = `<!doctype html>
 // NewHTML returns a Writer of one page that needs no other file and no script.
 func NewHTML(name string) (Writer, error) {
 	f, err := os.Create(name)
-	return &htmlWriter{file: f, waiting: map[uint64]*callStreams{}}, err
+	h := &htmlWriter{file: f, waiting: map[uint64]*callStreams{}}
+	h.ended = newQueue(h.addCall)
+	return h, err
 }
 
 type htmlWriter struct {
 	file                             *os.File
 	calls, streams, reporters, paths section
-	waiting                          map[uint64]*callStreams // for their call to end
+	waiting                          map[uint64]*callStreams // for their call
+	ended                            queue[voice.Call]
 }
 
 type callStreams struct {
@@ -130,7 +133,9 @@ func (h *htmlWriter) Stream(s voice.Stream) error {
 	return nil
 }
 
-func (h *htmlWriter) Call(c voice.Call) error {
+func (h *htmlWriter) Call(c voice.Call) error { return h.ended.add(c.Number, c) }
+
+func (h *htmlWriter) addCall(c voice.Call) error {
 	var streams callStreams
 	if waiting := h.waiting[c.Number]; waiting != nil {
 		streams = *waiting
@@ -163,6 +168,9 @@ func (h *htmlWriter) Path(p voice.Path) error {
 }
 
 func (h *htmlWriter) Finish(o Overview) error {
+	if err := h.ended.flush(); err != nil {
+		return err
+	}
 	var m markup
 	m.printf(pageHead, o.Title)
 	m.WriteString("<style>\n" + styles + "</style>\n")

@@ -10,7 +10,7 @@ import (
 )
 
 // NewJSON returns a Writer of one JSON object, with a line for each element of its lists.
-func NewJSON(w io.Writer) Writer { return &jsonWriter{w: w} }
+func NewJSON(w io.Writer) Writer { return inOrder(&jsonWriter{w: w}) }
 
 type jsonWriter struct {
 	w                                io.Writer

@@ -1,5 +1,5 @@
 // Package report writes the results of a voice analysis as a table, JSON, CSV
-// or HTML. No writer keeps the results in memory.
+// or HTML. A writer's memory does not grow with the results.
 package report
 
 import (

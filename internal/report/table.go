@@ -17,13 +17,13 @@ const maxWidth = 48
 
 // NewTable returns a Writer of aligned text for a terminal.
 func NewTable(w io.Writer) Writer {
-	return &tableWriter{
+	return inOrder(&tableWriter{
 		w:         w,
 		calls:     table[voice.Call]{columns: callColumns()},
 		streams:   table[voice.Stream]{columns: streamColumns()},
 		reporters: table[voice.Reporter]{columns: reporterColumns()},
 		paths:     table[voice.Path]{columns: pathColumns()},
-	}
+	})
 }
 
 type tableWriter struct {

@@ -7,6 +7,8 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync"
+	"time"
 	"unicode"
 
 	"golang.org/x/sys/unix"
@@ -26,10 +28,15 @@ func Cell(text string) string {
 // A Console prints notices above a status line that is rewritten in place.
 // Where the output is not a terminal, it prints only the notices.
 type Console struct {
-	w      io.Writer
-	width  int // zero if w is not a terminal
-	status string
+	w     io.Writer
+	width int // zero if w is not a terminal
+
+	mu            sync.Mutex
+	status, shown string
+	due           bool // a repaint
 }
+
+const repaintDelay = 200 * time.Millisecond
 
 // NewConsole returns a Console that writes to w.
 func NewConsole(w io.Writer) *Console {
@@ -44,18 +51,45 @@ func NewConsole(w io.Writer) *Console {
 	return c
 }
 
-// Status replaces the status line, which must be ASCII. Empty text removes it.
+// Status soon replaces the status line with text, which must be ASCII. It may be called at any rate.
 func (c *Console) Status(text string) {
-	if c.width > 0 && text+c.status != "" {
-		c.status = text[:min(len(text), c.width-1)] // a line that wraps cannot be rewritten
-		fmt.Fprint(c.w, "\r\x1b[K", c.status)
+	if c.width == 0 {
+		return
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.status = text[:min(len(text), c.width-1)] // a line that wraps cannot be rewritten
+	if !c.due {
+		c.due = true
+		time.AfterFunc(repaintDelay, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.due = false
+			c.paint(c.status)
+		})
+	}
+}
+
+// Clear removes the status line at once.
+func (c *Console) Clear() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.status = ""
+	c.paint("")
 }
 
 // Notice prints a line.
 func (c *Console) Notice(text string) {
-	status := c.status
-	c.Status("")
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.paint("")
 	fmt.Fprintln(c.w, Cell(text))
-	c.Status(status)
+	c.paint(c.status)
+}
+
+func (c *Console) paint(text string) {
+	if text != c.shown {
+		c.shown = text
+		fmt.Fprint(c.w, "\r\x1b[K", text)
+	}
 }
