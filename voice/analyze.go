@@ -61,9 +61,10 @@ type analyzer struct {
 	streams    streamTable
 	candidates candidates
 
-	now, swept time.Time // by the capture's clock
-	behind     int       // frames in a row
-	packet     Packet    // reused for Options.Packet
+	now    time.Time // by the capture's clock
+	swept  int64     // the second of the last sweep
+	behind int       // frames in a row
+	packet Packet    // reused for Options.Packet
 }
 
 func newAnalyzer(o Options) *analyzer {
@@ -135,8 +136,8 @@ func (a *analyzer) advance(to time.Time) {
 			a.now, a.behind = to, 0
 		}
 	}
-	if a.now.Sub(a.swept).Abs() >= time.Second {
-		a.swept = a.now
+	if a.now.Unix() != a.swept {
+		a.swept = a.now.Unix()
 		a.sweepStreams()
 		a.candidates.expire(a.now)
 		a.calls.Expire(a.now)
@@ -170,6 +171,9 @@ func (a *analyzer) close() {
 	if n := a.candidates.evicted; n > 0 {
 		skipped.OverLimit += n
 		a.warn(fmt.Sprintf("%d packets that might have begun a stream were forgotten, as too many looked like RTP at once", n))
+	}
+	if skipped.Unjoined > 0 {
+		a.warn(fmt.Sprintf("%d datagrams lack an IP fragment; a capture filter on ports drops all fragments but the first", skipped.Unjoined))
 	}
 	if skipped.Malformed > 0 {
 		a.warn(fmt.Sprintf("%d packets have headers that are malformed, or cut off by the snap length", skipped.Malformed))

@@ -50,9 +50,9 @@ func analyzeFile(t testing.TB, file []byte, o Options) (a analysis) {
 	return a
 }
 
-func analyzeDatagrams(t testing.TB, o Options, parts ...[]datagram) analysis {
+func analyzeDatagrams(t testing.TB, parts ...[]datagram) analysis {
 	t.Helper()
-	return analyzeFile(t, capturetest.Pcap(t, 0, capturetest.Merge(parts...)), o)
+	return analyzeFile(t, capturetest.Pcap(t, 0, capturetest.Merge(parts...)), Options{})
 }
 
 // plainCall returns the SIP of a call from nearEnd to farEnd, which name payload type 96.
@@ -108,7 +108,7 @@ func TestStreamsAndTheirCalls(t *testing.T) {
 		},
 		"nothing else does": {[][]datagram{long[:100], resumed}, "100 packets of PCMU in call 0, 100 packets of PCMU in call 0"},
 	} {
-		if got := strings.Join(analyzeDatagrams(t, Options{}, c.parts...).order, ", "); got != c.want {
+		if got := strings.Join(analyzeDatagrams(t, c.parts...).order, ", "); got != c.want {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)
 		}
 	}
@@ -124,7 +124,7 @@ func TestPacketsOfAStream(t *testing.T) {
 	var got []string
 	analyzeFile(t, capturetest.Pcap(t, 0, []datagram{sent[1], noise, sent[0], sent[2], sent[2], sent[4], sent[5]}), Options{
 		Packet: func(p *Packet) error {
-			if p.Kind != KindRTP || p.Stream != 1 || p.Format.Name != "PCMU" || !bytes.HasSuffix(p.Data, sentTail(p.Payload)) {
+			if p.Kind != KindRTP || p.Stream != 1 || p.Format.Name != "PCMU" || !bytes.HasSuffix(p.Data, append(bytes.Clone(p.Payload), 0, 0, 3)) {
 				t.Errorf("%+v", p)
 			}
 			got = append(got, fmt.Sprint(p.Number, string(p.Payload), p.Index, p.Duplicate))
@@ -136,11 +136,9 @@ func TestPacketsOfAStream(t *testing.T) {
 	}
 }
 
-func sentTail(payload []byte) []byte { return append(bytes.Clone(payload), 0, 0, 3) }
-
 func TestHeadersAloneGiveTheSameFigures(t *testing.T) {
 	sent := slices.Delete(capturetest.Voice(0, nearEnd, farEnd, 1, 100), 40, 43)
-	whole := analyzeDatagrams(t, Options{}, sent)
+	whole := analyzeDatagrams(t, sent)
 	snapped := analyzeFile(t, capturetest.Pcap(t, 40, sent), Options{MinLength: 160})
 	if len(whole.streams) != 1 || whole.streams[0].Lost != 3 || asJSON(snapped.streams) != asJSON(whole.streams) {
 		t.Errorf("whole: %s\nsnapped: %s", asJSON(whole.streams), asJSON(snapped.streams))
@@ -153,6 +151,21 @@ func TestCutOffFile(t *testing.T) {
 	a := analyzeFile(t, file[:len(file)-1], Options{Warning: func(w string) { warned = append(warned, w) }})
 	if want := []string{"test is cut off after packet 99"}; !slices.Equal(a.Warnings, want) || !slices.Equal(warned, want) || a.streams[0].Packets != 99 {
 		t.Errorf("%v, %v", a.Warnings, a.order)
+	}
+}
+
+func TestSkippedFramesAreCountedAndWarnedOf(t *testing.T) {
+	const link, ip = 20, 24 + 16 // places in the file
+	for want, spoil := range map[Skipped]func(file []byte){
+		{UnknownLink: 1}: func(file []byte) { file[link] = 105 },
+		{Malformed: 1}:   func(file []byte) { file[ip] = 0x41 },
+		{Unjoined: 1}:    func(file []byte) { file[ip+6] = 0x20 },
+	} {
+		file := capturetest.Pcap(t, 0, capturetest.Voice(0, nearEnd, farEnd, 1, 1))
+		spoil(file)
+		if a := analyzeFile(t, file, Options{}); a.Skipped != want || len(a.Warnings) != 1 {
+			t.Errorf("%+v and %q, want %+v", a.Skipped, a.Warnings, want)
+		}
 	}
 }
 
@@ -230,12 +243,21 @@ func TestStreamsPastTheLimitAreCounted(t *testing.T) {
 	}
 }
 
-func FuzzAnalyze(f *testing.F) {
-	f.Add(capturetest.Pcap(f, 0, capturetest.Merge(plainCall("a", 0, time.Second), capturetest.Voice(0, nearEnd, farEnd, 1, 2))))
-	f.Add(capturetest.Pcap(f, 120, capturetest.Merge(capturetest.Voice(0, nearEnd, farEnd, 1, 5), exchangeOfReports(f, 0))))
-	f.Fuzz(func(t *testing.T, file []byte) {
+// The script is datagrams with a separator between them. The first byte of each
+// is its direction, and the time since the last.
+func FuzzAnalyzer(f *testing.F) {
+	separator := []byte("\xfe|")
+	voice := capturetest.Voice(0, nearEnd, farEnd, 1, 5)
+	for _, others := range [][]datagram{plainCall("a", 0, time.Second), exchangeOfReports(f, 0)} {
+		var script []byte
+		for _, d := range capturetest.Merge(others, voice) {
+			script = slices.Concat(script, []byte{d.From.Addr().As4()[3] - 1}, d.Payload, separator)
+		}
+		f.Add(script)
+	}
+	f.Fuzz(func(t *testing.T, script []byte) {
 		var given, measured int64
-		summary, err := Analyze(t.Context(), Reader("test", bytes.NewReader(file)), Options{
+		a := newAnalyzer(Options{
 			Packet: func(p *Packet) error {
 				if p.Kind == KindRTP {
 					given++
@@ -244,8 +266,17 @@ func FuzzAnalyze(f *testing.F) {
 			},
 			Stream: func(s Stream) error { measured += s.Packets; return nil },
 		})
-		if err == nil && (given != summary.RTP || measured != summary.RTP) {
-			t.Errorf("of %d packets, %d were given out and %d measured", summary.RTP, given, measured)
+		var at time.Duration
+		for b := range bytes.SplitSeq(script, separator) {
+			if len(b) > 0 {
+				ends := [2]netip.AddrPort{nearEnd, farEnd}
+				at += time.Duration(int8(b[0])) * time.Duration(b[0]) * ptime
+				a.takeDatagram(datagram{At: at, From: ends[b[0]%2], To: ends[1-b[0]%2], Payload: b[1:]})
+			}
+		}
+		a.close()
+		if given != a.summary.RTP || measured != given || len(a.streams.byKey)+len(a.streams.byHosts)+len(a.streams.byCall) > 0 {
+			t.Errorf("of %d packets, %d were given out and %d measured; left: %+v", a.summary.RTP, given, measured, a.streams)
 		}
 	})
 }

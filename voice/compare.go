@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -61,7 +62,7 @@ func Compare(ctx context.Context, first, second Source, o Options, each func(Pat
 	group, surveying := errgroup.WithContext(ctx)
 	for i, src := range sources {
 		group.Go(func() error {
-			c, err := openCursor(surveying, src)
+			c, err := openCursor(surveying, src, func(string) {})
 			for ; err == nil; err = c.next() {
 				surveys[i].add(c.packet)
 			}
@@ -76,15 +77,15 @@ func Compare(ctx context.Context, first, second Source, o Options, each func(Pat
 	var cursors [2]*cursor
 	var analyzers [2]*analyzer
 	for i, src := range sources {
-		var err error
-		if cursors[i], err = openCursor(ctx, src); unlessEOF(err) != nil {
-			return Comparison{}, err
-		}
 		analyzers[i] = newAnalyzer(Options{
 			PayloadTypes: o.PayloadTypes, MinLength: o.MinLength,
 			Packet: func(p *Packet) error { m.sight(i, p); return nil },
 			Stream: func(s Stream) error { m.end(i, s.ID); return nil },
 		})
+		var err error
+		if cursors[i], err = openCursor(ctx, src, analyzers[i].warn); unlessEOF(err) != nil {
+			return Comparison{}, err
+		}
 	}
 	for m.err == nil && (cursors[0].packet != nil || cursors[1].packet != nil) {
 		i := 0
@@ -100,7 +101,7 @@ func Compare(ctx context.Context, first, second Source, o Options, each func(Pat
 	analyzers[0].close()
 	analyzers[1].close()
 	result := m.close()
-	result.Warnings = append(append(result.Warnings, cursors[0].warnings...), cursors[1].warnings...)
+	result.Warnings = slices.Concat(result.Warnings, analyzers[0].summary.Warnings, analyzers[1].summary.Warnings)
 	if o.Warning != nil {
 		for _, w := range result.Warnings {
 			o.Warning(w)
@@ -121,11 +122,11 @@ type cursor struct {
 	pipeline *capture.Pipeline
 	packet   *capture.Packet // nil at the end
 	rest     []capture.Packet
-	warnings []string
+	warn     func(string)
 }
 
 // openCursor returns a cursor at the first packet, or with io.EOF if there is none.
-func openCursor(ctx context.Context, src Source) (*cursor, error) {
+func openCursor(ctx context.Context, src Source, warn func(string)) (*cursor, error) {
 	if len(src.files) == 0 {
 		return nil, errors.New("only files can be compared")
 	}
@@ -134,7 +135,7 @@ func openCursor(ctx context.Context, src Source) (*cursor, error) {
 			return nil, fmt.Errorf("%q cannot be compared: it has to be a file that can be read twice", name)
 		}
 	}
-	c := &cursor{pipeline: capture.Start(ctx, capture.NewFiles(src.files))}
+	c := &cursor{pipeline: capture.Start(ctx, capture.NewFiles(src.files)), warn: warn}
 	return c, c.next()
 }
 
@@ -144,8 +145,8 @@ func (c *cursor) next() error {
 		if err != nil {
 			return err
 		}
-		if c.rest = b.Packets; b.Warning != "" && len(c.warnings) < maxWarnings {
-			c.warnings = append(c.warnings, string(b.Warning))
+		if c.rest = b.Packets; b.Warning != "" {
+			c.warn(string(b.Warning))
 		}
 	}
 	c.packet, c.rest = &c.rest[0], c.rest[1:]

@@ -122,7 +122,7 @@ func TestFivePacketsAreFoundInAHaystack(t *testing.T) {
 			needle := rewritten(capturetest.Voice(time.Duration(seed)*time.Second, nearEnd, farEnd, ssrc, 5), func(_ int, d *datagram) {
 				d.Payload = append([]byte{0xa0, payloadType}, append(d.Payload[2:rtpHeader], h.bytes(170)...)...)
 			})
-			a := analyzeDatagrams(t, Options{}, h.datagrams, needle)
+			a := analyzeDatagrams(t, h.datagrams, needle)
 			if s := a.streams; len(s) != 1 || s[0].SSRC != ssrc || s[0].Packets != 5 || s[0].Lost != 0 || a.RTCP != 0 || len(a.Warnings) != 0 {
 				t.Errorf("found %v, %d RTCP packets and %v", a.order, a.RTCP, a.Warnings)
 			}

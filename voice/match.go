@@ -81,7 +81,7 @@ func (m *matcher) aligned(point int, t time.Time) time.Time {
 
 func (m *matcher) advance(now time.Time) {
 	m.now = now
-	for len(m.waiting) > 0 && now.Sub(m.waiting[0].since) > matchTimeout {
+	for len(m.waiting) > 0 && now.Sub(m.waiting[0].since).Abs() > matchTimeout {
 		m.retire()
 	}
 }

@@ -20,7 +20,7 @@ const (
 func (a *analyzer) takeRTP(p *capture.Packet, h *Header, ssrc uint32, payload []byte) {
 	key := keyOf(p.Source, p.Destination, ssrc)
 	t := a.streams.byKey[key]
-	if t != nil && a.now.Sub(t.seen) > handover {
+	if t != nil && a.now.UnixNano()-t.seen.UnixNano() > int64(handover) { // Sub is slow for every packet
 		a.follow(t)
 	}
 	if t == nil || t.ended {

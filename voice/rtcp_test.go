@@ -41,7 +41,7 @@ func exchangeOfReports(t testing.TB, at time.Duration) []datagram {
 
 func TestRTCPIsTiedToItsStream(t *testing.T) {
 	const start = 100 * milli // after the first report
-	a := analyzeDatagrams(t, Options{},
+	a := analyzeDatagrams(t,
 		exchangeOfReports(t, 0),
 		capturetest.Voice(start, nearEnd, farEnd, 1, 1000),
 		capturetest.Voice(start, farEnd, nearEnd, 2, 1000),
@@ -72,7 +72,7 @@ func TestRTCPIsTiedToItsStream(t *testing.T) {
 }
 
 func TestRTCPWithoutRTP(t *testing.T) {
-	a := analyzeDatagrams(t, Options{}, exchangeOfReports(t, 0))
+	a := analyzeDatagrams(t, exchangeOfReports(t, 0))
 	if r := a.reporters; a.streams != nil || len(r) != 2 || r[0].Name != "near@a.test" || *r[0].SenderPackets != 7 || r[1].SSRC != 2 {
 		t.Errorf("%s\n%s", asJSON(a.streams), asJSON(r))
 	}
@@ -82,7 +82,7 @@ func TestEncryptedRTCPIsCountedAndNotRead(t *testing.T) {
 	secure := rewritten(exchangeOfReports(t, time.Second), func(_ int, d *datagram) {
 		d.Payload = slices.Concat(d.Payload[:8], bytes.Repeat([]byte{0x9c}, len(d.Payload)-8+14))
 	})
-	a := analyzeDatagrams(t, Options{}, secure, capturetest.Voice(0, nearEnd, farEnd, 1, 200))
+	a := analyzeDatagrams(t, secure, capturetest.Voice(0, nearEnd, farEnd, 1, 200))
 	if a.RTCP != 2 || a.streams[0].RTCP != nil || a.reporters != nil {
 		t.Errorf("%d RTCP packets, %s, %s", a.RTCP, asJSON(a.streams), asJSON(a.reporters))
 	}

@@ -108,7 +108,7 @@ func (s *sequence) jump(h *Header, at time.Duration, window int) (index int64, h
 	if ahead > 1 {
 		s.gaps = append(s.gaps, gap{s.first + 1, s.top, window})
 	}
-	s.number, s.newest, s.began, s.at, s.strayed = h.Sequence, h.Timestamp, at, at, false
+	s.number, s.newest, s.began, s.at, s.strayed, s.unseen = h.Sequence, h.Timestamp, at, at, false, 0
 	return s.top, restarted, ahead + 1
 }
 
