@@ -12,7 +12,7 @@ VERSION ?= $(shell scripts/version)
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test bench bench-pool bench-scale soak fuzz lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test bench bench-pool bench-voice bench-scale soak fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -79,6 +79,12 @@ soak:
 # For example: make fuzz FUZZ='sip|FuzzName' FUZZTIME=30s
 fuzz:
 	@scripts/fuzz '$(FUZZ)' '$(FUZZTIME)'
+
+# For example: make bench-voice BENCH='--megabytes 100'
+bench-voice:
+	@scripts/install-packages bench
+	@$(MAKE) --no-print-directory build
+	bin/testenv bench-voice $(BENCH)
 
 lint:
 	golangci-lint run --allow-parallel-runners ./...

@@ -48,7 +48,7 @@ func rootCommand() *cobra.Command {
 		upCommand(o), downCommand(o), listCommand(),
 		shellCommand(o), execCommand(o), captureCommand(o),
 		demoCommand(o), matrixCommand(o), benchCommand(o), poolCommand(o),
-		scaleCommand(o), soakCommand(o),
+		scaleCommand(o), soakCommand(o), voiceCommand(o),
 	)
 	return root
 }
