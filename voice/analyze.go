@@ -98,8 +98,11 @@ func (a *analyzer) take(p *capture.Packet) {
 	switch p.Kind {
 	case capture.UDP:
 		if h, ssrc, payload, ok := parseRTP(p.Payload, p.Size); ok {
-			h.Time = p.Time
-			a.takeRTP(p, &h, ssrc, payload)
+			if length := joinedLength(p.Payload); length > 0 {
+				a.takeJoined(p, ssrc, length)
+			} else {
+				a.takeRTP(p, &h, ssrc, payload)
+			}
 		} else if isRTCP(p.Payload) {
 			a.takeRTCP(p)
 		} else if sip.Likely(p.Payload) {

@@ -145,6 +145,28 @@ func TestHeadersAloneGiveTheSameFigures(t *testing.T) {
 	}
 }
 
+func TestPacketsJoinedByOffloadAreNotLoss(t *testing.T) {
+	sent := capturetest.Voice(0, nearEnd, farEnd, 0, 100) // the first has the SSRC all through its payload
+	sent[64].Payload = sent[64].Payload[:50]
+	var joined []datagram
+	for _, run := range [][]datagram{sent[:2], sent[2:3], sent[3:65], sent[65:]} {
+		d := datagram{At: run[len(run)-1].At, From: nearEnd, To: farEnd}
+		for _, part := range run {
+			d.Payload = append(d.Payload, part.Payload...)
+		}
+		joined = append(joined, d)
+	}
+	a := analyzeFile(t, capturetest.Pcap(t, 0, joined), Options{Packet: func(p *Packet) error {
+		if !bytes.Equal(p.Payload, sent[p.Index].Payload[rtpHeader:]) {
+			t.Errorf("packet %d has %x", p.Index, p.Payload)
+		}
+		return nil
+	}})
+	if s := a.streams; len(s) != 1 || s[0].Packets != 100 || s[0].Lost != 0 || s[0].Bytes != 99*pcmSize+50 {
+		t.Error(asJSON(s))
+	}
+}
+
 func TestCutOffFile(t *testing.T) {
 	file := capturetest.Pcap(t, 0, capturetest.Voice(0, nearEnd, farEnd, 1, 100))
 	var warned []string

@@ -17,7 +17,19 @@ const (
 	handover = 200 * time.Millisecond
 )
 
+// takeJoined takes the RTP packets, of the given length, that p holds end to end.
+func (a *analyzer) takeJoined(p *capture.Packet, ssrc uint32, length int) {
+	part := *p
+	for at := 0; at < len(p.Payload); at += length {
+		part.Payload, part.Size = p.Payload[at:min(at+length, len(p.Payload))], min(length, p.Size-at)
+		if h, own, payload, ok := parseRTP(part.Payload, part.Size); ok && own == ssrc {
+			a.takeRTP(&part, &h, ssrc, payload)
+		}
+	}
+}
+
 func (a *analyzer) takeRTP(p *capture.Packet, h *Header, ssrc uint32, payload []byte) {
+	h.Time = p.Time
 	key := keyOf(p.Source, p.Destination, ssrc)
 	t := a.streams.byKey[key]
 	if t != nil && a.now.UnixNano()-t.seen.UnixNano() > int64(handover) { // Sub is slow for every packet

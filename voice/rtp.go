@@ -1,6 +1,7 @@
 package voice
 
 import (
+	"bytes"
 	"encoding/binary"
 	"time"
 )
@@ -42,6 +43,25 @@ func parseRTP(b []byte, size int) (h Header, ssrc uint32, payload []byte, ok boo
 		PayloadType: b[1] & 0x7f, Marker: b[1]&0x80 != 0, Size: size,
 	}
 	return h, binary.BigEndian.Uint32(b[8:]), b[min(header, len(b)):], header <= size
+}
+
+// joinedLength finds packets of one stream that were captured end to end, as
+// under segmentation or receive offload. It returns the length of each but the
+// last, or zero if b, which starts with an RTP header, is only one.
+func joinedLength(b []byte) int {
+	const ssrcAt = 8
+	for length := rtpHeader; length+rtpHeader <= len(b); length++ {
+		skip := bytes.Index(b[length+ssrcAt:], b[ssrcAt:rtpHeader])
+		if skip < 0 {
+			break
+		}
+		length += skip
+		step := int16(binary.BigEndian.Uint16(b[length+2:]) - binary.BigEndian.Uint16(b[2:]))
+		if b[length]>>6 == rtpVersion && step != 0 && -maxStep <= step && step <= maxStep {
+			return length
+		}
+	}
+	return 0
 }
 
 // unpad strips the padding that a whole datagram claims for its payload, if
