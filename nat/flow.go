@@ -162,7 +162,7 @@ func (f *Flow) Finished() bool { return f.Ends[Caller].flags&f.Ends[Callee].flag
 
 // Usage is what a cache knows of one end of a flow.
 type Usage struct {
-	Packets uint64
+	Packets uint32 // may wrap
 	Last    time.Time
 	Flags   Flags
 }

@@ -191,10 +191,14 @@ func (t *Flows) Note(now time.Time, f *Flow, from Side, flags Flags) {
 // Merge records what the cache has seen of each end.
 func (t *Flows) Merge(f *Flow, usage [2]Usage) {
 	for i, u := range usage {
-		// A report can catch the cache between counting a packet and noting its flags,
-		// and an entry that has been replaced counts from zero.
-		if e := &f.Ends[i]; u.Packets > 0 && (u.Packets != e.cached || u.Flags != e.reported) {
-			e.cached, e.reported = u.Packets, u.Flags
+		// A report can catch the cache between counting a packet and noting its flags.
+		if e := &f.Ends[i]; u.Packets > 0 && (u.Packets != uint32(e.cached) || u.Flags != e.reported) {
+			if more := int32(u.Packets - uint32(e.cached)); more >= 0 {
+				e.cached += uint64(more)
+			} else {
+				e.cached = uint64(u.Packets) // the entry has been replaced
+			}
+			e.reported = u.Flags
 			e.note(u.Flags)
 			f.active = max(f.active, t.clock(u.Last))
 		}

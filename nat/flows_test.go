@@ -133,3 +133,13 @@ func TestAMappingKnowsItsContacts(t *testing.T) {
 		}
 	}
 }
+
+func TestTheCachesCountMayWrap(t *testing.T) {
+	table, f := NewFlows(time.Time{}, 1), new(Flow)
+	for _, want := range []uint64{1 << 30, 2 << 30, 3 << 30, 1<<32 + 9, 7} {
+		table.Merge(f, [2]Usage{{Packets: uint32(want)}})
+		if _, got := f.Packets(); got != want {
+			t.Errorf("got %d, want %d", got, want)
+		}
+	}
+}

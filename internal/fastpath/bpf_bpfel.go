@@ -25,29 +25,25 @@ type bpfEntry struct {
 	Flags      uint8
 	HasMacs    uint8
 	Macs       [12]uint8
-	ArmedUntil uint64
-	Packets    uint64
-	Last       uint64
-	Missed     uint32
-	Period     uint16
-	Summaries  uint16
+	ArmedUntil uint32
+	Packets    uint32
+	Last       uint32
 }
 
 type bpfTuple struct {
-	_       structs.HostLayout
-	Link    uint32
-	Src     [4]uint8
-	Dst     [4]uint8
-	SrcPort [2]uint8
-	DstPort [2]uint8
-	Proto   uint32
+	_         structs.HostLayout
+	LinkProto uint32
+	Src       [4]uint8
+	Dst       [4]uint8
+	SrcPort   [2]uint8
+	DstPort   [2]uint8
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapCesFlows2    = "ces_flows_2"
+	bpfMapCesFlows3    = "ces_flows_3"
 	bpfMapCesPackets1  = "ces_packets_1"
 	bpfMapCesSummaries = "ces_summaries"
 	bpfProgCesInEther  = "ces_in_ether"
@@ -108,7 +104,7 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	CesFlows2    *ebpf.MapSpec `ebpf:"ces_flows_2"`
+	CesFlows3    *ebpf.MapSpec `ebpf:"ces_flows_3"`
 	CesPackets1  *ebpf.MapSpec `ebpf:"ces_packets_1"`
 	CesSummaries *ebpf.MapSpec `ebpf:"ces_summaries"`
 }
@@ -139,14 +135,14 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	CesFlows2    *ebpf.Map `ebpf:"ces_flows_2"`
+	CesFlows3    *ebpf.Map `ebpf:"ces_flows_3"`
 	CesPackets1  *ebpf.Map `ebpf:"ces_packets_1"`
 	CesSummaries *ebpf.Map `ebpf:"ces_summaries"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
-		m.CesFlows2,
+		m.CesFlows3,
 		m.CesPackets1,
 		m.CesSummaries,
 	)

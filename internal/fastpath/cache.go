@@ -21,6 +21,8 @@ import (
 	"customeredge/nat"
 )
 
+const tickBits = 26 // as in flows.c
+
 // The bits of an entry's role.
 const (
 	roleCaller = 1 << iota
@@ -45,7 +47,7 @@ func Load(flows int, links []nat.Link) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	spec.Maps[bpfMapCesFlows2].MaxEntries = uint32(2 * flows)
+	spec.Maps[bpfMapCesFlows3].MaxEntries = uint32(2 * flows)
 
 	old := attachedMaps(links)
 	for name, m := range old {
@@ -62,7 +64,7 @@ func Load(flows int, links []nat.Link) (*Cache, error) {
 	if err := spec.LoadAndAssign(&c.objects, &ebpf.CollectionOptions{MapReplacements: old}); err != nil {
 		return nil, fmt.Errorf("loading the eBPF programs: %w", err)
 	}
-	c.fd = uint32(c.objects.CesFlows2.FD())
+	c.fd = uint32(c.objects.CesFlows3.FD())
 	return c, nil
 }
 
@@ -70,7 +72,7 @@ func Load(flows int, links []nat.Link) (*Cache, error) {
 func (c *Cache) Close() error { return c.objects.Close() }
 
 func keyOf(t nat.Tuple) bpfTuple {
-	k := bpfTuple{Link: uint32(t.Link), Src: t.Src.Addr().As4(), Dst: t.Dst.Addr().As4(), Proto: uint32(t.Proto)}
+	k := bpfTuple{LinkProto: uint32(t.Link)<<8 | uint32(t.Proto), Src: t.Src.Addr().As4(), Dst: t.Dst.Addr().As4()}
 	binary.BigEndian.PutUint16(k.SrcPort[:], t.Src.Port())
 	binary.BigEndian.PutUint16(k.DstPort[:], t.Dst.Port())
 	return k
@@ -78,14 +80,26 @@ func keyOf(t nat.Tuple) bpfTuple {
 
 func (k bpfTuple) tuple() nat.Tuple {
 	return nat.Tuple{
-		Link:  nat.Link(k.Link),
-		Proto: nat.Proto(k.Proto),
+		Link:  nat.Link(k.LinkProto >> 8),
+		Proto: nat.Proto(k.LinkProto),
 		Src:   netip.AddrPortFrom(netip.AddrFrom4(k.Src), binary.BigEndian.Uint16(k.SrcPort[:])),
 		Dst:   netip.AddrPortFrom(netip.AddrFrom4(k.Dst), binary.BigEndian.Uint16(k.DstPort[:])),
 	}
 }
 
-func (e bpfEntry) shift() packet.Shift { return packet.Shift{Seq: e.Seq, Ack: e.Ack, Scale: e.Scale} }
+func (e bpfEntry) shift() packet.Shift {
+	if e.Other.tuple().Proto != nat.TCP {
+		return packet.Shift{}
+	}
+	return packet.Shift{Seq: e.Seq, Ack: e.Ack, Scale: e.Scale}
+}
+
+// endOf returns the latest time that a tick of the programs' clock can mean.
+func (c *Cache) endOf(tick uint32) time.Time {
+	now := time.Since(c.boot)
+	ago := time.Duration(uint32(now>>tickBits) - tick)
+	return c.boot.Add(min(now, (now>>tickBits-ago+1)<<tickBits))
+}
 
 // Put enters both directions of a flow, disarmed.
 func (c *Cache) Put(t packet.Translation) error {
@@ -116,7 +130,7 @@ func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
 	for i, t := range ends {
 		c.keys[i] = keyOf(t)
 		if v := &c.values[i]; c.lookup(i) {
-			usage[i] = nat.Usage{Packets: v.Packets, Last: c.boot.Add(time.Duration(v.Last)), Flags: nat.Flags(v.Flags)}
+			usage[i] = nat.Usage{Packets: v.Packets, Last: c.endOf(v.Last), Flags: nat.Flags(v.Flags)}
 		}
 	}
 	return usage
@@ -135,7 +149,7 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 	all := make(map[bpfTuple]bpfEntry)
 	keys, values := make([]bpfTuple, batch), make([]bpfEntry, batch)
 	for cursor, more := new(ebpf.MapBatchCursor), true; more; {
-		n, err := c.objects.CesFlows2.BatchLookup(cursor, keys, values, nil)
+		n, err := c.objects.CesFlows3.BatchLookup(cursor, keys, values, nil)
 		if more = err == nil; !more && !errors.Is(err, ebpf.ErrKeyNotExist) {
 			return nil, fmt.Errorf("reading the flow cache: %w", err)
 		}

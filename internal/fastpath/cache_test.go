@@ -131,11 +131,11 @@ func TestProgramsRewriteAndArm(t *testing.T) {
 func (c *Cache) stayArmed(t *testing.T, end nat.Tuple) {
 	t.Helper()
 	var e bpfEntry
-	if err := c.objects.CesFlows2.Lookup(keyOf(end), &e); err != nil || e.ArmedUntil == 0 {
+	if err := c.objects.CesFlows3.Lookup(keyOf(end), &e); err != nil || e.ArmedUntil == 0 {
 		t.Fatalf("not armed: %+v, %v", e, err)
 	}
-	e.ArmedUntil += uint64(time.Hour)
-	if err := c.objects.CesFlows2.Put(keyOf(end), e); err != nil {
+	e.ArmedUntil += uint32(time.Hour >> tickBits)
+	if err := c.objects.CesFlows3.Put(keyOf(end), e); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -196,7 +196,7 @@ func TestFlowsAreListedWholeOrNotAtAll(t *testing.T) {
 	if err != nil || len(flows) != len(want) || slices.ContainsFunc(flows, func(f packet.Translation) bool { return !want[f] }) {
 		t.Errorf("got %d flows of %d, %v", len(flows), len(want), err)
 	}
-	if err := c.objects.CesFlows2.Lookup(keyOf(last.Ends[1]), new(bpfEntry)); err == nil {
+	if err := c.objects.CesFlows3.Lookup(keyOf(last.Ends[1]), new(bpfEntry)); err == nil {
 		t.Error("half a flow was left")
 	}
 }

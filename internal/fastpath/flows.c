@@ -24,7 +24,9 @@
 // As in package mark.
 #define MARK_TRANSLATED 0xce000000
 
-#define ARMED_NS 1000000000ull
+// Time is kept in ticks of 67 ms, which wrap after nine years.
+enum { TICK_BITS = 26, ARMED_TICKS = 14 };
+
 #define PASS TC_ACT_UNSPEC // on to the next filter, then the stack
 
 enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
@@ -34,18 +36,33 @@ enum { OPTION_MSS = 0x0204, IP_FRAGMENT = 0x3fff };
 
 // How the packets of one end of a flow arrive; see nat.Tuple.
 struct tuple {
-	__u32 link;
+	__u32 link_proto; // the index fits 24 bits, as in a mark
 	__u8 src[4], dst[4];
 	__u8 src_port[2], dst_port[2];
-	__u32 proto;
 };
 
+#define LINK(t) ((t)->link_proto >> 8)
+#define PROTO(t) ((__u8)(t)->link_proto)
+
+// With its key and the kernel's own 56 bytes, an entry fills a slab object of 128.
+// The next size is 192.
 struct entry {
 	// Written by the engine. Packets leave as the mirror image of other.
 	struct tuple other;
-	__u32 seq, ack; // with scale, a packet.Shift
-	__u16 mtu;      // of other.link
-	__u16 mss;      // the most that a SYN-ACK may offer
+	// For TCP, seq and ack are a packet.Shift, with scale. For a metered flow,
+	// which is UDP, their space is ingress's own.
+	union {
+		__u32 seq;
+		__u32 missed; // RTP packets since the last summary
+	};
+	union {
+		__u32 ack;
+		struct {
+			__u16 period, summaries; // to keep one flow from filling the ring
+		};
+	};
+	__u16 mtu; // of other's link
+	__u16 mss; // the most that a SYN-ACK may offer
 	__s8 scale;
 	__u8 role; // see cache.go
 
@@ -55,15 +72,13 @@ struct entry {
 	// Written by egress.
 	__u8 has_macs;
 	__u8 macs[2 * ETH_ALEN];
-	__u64 armed_until;
+	__u32 armed_until;
 
 	// Written by ingress, for the engine.
-	__u64 packets, last;
-
-	// Ingress's own, for a metered flow.
-	__u32 missed;            // RTP packets since the last summary
-	__u16 period, summaries; // to keep one flow from filling the ring
+	__u32 packets, last;
 };
+
+_Static_assert(sizeof(struct tuple) + sizeof(struct entry) <= 128 - 56, "an entry has outgrown its slab");
 
 // A restarted gateway reopens the maps by name, so a new layout needs a new name.
 struct {
@@ -72,7 +87,7 @@ struct {
 	__uint(max_entries, 1); // set when loading
 	__type(key, struct tuple);
 	__type(value, struct entry);
-} ces_flows_2 SEC(".maps");
+} ces_flows_3 SEC(".maps");
 
 enum { TRANSLATED, DROPPED, COUNTERS };
 
@@ -131,13 +146,13 @@ static __always_inline int parse(struct __sk_buff *skb, __u32 l2, struct packet 
 		return 0;
 	if (*(__u8 *)p->ip != 0x45 || p->ip->frag_off & bpf_htons(IP_FRAGMENT))
 		return 0;
-	*t = (struct tuple){.link = skb->ifindex, .proto = p->ip->protocol};
+	*t = (struct tuple){.link_proto = skb->ifindex << 8 | p->ip->protocol};
 	U32(t->src) = p->ip->saddr;
 	U32(t->dst) = p->ip->daddr;
 	p->header_len = 20 + 8;
 	p->flags = 0;
 
-	if (t->proto == IPPROTO_ICMP) {
+	if (PROTO(t) == IPPROTO_ICMP) {
 		if (p->l4[0] == ECHO_REQUEST)
 			U16(t->src_port) = U16(p->l4 + 4);
 		else if (p->l4[0] == ECHO_REPLY)
@@ -147,9 +162,9 @@ static __always_inline int parse(struct __sk_buff *skb, __u32 l2, struct packet 
 		return 1;
 	}
 	U32(t->src_port) = U32(p->l4); // both ports
-	if (t->proto == IPPROTO_UDP)
+	if (PROTO(t) == IPPROTO_UDP)
 		return 1;
-	if (t->proto != IPPROTO_TCP || !reach(skb, l2, 20 + 20, p))
+	if (PROTO(t) != IPPROTO_TCP || !reach(skb, l2, 20 + 20, p))
 		return 0;
 	p->header_len = 20 + (p->l4[12] >> 4) * 4;
 	p->flags = p->l4[13];
@@ -231,7 +246,12 @@ static __always_inline int drop(void)
 	return TC_ACT_SHOT;
 }
 
-static __always_inline void note(struct packet *p, struct entry *e, __u64 now)
+static __always_inline __u32 ticks(void)
+{
+	return bpf_ktime_get_coarse_ns() >> TICK_BITS;
+}
+
+static __always_inline void note(struct packet *p, struct entry *e, __u32 now)
 {
 	__u8 before = *(volatile __u8 *)&e->flags;
 	__u8 flags = (before & ~RST) | (p->flags & (FIN | RST | ACK));
@@ -311,7 +331,7 @@ static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packe
 	}
 	p->ip->check = ~fold(header);
 
-	if (from->proto == IPPROTO_ICMP) {
+	if (PROTO(from) == IPPROTO_ICMP) {
 		__u16 id = p->l4[0] == ECHO_REQUEST ? U16(other->dst_port) : U16(other->src_port);
 
 		rest += change(U16(p->l4 + 4), id);
@@ -322,7 +342,7 @@ static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packe
 	U16(p->l4) = U16(other->dst_port);
 	U16(p->l4 + 2) = U16(other->src_port);
 	rest += change(U32(from->src_port), U32(p->l4));
-	if (from->proto == IPPROTO_UDP) {
+	if (PROTO(from) == IPPROTO_UDP) {
 		at += 6;
 		flags = BPF_F_MARK_MANGLED_0;
 	} else {
@@ -346,7 +366,7 @@ static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entr
 		__builtin_memcpy(eth, e->macs, sizeof(e->macs));
 		eth->h_proto = bpf_htons(ETH_P_IP);
 	}
-	return bpf_redirect(e->other.link, 0);
+	return bpf_redirect(LINK(&e->other), 0);
 }
 
 static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
@@ -354,7 +374,8 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	struct packet p;
 	struct tuple t;
 	struct entry *e;
-	__u64 now, rest = 0;
+	__u64 rest = 0;
+	__u32 now;
 	int armed;
 
 	if (skb->pkt_type != PACKET_HOST || !parse(skb, l2, &p, &t))
@@ -362,22 +383,23 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	// A SYN may be a new connection on the ports of an old one.
 	if ((p.flags & (SYN | ACK)) == SYN)
 		return PASS;
-	e = bpf_map_lookup_elem(&ces_flows_2, &t);
-	if (!e || !sound(skb, l2, &p, t.proto, e))
+	e = bpf_map_lookup_elem(&ces_flows_3, &t);
+	if (!e || !sound(skb, l2, &p, PROTO(&t), e))
 		return PASS;
-	if (e->seq | e->ack | e->scale ? !shift(&p, e, &rest) : p.flags & SYN && !clamp(&p, e, &rest))
+	if (PROTO(&t) == IPPROTO_TCP &&
+	    (e->seq | e->ack | e->scale ? !shift(&p, e, &rest) : p.flags & SYN && !clamp(&p, e, &rest)))
 		return PASS;
 
-	now = bpf_ktime_get_coarse_ns();
+	now = ticks();
 	armed = now < e->armed_until;
 	note(&p, e, now);
-	if (e->role & METERED)
+	if (PROTO(&t) == IPPROTO_UDP && e->role & METERED)
 		meter(skb, l2, &p, &t, e);
 	if (rewrite(skb, l2, &p, &t, &e->other, rest, armed))
 		return drop();
 	if (armed)
 		return redirect(skb, l2, e);
-	skb->mark = MARK_TRANSLATED | e->other.link;
+	skb->mark = MARK_TRANSLATED | LINK(&e->other);
 	return PASS;
 }
 
@@ -390,18 +412,18 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 l2)
 	if (skb->mark != (MARK_TRANSLATED | skb->ifindex) || !parse(skb, l2, &p, &t))
 		return PASS;
 	// The mirror image is the receiver's tuple, whose entry names the sender's.
-	mirror = (struct tuple){.link = t.link, .proto = t.proto};
+	mirror = (struct tuple){.link_proto = t.link_proto};
 	U32(mirror.src) = U32(t.dst);
 	U32(mirror.dst) = U32(t.src);
 	U16(mirror.src_port) = U16(t.dst_port);
 	U16(mirror.dst_port) = U16(t.src_port);
-	e = bpf_map_lookup_elem(&ces_flows_2, &mirror);
-	if (!e || !(e = bpf_map_lookup_elem(&ces_flows_2, &e->other)))
+	e = bpf_map_lookup_elem(&ces_flows_3, &mirror);
+	if (!e || !(e = bpf_map_lookup_elem(&ces_flows_3, &e->other)))
 		return PASS;
 	if (l2 && bpf_skb_load_bytes(skb, 0, e->macs, sizeof(e->macs)))
 		return PASS;
 	e->has_macs = l2 != 0;
-	e->armed_until = bpf_ktime_get_coarse_ns() + ARMED_NS;
+	e->armed_until = ticks() + ARMED_TICKS;
 	return PASS;
 }
 

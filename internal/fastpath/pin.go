@@ -38,7 +38,7 @@ func (c *Cache) Pin() error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	for name, m := range map[string]*ebpf.Map{bpfMapCesFlows2: c.objects.CesFlows2, bpfMapCesPackets1: c.objects.CesPackets1} {
+	for name, m := range map[string]*ebpf.Map{bpfMapCesFlows3: c.objects.CesFlows3, bpfMapCesPackets1: c.objects.CesPackets1} {
 		if err := replacePin(m, filepath.Join(dir, name)); err != nil {
 			return err
 		}
@@ -74,7 +74,7 @@ func pinnedMaps() map[string]*ebpf.Map {
 		return nil
 	}
 	maps := make(map[string]*ebpf.Map)
-	for _, name := range []string{bpfMapCesFlows2, bpfMapCesPackets1} {
+	for _, name := range []string{bpfMapCesFlows3, bpfMapCesPackets1} {
 		if m, err := ebpf.LoadPinnedMap(filepath.Join(dir, name), nil); err == nil {
 			maps[name] = m
 		}

@@ -54,11 +54,11 @@ func (s *Summaries) Drain(take func(packet.Summary)) error {
 func (s *Summaries) decode(b []byte) packet.Summary {
 	order := binary.NativeEndian
 	from := bpfTuple{
-		Link: order.Uint32(b[8:]), Src: [4]byte(b[12:]), Dst: [4]byte(b[16:]),
-		SrcPort: [2]byte(b[20:]), DstPort: [2]byte(b[22:]), Proto: order.Uint32(b[24:]),
+		LinkProto: order.Uint32(b[8:]), Src: [4]byte(b[12:]), Dst: [4]byte(b[16:]),
+		SrcPort: [2]byte(b[20:]), DstPort: [2]byte(b[22:]),
 	}
 	return packet.Summary{
 		At: s.boot.Add(time.Duration(order.Uint64(b))), From: from.tuple(),
-		Missed: int(order.Uint32(b[28:])), Size: int(order.Uint32(b[32:])), Head: b[36:],
+		Missed: int(order.Uint32(b[24:])), Size: int(order.Uint32(b[28:])), Head: b[32:],
 	}
 }

@@ -161,8 +161,9 @@ func TestPacketsWithNoSummaryAreOwnedUpTo(t *testing.T) {
 // nextPeriod spares the wait for a flow's next allowance of summaries.
 func (m metered) nextPeriod(s packettest.Spec) {
 	key, e := keyOf(nat.Tuple{Link: loopback, Proto: nat.UDP, Src: s.Src, Dst: s.Dst}), bpfEntry{}
-	err := m.objects.CesFlows2.Lookup(key, &e)
-	if e.Period--; err != nil || m.objects.CesFlows2.Put(key, e) != nil {
+	err := m.objects.CesFlows3.Lookup(key, &e)
+	e.Ack ^= 1<<16 | 1 // period is one half of this
+	if err != nil || m.objects.CesFlows3.Put(key, e) != nil {
 		m.t.Fatal("cannot change an entry")
 	}
 }

@@ -27,7 +27,7 @@ func TestAFlowDoesNotFollowItsInterfaceToAnotherRealm(t *testing.T) {
 func TestANewMTUReachesTheCache(t *testing.T) {
 	w := newCachingWorld(t)
 	w.machine("hosta").udp(1000, w.machine("hostd").at(9), "x")
-	pass := func(packets uint64) (mtu [2]int) {
+	pass := func(packets uint32) (mtu [2]int) {
 		for _, entry := range w.a.cache.(memoryCache) {
 			entry.usage[nat.Caller], mtu = nat.Usage{Packets: packets, Last: w.now}, entry.MTU
 		}
@@ -39,7 +39,7 @@ func TestANewMTUReachesTheCache(t *testing.T) {
 	narrow.MTU = 1400
 	ifaces["wan0"] = narrow
 	w.a.SetInterfaces(w.now, ifaces, "ces0")
-	for n := range uint64(10) { // the new entry counts from zero
+	for n := range uint32(10) { // the new entry counts from zero
 		expect(t, "the cached MTUs", pass(n+1), [2]int{1500, 1400})
 		w.wait(time.Minute)
 	}

@@ -202,7 +202,7 @@ type busyCache struct {
 func (c *busyCache) Put(packet.Translation) error { c.puts++; return nil }
 func (c *busyCache) Delete([2]nat.Tuple)          {}
 func (c *busyCache) Usage([2]nat.Tuple) [2]nat.Usage {
-	return [2]nat.Usage{{Packets: uint64(c.last.Unix()), Last: c.last}}
+	return [2]nat.Usage{{Packets: uint32(c.last.Unix()), Last: c.last}}
 }
 
 func TestRateIsEnforcedAtBothEdges(t *testing.T) {
