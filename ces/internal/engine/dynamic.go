@@ -111,7 +111,7 @@ func (e *Engine) checkUpdate(u dnsproxy.Update) error {
 		switch {
 		case !config.IsHostLabel(c.Name):
 			return fmt.Errorf("%q cannot be a host's name", c.Name)
-		case h == nil && !mayChange(&host{Host: config.Host{Name: c.Name}}), h != nil && (!mayChange(h) || h.fixed || h.Realm != u.Realm):
+		case h == nil && !mayChange(e.unlisted(c.Name, u.Realm, netip.Addr{})), h != nil && (!mayChange(h) || h.fixed || h.Realm != u.Realm):
 			return fmt.Errorf("this key cannot change %s", c.Name)
 		case c.Addr.IsValid() && (!e.mayPlace(hostKey{u.Realm, c.Addr}) || at != nil && at.isNamed() && !mayChange(at)):
 			return fmt.Errorf("%s is not a free address in realm %s", c.Addr, u.Realm)

@@ -81,7 +81,7 @@ func (e *Engine) imagineCaller(r *route, from string) error {
 			return err
 		}
 		if c.host = e.hosts.byAddr[hostKey{c.link.realm.Name, a}]; c.host == nil {
-			c.host = &host{Host: config.Host{Realm: c.link.realm.Name, Address: a}}
+			c.host = e.unlisted("", c.link.realm.Name, a)
 		}
 	case err == nil && e.isOutside(a) && len(e.uplinks) > 0:
 		c.link, c.Endpoint = e.uplinks[0], nat.Endpoint{Kind: nat.Public, Addr: a}

@@ -17,7 +17,12 @@ import (
 
 // A host is one identity of this site. Its Address is zero while it is away.
 type host struct {
-	config.Host
+	*config.Host // read only: all that are not in the config share an empty one
+
+	// These hide the entry's, since leases and updates change them.
+	Name, Realm string
+	Address     netip.Addr
+
 	id         nat.ID
 	configured bool
 	fixed      bool   // its address is the config's
@@ -28,8 +33,8 @@ type host struct {
 	serial     uint64 // of the write that must finish before id is revealed
 	born, seen time.Time
 	paired     netip.Addr
-	errors     *rate.Limiter
-	called     int // flows to it from our other hosts, which pay for them
+	errors     *rate.Limiter // nil until it is sent one
+	called     int           // flows to it from our other hosts, which pay for them
 
 	// What outsiders start is counted apart, so that a flood aimed at a host
 	// does not stop the host's own traffic.
@@ -56,7 +61,8 @@ type hosts struct {
 	learned  map[string][]*host // the unconfigured hosts of each realm, as a queue
 	groups   map[string]*group  // by realm, or outsiders
 	retired  map[string]nat.ID  // stored names that are not in the config
-	written  uint64             // serial of the latest write
+	noEntry  *config.Host
+	written  uint64 // serial of the latest write
 }
 
 // loadHosts gives the configured hosts their stored IDs, and brings back the
@@ -69,6 +75,7 @@ func (e *Engine) loadHosts(stored []state.Host) {
 		byPublic: make(map[netip.Addr]*host),
 		learned:  make(map[string][]*host),
 		groups:   make(map[string]*group),
+		noEntry:  new(config.Host),
 		retired:  make(map[string]nat.ID),
 	}
 	known := make(map[string]state.Host)
@@ -81,7 +88,7 @@ func (e *Engine) loadHosts(stored []state.Host) {
 			s.ID = e.newID()
 		}
 		h := e.addHost(c, s.ID)
-		if h.configured, h.fixed, h.saved = true, c.Address.IsValid(), s; !ok {
+		if h.Host, h.configured, h.fixed, h.saved = &c, true, c.Address.IsValid(), s; !ok {
 			h.serial = e.saveHost(h)
 		}
 		e.allot(h)
@@ -137,8 +144,14 @@ func (e *Engine) newID() nat.ID {
 	}
 }
 
+// unlisted returns a host that is in neither the config nor any table.
+func (e *Engine) unlisted(name, realm string, a netip.Addr) *host {
+	return &host{Host: e.hosts.noEntry, Name: name, Realm: realm, Address: a}
+}
+
 func (e *Engine) addHost(c config.Host, id nat.ID) *host {
-	h := &host{Host: c, id: id, seen: e.now, errors: newErrorLimiter()}
+	h := e.unlisted(c.Name, c.Realm, c.Address)
+	h.id, h.seen = id, e.now
 	for _, a := range []*account{&h.outbound, &h.inbound} {
 		a.host, a.inbound, a.streams.Free = id, a == &h.inbound, streamShare
 	}

@@ -114,8 +114,6 @@ func problemFor(r Reason) (packet.Problem, bool) {
 	return packet.Problem{}, false
 }
 
-func newErrorLimiter() *rate.Limiter { return rate.NewLimiter(errorsPerSecond, errorsPerSecond) }
-
 // mayAnswer reports whether a packet's sender can be real, and has not been
 // sent too many errors.
 func (e *Engine) mayAnswer(a *arrival, why Reason) (ok bool) {
@@ -133,6 +131,9 @@ func (e *Engine) mayAnswer(a *arrival, why Reason) (ok bool) {
 	}
 	switch {
 	case h != nil:
+		if h.errors == nil {
+			h.errors = rate.NewLimiter(errorsPerSecond, errorsPerSecond)
+		}
 		ok = h.errors.AllowN(e.now, 1)
 	case why == tooBig:
 		ok = a.link.tooBig.allow(e.now, a.Src.Addr())

@@ -28,7 +28,7 @@ type portMap struct {
 func (e *Engine) PublicAddress(now time.Time, link nat.Link, client netip.Addr) (netip.Addr, error) {
 	e.now = now
 	if l := e.links[link]; l != nil && l.has(client) { // for an announcement to all
-		if up := e.uplink(new(host)); up != nil {
+		if up := e.uplink(e.unlisted("", "", client)); up != nil {
 			return up.Addrs[0].Addr(), nil
 		}
 		return netip.Addr{}, portmap.ErrNetwork

@@ -98,7 +98,7 @@ func (e *Engine) demote(h *host) {
 		name = learnedName(h.id)
 	}
 	delete(e.hosts.byName, h.Name)
-	h.Host, h.configured, h.fixed = config.Host{Name: name, Realm: h.Realm, Address: h.Address}, false, false
+	h.Host, h.Name, h.configured, h.fixed = e.hosts.noEntry, name, false, false
 	e.hosts.byName[name], e.hosts.learned[h.Realm] = h, append(e.hosts.learned[h.Realm], h)
 	if h.Address.IsValid() {
 		e.saveHost(h)
@@ -141,7 +141,8 @@ func (e *Engine) promote(c config.Host, left map[nat.ID]*host) {
 	} else {
 		c.Address = h.Address
 	}
-	if h.Host, e.hosts.byName[c.Name] = c, h; c.PublicAddress.IsValid() {
+	h.Host, h.Name, h.Realm, h.Address = &c, c.Name, c.Realm, c.Address
+	if e.hosts.byName[c.Name] = h; c.PublicAddress.IsValid() {
 		e.hosts.byPublic[c.PublicAddress] = h
 	}
 	if serial := e.saveHost(h); fresh {
