@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"slices"
 
 	"customeredge/internal/extract"
 	"customeredge/internal/report"
@@ -21,33 +22,32 @@ type analysis struct {
 	reports  []report.Writer
 	extracts []extract.Writer
 	overview report.Overview
-	warnings []string // ours, beside the analyzer's
+	warnings []string
+	unheard  int // streams with a warning about their audio
 	streams  int
 }
 
-func (f *analyzeFlags) analyze(ctx context.Context, stdout io.Writer, console *terminal.Console) (err error) {
+func (f *analyzeFlags) analyze(ctx context.Context, stdout io.Writer, console *terminal.Console) error {
 	a := &analysis{console: console, overview: report.Overview{Title: f.title()}}
-	defer func() {
-		console.Clear()
-		err = errors.Join(err, toEach(a.extracts, extract.Writer.Close))
-	}()
-	if err := a.open(f, stdout); err != nil {
-		return err
-	}
-	source, options := voice.Files(f.files...), a.options(f)
+	defer console.Clear()
+	source := voice.Files(f.files...)
 	if f.iface != "" {
 		source = voice.Interface(f.iface)
 	}
-	o := &a.overview
-	if o.Summary, err = voice.Analyze(ctx, source, options); err != nil {
+	o, err := &a.overview, a.open(f, stdout)
+	options := a.options(f)
+	if err == nil {
+		o.Summary, err = voice.Analyze(ctx, source, options)
+	}
+	if err := errors.Join(err, toEach(a.extracts, extract.Writer.Close)); err != nil {
 		return err
 	}
-	o.Summary.Warnings = append(o.Summary.Warnings, a.warnings...)
 	if len(f.compare) > 0 {
 		if err := a.compare(ctx, source, voice.Files(f.compare...), options); err != nil {
 			return err
 		}
 	}
+	o.Summary.Warnings = append([]string{}, a.warnings...)
 	console.Clear()
 	return toEach(a.reports, func(w report.Writer) error { return w.Finish(*o) })
 }
@@ -161,19 +161,20 @@ func (a *analysis) compare(ctx context.Context, first, second voice.Source, opti
 		a.warn(c.Warnings[0])
 	}
 	a.overview.Comparison = &c
-	a.overview.Summary.Warnings = append(a.overview.Summary.Warnings, c.Warnings...)
 	return err
 }
 
-func (a *analysis) warn(text string) { a.console.Notice("warning: " + text) }
+// warn drops repeats, which come of reading a capture again to compare it.
+func (a *analysis) warn(text string) {
+	if !slices.Contains(a.warnings, text) {
+		a.warnings = append(a.warnings, text)
+		a.console.Notice("warning: " + text)
+	}
+}
 
 func (a *analysis) warnOfAudio(text string) {
-	switch n := len(a.warnings); {
-	case n > maxAudioWarnings:
-		return
-	case n == maxAudioWarnings:
+	if a.unheard++; a.unheard > maxAudioWarnings {
 		text = "further warnings about WAV files are left out"
 	}
-	a.warnings = append(a.warnings, text)
 	a.warn(text)
 }

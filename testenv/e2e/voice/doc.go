@@ -1,0 +1,2 @@
+// Package voice tests "ces voice analyze" on captures of real calls.
+package voice
