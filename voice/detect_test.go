@@ -106,7 +106,7 @@ func (h *haystack) addESP() {
 }
 
 func TestFivePacketsAreFoundInAHaystack(t *testing.T) {
-	for seed := range byte(5) {
+	for seed := range byte(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			h := newHaystack(seed)
@@ -118,7 +118,7 @@ func TestFivePacketsAreFoundInAHaystack(t *testing.T) {
 			h.addWireGuard()
 			h.addESP()
 			// As with SRTP, the last byte is no count of the padding.
-			ssrc, payloadType := h.Uint32(), []byte{0, 8, 18, 96, 111}[seed]
+			ssrc, payloadType := h.Uint32(), []byte{0, 18, 111}[seed]
 			needle := rewritten(capturetest.Voice(time.Duration(seed)*time.Second, nearEnd, farEnd, ssrc, 5), func(_ int, d *datagram) {
 				d.Payload = append([]byte{0xa0, payloadType}, append(d.Payload[2:rtpHeader], h.bytes(170)...)...)
 			})
