@@ -57,6 +57,7 @@ type analyzer struct {
 	err     error // the first from a function of Options
 
 	calls      *Tracker
+	snapped    int // packets of SIP
 	tcp        connections
 	streams    streamTable
 	candidates candidates
@@ -106,9 +107,7 @@ func (a *analyzer) take(p *capture.Packet) {
 		} else if isRTCP(p.Payload) {
 			a.takeRTCP(p)
 		} else if sip.Likely(p.Payload) {
-			if leg := a.calls.Message(p.Time, p.Source, p.Destination, p.Payload); leg.Call != 0 {
-				give(a, a.Packet, a.describe(p, KindSIP, leg))
-			}
+			a.takeMessage(p)
 		}
 	case capture.TCP:
 		a.takeSegment(p)

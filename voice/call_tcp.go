@@ -2,7 +2,6 @@ package voice
 
 import (
 	"bytes"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -53,6 +52,7 @@ func (a *analyzer) takeSegment(p *capture.Packet) {
 		c = a.tcp.add(ends)
 	}
 	c.last = a.now
+	a.noteSnapped(p)
 	a.tcp.held -= c.held()
 	var given []uint64 // the calls that p went out with
 	c.stream.Add(p.Seq, p.Payload, func(seq uint32, message []byte) {
@@ -126,14 +126,4 @@ func (cs *connections) expire(now time.Time) {
 		}
 		return idle
 	})
-}
-
-func (a *analyzer) closeCalls() {
-	a.calls.Close()
-	if n := a.calls.Refused(); n > 0 {
-		a.warn(fmt.Sprintf("%d INVITEs were ignored, as %d calls were in progress", n, maxCalls))
-	}
-	if n := a.tcp.refused; n > 0 {
-		a.warn(fmt.Sprintf("%d parts of SIP messages over TCP were dropped, past the limit of %d connections or %d MiB", n, maxConnections, maxHeldBytes>>20))
-	}
 }

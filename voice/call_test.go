@@ -354,6 +354,15 @@ func TestAggregates(t *testing.T) {
 	}
 }
 
+func TestMessagesCutByTheSnapLength(t *testing.T) {
+	for snap := 60; snap < 400; snap++ {
+		a := analyzeFile(t, capturetest.Pcap(t, snap, plainCall("id", 0, time.Second)), Options{})
+		if warned := strings.Contains(fmt.Sprint(a.Warnings), "SIP are cut off"); len(a.order) > 1 || len(a.order) == 0 && !warned || snap == 399 && warned {
+			t.Fatalf("at %d bytes: %q, warnings %q", snap, a.order, a.Warnings)
+		}
+	}
+}
+
 func TestTotals(t *testing.T) {
 	var totals Totals
 	for _, name := range []string{"a whole call", "early media", "never heard", "busy", "declined", "no answer", "cancelled", "unknown", "unreachable", "a challenge, not met"} {

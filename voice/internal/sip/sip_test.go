@@ -55,15 +55,15 @@ func TestParse(t *testing.T) {
 }
 
 func TestWhatIsAMessage(t *testing.T) {
-	const rest = "\r\nCall-ID: x\r\nCSeq: 1 BYE"
+	const rest = "\r\nCall-ID: x\r\nCSeq: 1 BYE\r\n"
 	for text, want := range map[string]bool{
-		"BYE sip:a SIP/2.0" + rest:             true,
-		"SIP/2.0 200" + rest + "\r\nFrom: <si": true, // cut off by the snap length
-		"YE sip:a SIP/2.0" + rest:              false,
-		"BYE / HTTP/1.1" + rest:                false,
-		"SIP/2.0 99 Low" + rest:                false,
-		"SIP/2.0 200 OK\r\nCSeq: 1 BYE":        false,
-		"SIP/2.0 200 OK\r\ni: x\r\nCSeq: BYE":  false,
+		"BYE sip:a SIP/2.0" + rest:                     true,
+		"SIP/2.0 200" + rest + "From: <si":             true, // cut off by the snap length
+		"YE sip:a SIP/2.0" + rest:                      false,
+		"BYE / HTTP/1.1" + rest:                        false,
+		"SIP/2.0 99 Low" + rest:                        false,
+		"SIP/2.0 200 OK\r\nCSeq: 1 BYE\r\nCall-ID: cu": false,
+		"SIP/2.0 200 OK\r\ni: x\r\nCSeq: BYE\r\n":      false,
 	} {
 		if _, ok := Parse(text); ok != want {
 			t.Errorf("%q: %v", text, ok)

@@ -3,9 +3,9 @@ package sip
 import "strings"
 
 // headers visits each header, with its continuation lines, and returns what
-// follows the empty line.
+// follows the empty line. A line that is cut off is left out.
 func headers(text string, visit func(name, value string)) (body string) {
-	for text != "" {
+	for strings.Contains(text, "\n") {
 		line, rest := cutLine(text)
 		if line == "" {
 			return rest
