@@ -61,7 +61,7 @@ func voiceCommand() *cobra.Command {
 	flags.StringVar(&f.payloads, "payloads", "", "write each stream's raw payloads to `DIR`")
 	flags.StringVar(&f.packets, "packets", "", "write each packet's number, call and stream to `FILE`, as CSV")
 	flags.StringVar(&f.wav, "wav", "", "write each direction's audio, as sent and as heard, to `DIR`")
-	flags.DurationVar(&f.jitterBuffer, "jitter-buffer", 60*time.Millisecond, "how long a `TIME` the listener of --wav waits for a packet")
+	flags.DurationVar(&f.jitterBuffer, "jitter-buffer", 60*time.Millisecond, "for the audio as heard, drop packets that are more than `TIME` late")
 	for _, name := range []string{"csv", "pcap", "payloads", "wav"} {
 		cobra.CheckErr(analyze.MarkFlagDirname(name))
 	}
@@ -81,6 +81,8 @@ func (f *analyzeFlags) check() error {
 		return errors.New("--compare reads each capture more than once, so both must be files")
 	case slices.ContainsFunc(f.payloadTypes, func(n uint) bool { return n > 127 }):
 		return errors.New("--payload-type takes numbers from 0 to 127")
+	case slices.Contains([]string{f.csv, f.html, f.pcap, f.payloads, f.packets, f.wav}, "-"):
+		return errors.New("only the table and --json go to standard output: name a file or directory")
 	case f.jitterBuffer < 0:
 		return errors.New("--jitter-buffer cannot be negative")
 	}

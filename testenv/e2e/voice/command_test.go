@@ -114,9 +114,13 @@ func TestEveryOutputWithFewDescriptors(t *testing.T) {
 func TestCutOffFile(t *testing.T) {
 	t.Parallel()
 	whole := manyCalls(t, 1)
-	r := analyze(t, saved(t, "cut.pcap", whole[:len(whole)-10]))
+	file := saved(t, "cut.pcap", whole[:len(whole)-10])
+	r := analyze(t, file)
 	if len(r.Streams) != 1 || r.Streams[0].Packets != 199 || len(r.Summary.Warnings) != 1 {
-		t.Errorf("got %+v", r)
+		t.Fatalf("got %+v", r)
+	}
+	if all := analyze(t, file, "--compare", saved(t, "whole.pcap", whole)).Summary.Warnings; strings.Count(fmt.Sprint(all), r.Summary.Warnings[0]) != 1 {
+		t.Errorf("comparing warns %q", all)
 	}
 }
 
@@ -171,6 +175,7 @@ func TestMistakesAreNamedAndHarmNothing(t *testing.T) {
 		"--html call-1.pcap text":        "name of a capture",
 		"call-1.pcap --packets link":     "would overwrite",
 		"call-1.pcap --pcap .":           "would overwrite",
+		"link --csv -":                   "standard output",
 		"link --wav text":                "not a directory",
 		"link --html /dev/full":          "no space left",
 		"link --packets missing/out.csv": "no such file",
