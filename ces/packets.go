@@ -15,7 +15,7 @@ import (
 
 // packets moves packets between the kernel and the engine.
 type packets struct {
-	queues   [2]*queue.Queue
+	queues   [4]*queue.Queue
 	injector *queue.Injector
 	counters *counters
 }
@@ -27,8 +27,9 @@ const (
 )
 
 func (p *packets) open() (err error) {
-	for i, number := range []uint16{kernel.TCPQueue, kernel.OtherQueue} {
-		if p.queues[i], err = queue.Open(number, number == kernel.TCPQueue); err != nil {
+	const tcp, other = kernel.TCPQueue, kernel.OtherQueue
+	for i, number := range []uint16{tcp, other, tcp + kernel.FromUplink, other + kernel.FromUplink} {
+		if p.queues[i], err = queue.Open(number, number == tcp || number == tcp+kernel.FromUplink); err != nil {
 			return err
 		}
 	}

@@ -26,12 +26,13 @@ func (e *End) hostPort() (hostPort, bool) {
 // spareLists hold the flows to give up under pressure, oldest first.
 type spareLists struct{ closed, opening list[Flow] }
 
-// spareNodes are a flow's places in the table's lists and in its owner's.
-type spareNodes struct{ all, own node[Flow] }
+// spareNodes are a flow's places in the lists of the table, its owner's group and its owner.
+type spareNodes struct{ all, group, own node[Flow] }
 
 func (f *Flow) leaveSpares() {
 	if f.spare != nil {
 		f.spare.all.leave()
+		f.spare.group.leave()
 		f.spare.own.leave()
 		f.spare = nil
 	}
@@ -248,14 +249,21 @@ func (t *Flows) Rank(f *Flow) {
 	}
 	t.spare.push(&f.spare.all, f, s)
 	f.owner.spare.push(&f.spare.own, f, s)
+	if g := f.owner.group; g != nil {
+		g.spare.push(&f.spare.group, f, s)
+	}
 }
 
-// Spare returns the flow to give up first, or nil: the oldest closed one, or
-// else the oldest that was never answered. With an owner, it is one of theirs.
-func (t *Flows) Spare(o *Owner) *Flow {
+// Spare returns the flow to give up first after a table has refused o, or nil: the
+// oldest closed one, or else the oldest that was never answered. It is one of o's
+// own, or of its group's, if that is what had too much.
+func (t *Flows) Spare(o *Owner, refusal error) *Flow {
 	lists := &t.spare
-	if o != nil {
+	switch {
+	case errors.Is(refusal, ErrShare):
 		lists = &o.spare
+	case errors.Is(refusal, ErrGroup):
+		lists = &o.group.spare
 	}
 	if f := lists.closed.front(); f != nil {
 		return f

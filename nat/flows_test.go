@@ -95,12 +95,12 @@ func TestLimitsAndSpares(t *testing.T) {
 	for _, f := range []*Flow{opening, live, closed} {
 		table.Rank(f)
 	}
-	if table.Spare(nil) != closed || table.Spare(a) != opening {
+	if table.Spare(nil, ErrFull) != closed || table.Spare(a, ErrShare) != opening {
 		t.Error("the wrong flows are spare")
 	}
 	table.Remove(closed)
 	table.Remove(opening)
-	if table.Spare(nil) != nil {
+	if table.Spare(nil, ErrFull) != nil {
 		t.Error("an established flow is spare")
 	}
 }

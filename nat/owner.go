@@ -1,11 +1,15 @@
 package nat
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+)
 
-// The two ways for a table to refuse an entry.
+// The ways for a table to refuse an entry.
 var (
 	ErrShare = errors.New("the owner has used its share")
 	ErrFull  = errors.New("the table is full")
+	ErrGroup = fmt.Errorf("%w for the owner's group", ErrFull)
 )
 
 // A Share is a number of entries in each table.
@@ -20,6 +24,7 @@ type Share struct {
 // share leaves room for the others. It must not be copied.
 type Owner struct {
 	Limit Share
+	Known bool // it cannot have been made up, and so may go further than its group
 
 	held  holdings
 	group *Group
@@ -27,9 +32,12 @@ type Owner struct {
 }
 
 // A Group is owners that may all be one party, such as the addresses that a host
-// can make up. Their shares add up to more than a table, so [Fits] keeps them
-// from the last of it.
-type Group struct{ held holdings }
+// can make up. Their shares add up to more than a table, so [Owner.Fits] keeps
+// them from the last of it. It must not be copied.
+type Group struct {
+	held  holdings
+	spare spareLists
+}
 
 // holdings count entries by table.
 type holdings [portTable + 3]int
@@ -42,16 +50,20 @@ const (
 )
 
 // Fits reports whether a table of some size, with used entries, has one more for
-// a group that holds some of them. The last 32nd of a table is not for a group
-// that has over a quarter.
-func Fits(size, used, held int) bool {
-	if held > size/4 {
+// an owner whose group holds some of them. A group that has over a quarter is kept
+// from the last 32nd of the table, and its known owners from the last 64th.
+func (o *Owner) Fits(size, used, held int) bool {
+	switch {
+	case held <= size/4:
+	case o.Known:
+		size -= size / 64
+	default:
 		size -= size / 32
 	}
 	return used < size
 }
 
-// Join moves the owner, and all that it holds, to a group, or with nil to none.
+// Join moves the owner, and all that it holds, to a group.
 func (o *Owner) Join(g *Group) {
 	for table, n := range o.held {
 		o.group.count(table, -n)
@@ -75,8 +87,10 @@ func (o *Owner) room(table, share, size, used int) error {
 	switch {
 	case o.held[table] >= share:
 		return ErrShare
-	case !Fits(size, used, grouped):
+	case used >= size:
 		return ErrFull
+	case !o.Fits(size, used, grouped):
+		return ErrGroup
 	}
 	return nil
 }

@@ -23,6 +23,10 @@ import (
 const (
 	TCPQueue   = 0xce0
 	OtherQueue = 0xce1
+
+	// FromUplink is added for a packet from an uplink, so that a flood there
+	// cannot fill the queues of the site's own hosts.
+	FromUplink = 2
 )
 
 // A Plan is how the machine should be.

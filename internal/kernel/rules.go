@@ -113,10 +113,18 @@ func (r *ruleset) queueChain() {
 	c := r.chain("engine")
 	for _, port := range r.plan.WebPorts {
 		// The engine turns such a packet into a SYN, which an aggregate cannot be.
-		c.add(proto(unix.IPPROTO_TCP), dstPort(port), dstType(unix.RTN_LOCAL), r.queue(OtherQueue, false))
+		r.enqueue(c, OtherQueue, false, proto(unix.IPPROTO_TCP), dstPort(port), dstType(unix.RTN_LOCAL))
 	}
-	c.add(proto(unix.IPPROTO_TCP), r.queue(TCPQueue, false))
-	c.add(r.queue(OtherQueue, false))
+	r.enqueue(c, TCPQueue, false, proto(unix.IPPROTO_TCP))
+	r.enqueue(c, OtherQueue, false)
+}
+
+// enqueue sends what matches to a queue, or to its twin for the uplinks.
+func (r *ruleset) enqueue(c chain, number uint16, bypass bool, match ...term) {
+	for _, l := range r.plan.links(nat.Public) {
+		c.add(slices.Concat(match...), inName(l.Name), r.queue(number+FromUplink, bypass))
+	}
+	c.add(slices.Concat(match...), r.queue(number, bypass))
 }
 
 // ownChain sorts the packets for an address of the machine into its own, which
@@ -127,7 +135,7 @@ func (r *ruleset) ownChain() {
 	c.add(notLocalDst(), goTo("engine"))
 	c.add(dstNotIn(r.shared), accept())
 	// Only the engine can tell whose these are, but they pass if it is not there.
-	c.add(isFragment(), r.queue(OtherQueue, true))
+	r.enqueue(c, OtherQueue, true, isFragment())
 	for _, p := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
 		for _, port := range []uint16{dnsPort, r.plan.CETPPort} {
 			c.add(proto(p), dstPort(port), hasSocket(), setMark(mark.Service.On(0)), accept())
@@ -136,7 +144,7 @@ func (r *ruleset) ownChain() {
 	c.add(socketMark(mark.Service.On(0)), setMark(mark.Service.On(0)), accept())
 	c.add(hasSocket(), accept())
 	for _, typ := range append([]byte{echoReply}, icmpErrors...) {
-		c.add(icmpType(typ), r.queue(OtherQueue, true))
+		r.enqueue(c, OtherQueue, true, icmpType(typ))
 	}
 	c.add(proto(unix.IPPROTO_TCP), goTo("engine"))
 	c.add(proto(unix.IPPROTO_UDP), goTo("engine"))

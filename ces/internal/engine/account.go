@@ -26,8 +26,8 @@ const (
 )
 
 // A group is accounts that one party could fill all at once: those of a realm's
-// unconfigured hosts, since a machine can take any number of addresses, and those
-// of what outsiders start.
+// hosts, since a machine can take any address there, and those of what outsiders
+// start.
 type group struct {
 	nat.Group
 	held    [ownTables]int
@@ -38,42 +38,31 @@ const outsiders = "" // no realm's name
 
 // room reports why a cannot have another entry of a table, as nat would.
 func (a *account) room(t ownTable, share, size, used int) error {
-	var grouped int
-	if a.group != nil {
-		grouped = a.group.held[t]
-	}
 	switch {
 	case a.held[t] >= share:
 		return nat.ErrShare
-	case !nat.Fits(size, used, grouped):
+	case !a.Fits(size, used, a.group.held[t]):
 		return nat.ErrFull
 	}
 	return nil
 }
 
 func (a *account) count(t ownTable, n int) {
-	if a.held[t] += n; a.group != nil {
-		a.group.held[t] += n
-	}
+	a.held[t] += n
+	a.group.held[t] += n
 }
 
-// join moves the account, and all that it holds, to a group, or with nil to none.
+// join moves the account, and all that it holds, to a group.
 func (a *account) join(g *group) {
-	a.group.add(a, -1)
-	g.add(a, +1)
-	if a.group = g; g == nil {
-		a.Join(nil)
-		a.streams.Within = nil
-		return
+	if a.group != nil {
+		a.group.add(a, -1)
 	}
+	g.add(a, +1)
 	a.Join(&g.Group)
-	a.streams.Within = &g.streams
+	a.group, a.streams.Within = g, &g.streams
 }
 
 func (g *group) add(a *account, sign int) {
-	if g == nil {
-		return
-	}
 	for t, n := range a.held {
 		g.held[t] += sign * n
 	}
@@ -91,9 +80,6 @@ func (e *Engine) group(realm string) *group {
 func (e *Engine) allot(h *host) {
 	h.outbound.Limit, h.inbound.Limit = e.hostShare(), e.hostShare()
 	h.inbound.join(e.group(outsiders))
-	if h.configured {
-		h.outbound.join(nil)
-	} else {
-		h.outbound.join(e.group(h.Realm))
-	}
+	h.outbound.join(e.group(h.Realm))
+	h.outbound.Known = h.configured
 }

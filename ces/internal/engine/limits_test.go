@@ -164,6 +164,9 @@ func TestOthersGoOnPastEachLimit(t *testing.T) {
 				}
 				w.trace = w.trace[:0]
 			}
+			for i := 0; tc.addresses > 1 && i < min(n/16, 2000); i++ {
+				tc.take(w.machine("guest1"), n+i) // and then from its address in the config
+			}
 			if n <= tc.after {
 				t.Errorf("%s came at %d, not after %d", tc.counter, n, tc.after)
 			}
@@ -188,7 +191,6 @@ func TestManyAddressesLeavePortMapsForOthers(t *testing.T) {
 	expect(t, "taken", len(w.a.portMaps), maxPortMaps*31/32)
 	expect(t, "another host", ask(w.machine("hosta"), 0), nil)
 
-	// A host takes what it holds out of the group when it enters the config.
 	w.a.reload("hosts:\n", "hosts:\n  - {name: first, realm: guest, address: 10.2.1.0}\n")
 	expect(t, "a host that is now configured", ask(w.guest(0), 1), nil)
 	w.wait(2 * time.Minute)
@@ -241,4 +243,18 @@ func TestAFloodOfErrorsLeavesOthersTheirs(t *testing.T) {
 	w.wait(time.Second)
 	expire(d.addr)
 	d.expectError(11, 0, dst)
+}
+
+func TestAGroupMakesRoomOnlyAtItsOwnCost(t *testing.T) {
+	w := newWorld(t, "limits: {flows: 256}")
+	a, d := w.machine("hosta"), w.machine("hostd")
+	a.udp(1, d.at(9), "is answered late")
+	public := d.receive().Src
+	for i := range 1000 {
+		if takeFlows(w.guest(i%8), i); i%100 == 0 {
+			w.wait(time.Second)
+		}
+	}
+	expect(t, "some were given up", w.a.Status().Counters["flow.reclaimed"] > 0, true)
+	expect(t, "the answer", d.reaches(a, 9, public.String()), true)
 }

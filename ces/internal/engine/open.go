@@ -212,7 +212,7 @@ const portsInSweep = 32
 // A lone free port would be slow to find and easy to guess.
 func (e *Engine) sweepPorts() bool {
 	for i := range portsInSweep {
-		f := e.flows.Spare(nil)
+		f := e.flows.Spare(nil, nat.ErrFull)
 		if f == nil || !f.Finished() || f == e.editing {
 			return i > 0
 		}
@@ -227,15 +227,12 @@ func (e *Engine) reclaim(f *nat.Flow) {
 }
 
 // withRoom calls try until it succeeds, giving up a spare flow each time that
-// it meets a limit: one of o's own if the limit was o's share.
+// it meets a limit.
 func (e *Engine) withRoom(o *nat.Owner, try func() error) error {
 	const attempts = 64
 	err := try()
 	for i := 0; err != nil && i < attempts; i++ {
-		f := e.flows.Spare(nil)
-		if errors.Is(err, nat.ErrShare) {
-			f = e.flows.Spare(o)
-		}
+		f := e.flows.Spare(o, err)
 		if f == nil {
 			break
 		}

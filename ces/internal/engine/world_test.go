@@ -14,7 +14,6 @@ import (
 	"customeredge/alg"
 	"customeredge/alg/ftp"
 	"customeredge/alg/sip"
-	"customeredge/alg/stream"
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
@@ -357,8 +356,8 @@ func (s *simSite) expectIdle() {
 		}
 	}
 	for name, g := range s.hosts.groups {
-		if *g != (group{streams: stream.Budget{Free: groupStreamShare}}) {
-			s.w.t.Errorf("the group %q still pays for %+v", name, *g)
+		if g.held != [ownTables]int{} || g.streams.Free != groupStreamShare {
+			s.w.t.Errorf("the group %q still pays for something", name)
 		}
 	}
 }

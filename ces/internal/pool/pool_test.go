@@ -260,3 +260,18 @@ func TestTablesAreBounded(t *testing.T) {
 		t.Errorf("%d holds and %d ties are left", holds, ties)
 	}
 }
+
+func TestOneHostsHoldsLeaveRoomForAnother(t *testing.T) {
+	b := newBench(t, 1)
+	for i := range maxAddrHolds {
+		b.reserve(ssh(1), resolver(i), nil)
+	}
+	if holds, _ := b.Len(); holds != maxHostHolds || b.events["hold_limit"] != maxAddrHolds-maxHostHolds {
+		t.Errorf("%d holds, and the events %v", holds, b.events)
+	}
+	other := Offer{Host: 2, Needs: []policy.Service{{Proto: nat.TCP, Ports: policy.PortRange{First: 25, Last: 25}}}}
+	b.reserve(other, resolver(0), nil)
+	if holds, _ := b.Len(); holds != maxHostHolds+1 {
+		t.Errorf("another host got no hold: there are %d", holds)
+	}
+}

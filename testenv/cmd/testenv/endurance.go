@@ -41,6 +41,6 @@ func scaleCommand(o *options) *cobra.Command {
 		},
 	}
 	cmd.Flags().IntVar(&opt.Flows, "flows", 500_000, "how many; hosts, bindings and calls are in proportion")
-	cmd.Flags().IntVar(&opt.Rounds, "rounds", 15, "of each cost")
+	cmd.Flags().IntVar(&opt.Rounds, "rounds", 25, "of each cost")
 	return cmd
 }

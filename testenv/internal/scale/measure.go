@@ -39,11 +39,11 @@ func (s *site) memory() (memory, error) {
 	return memory{resident << 10, maps, slabs << 10}, errors.Join(mapsErr, residentErr, slabsErr)
 }
 
-// flowCost opens 3n flows, and returns the daemon's time for each. They are pings,
+// flowCost opens 2n flows, and returns the daemon's time for each. They are pings,
 // whose timeout is short, so the tables are as they were when it returns.
 func (s *site) flowCost(ctx context.Context, n int) (float64, error) {
 	var pings [][]byte
-	for i := range 3 * n {
+	for i := range 2 * n {
 		pings = append(pings, packettest.Spec{Proto: nat.ICMP, Src: netip.AddrPortFrom(prober(), uint16(1+i)), Dst: netip.AddrPortFrom(server(i), 0)}.Bytes())
 	}
 	before, statusErr := s.gw.Status(ctx)

@@ -33,8 +33,8 @@ type site struct {
 	known               [][]byte // a packet of each UDP flow in the first realm
 }
 
-// prober opens the flows that are timed. It is in the config, so it may have the
-// last of the table.
+// prober opens the flows that are timed. It is in the config, so it may go
+// further into the table.
 func prober() netip.Addr { return netip.MustParseAddr("10.0.255.1") }
 
 func router(realm int) netip.Addr { return netip.AddrFrom4([4]byte{10, byte(realm), 0, 1}) }
