@@ -53,3 +53,14 @@ func TestWebAndLogMistakes(t *testing.T) {
 		wellFormed(t, err)
 	}
 }
+
+func TestAnyTokenStaysOutOfErrors(t *testing.T) {
+	for _, token := range []string{"Sixteen0123Chars", "correct-horse-battery-staple", "0f8fad5b-d9cb-469f-a165-70867728950e"} {
+		for _, slip := range []string{"web: {listen: 80, token %}", "web: {listen: 80, token=%}", "web: {listen: 80, token: “%”}", "web: {listen: 80, token: *%}", "web: token %"} {
+			_, err := parse(minimal + strings.Replace(slip, "%", token, 1))
+			if err == nil || strings.Contains(strings.ToLower(err.Error()), strings.ToLower(token[4:12])) {
+				t.Errorf("%s: %v", slip, err)
+			}
+		}
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -21,7 +22,10 @@ const (
 type report struct {
 	file     string
 	mistakes []mistake
-	secrets  string // what no message may repeat; see noteSecrets
+
+	// What no message may repeat; see noteSecrets.
+	secrets string
+	tokens  []*regexp.Regexp
 }
 
 type mistake struct {

@@ -10,7 +10,11 @@ import (
 	"strings"
 )
 
-const minSecret = 16 // bytes
+const (
+	minSecret     = 16 // bytes
+	maxTokenLines = 16 // a file has one, but for comments
+	hidden        = "(hidden)"
+)
 
 // secret decodes an update key's secret. It avoids set, whose errors quote the value.
 func (d *decoder) secret(key node) []byte {
@@ -62,8 +66,12 @@ func (d *decoder) readSecret(name string) (string, error) {
 // base64Word matches most of a secret, even one that a quotation has cut short.
 var base64Word = regexp.MustCompile(`[A-Za-z0-9+/]{20,}`)
 
-// tokenLine matches web.token, which need not look like base64.
-var tokenLine = regexp.MustCompile(`(?i)\btoken\b.*`)
+// web.token need not look like base64. tokenLine matches its line, and tokenWord
+// the token itself, if no quotation would escape part of it.
+var (
+	tokenLine = regexp.MustCompile(`(?i)\btoken\b.*`)
+	tokenWord = regexp.MustCompile(`(?i)^token\W*([\w!#$%&()*+./:;<=>?@^|~-]{16,256})`)
+)
 
 // noteSecrets remembers the words that may be secrets. It goes by their looks,
 // because after a slip such as a missing colon a secret can turn up anywhere.
@@ -71,6 +79,9 @@ func (r *report) noteSecrets(text string) {
 	var words strings.Builder
 	for _, line := range tokenLine.FindAllString(text, -1) {
 		words.WriteString(strings.ToLower(line) + " ")
+		if m := tokenWord.FindStringSubmatch(line); m != nil && len(r.tokens) < maxTokenLines {
+			r.tokens = append(r.tokens, regexp.MustCompile("(?i)"+regexp.QuoteMeta(m[1])))
+		}
 	}
 	if !strings.Contains(strings.ToLower(text), "update") {
 		text = ""
@@ -84,10 +95,13 @@ func (r *report) noteSecrets(text string) {
 }
 
 func (r *report) hideSecrets(message string) string {
+	for _, token := range r.tokens {
+		message = token.ReplaceAllLiteralString(message, hidden)
+	}
 	return base64Word.ReplaceAllStringFunc(message, func(word string) string {
 		// The start of the word may be the tail of an escape, such as \u201c.
 		if strings.Contains(r.secrets, strings.ToLower(word[len(word)-12:])) {
-			return "(hidden)"
+			return hidden
 		}
 		return word
 	})
