@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -89,4 +90,14 @@ func TestIsHostLabel(t *testing.T) {
 		parsed, err := parseHostName(name)
 		same(t, IsHostLabel(name), err == nil && parsed == name)
 	}
+}
+
+func TestServicesInBracesAreBounded(t *testing.T) {
+	var services strings.Builder
+	for i := range maxKeys {
+		fmt.Fprintf(&services, "s%d: tcp/22, ", i)
+	}
+	same(t, len(mustParse(t, withKeys("services: {"+services.String()+"}")).Hosts[0].Services), maxKeys)
+	_, err := parse(withKeys("services: {" + services.String() + "more: tcp/22}"))
+	expect(t, err, "5: more than 256 keys")
 }

@@ -21,7 +21,7 @@ const (
 
 	maxWebPorts   = 16
 	maxResolvers  = 1024
-	maxHostList   = 256 // web names, services or forwards of one host
+	maxHostList   = 256 // web names or forwards of one host
 	maxUpdateKeys = 1024
 )
 

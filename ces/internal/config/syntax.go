@@ -122,9 +122,13 @@ func (r *report) checkTokens(tokens token.Tokens) bool {
 // checkShape enforces maxDepth and maxKeys before the parser sees the tokens.
 func (r *report) checkShape(tokens token.Tokens) bool {
 	type block struct{ column, keys int }
+	type bracket struct {
+		isMapping bool
+		keys      int
+	}
 	var (
 		blocks   []block
-		brackets int
+		brackets []bracket
 	)
 	enter := func(column int) *block {
 		for len(blocks) > 0 && blocks[len(blocks)-1].column > column {
@@ -138,19 +142,26 @@ func (r *report) checkShape(tokens token.Tokens) bool {
 	for _, t := range tokens {
 		switch {
 		case t.Type == token.SequenceStartType, t.Type == token.MappingStartType:
-			brackets++
+			brackets = append(brackets, bracket{isMapping: t.Type == token.MappingStartType})
 		case t.Type == token.SequenceEndType, t.Type == token.MappingEndType:
-			brackets = max(brackets-1, 0)
+			brackets = brackets[:max(len(brackets)-1, 0)]
 		case t.Type == token.SequenceEntryType, t.Type == token.MappingKeyType:
 			enter(t.Position.Column)
-		case t.NextType() == token.MappingValueType && brackets == 0:
+		case t.NextType() != token.MappingValueType:
+		case len(brackets) > 0:
+			b := &brackets[len(brackets)-1]
+			if b.keys++; b.isMapping && b.keys > maxKeys {
+				r.failf(t.Position.Line, "a mapping has more than %d keys; remove some", maxKeys)
+				return false
+			}
+		default:
 			b := enter(t.Position.Column)
 			if b.keys++; b.keys > maxKeys {
 				r.failf(t.Position.Line, `a mapping has more than %d keys; start each item of a list with "- "`, maxKeys)
 				return false
 			}
 		}
-		if len(blocks)+brackets > maxDepth {
+		if len(blocks)+len(brackets) > maxDepth {
 			r.failf(t.Position.Line, "values are nested more than %d deep; look for a bracket left open", maxDepth)
 			return false
 		}
