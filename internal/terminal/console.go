@@ -1,29 +1,14 @@
-// Package terminal writes text for a person at a terminal.
 package terminal
 
 import (
 	"fmt"
 	"io"
 	"os"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
-	"unicode"
 
 	"golang.org/x/sys/unix"
 )
-
-// Cell quotes text that a terminal would act on, and stands a dash for none.
-func Cell(text string) string {
-	switch {
-	case text == "":
-		return "-"
-	case strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
-		return strconv.Quote(text)
-	}
-	return text
-}
 
 // A Console prints notices above a status line that is rewritten in place.
 // Where the output is not a terminal, it prints only the notices.

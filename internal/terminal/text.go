@@ -1,0 +1,21 @@
+// Package terminal writes text for a person at a terminal.
+package terminal
+
+import (
+	"cmp"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Quote quotes text only if a terminal might act on it.
+func Quote(text string) string {
+	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		return strconv.Quote(text)
+	}
+	return text
+}
+
+// Cell is Quote for a table, where a dash stands for no text.
+func Cell(text string) string { return cmp.Or(Quote(text), "-") }
