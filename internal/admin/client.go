@@ -13,7 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
-	"unicode"
+
+	"customeredge/internal/terminal"
 )
 
 // ErrNotRunning means that nothing listens on the control socket.
@@ -105,14 +106,7 @@ func (c Client) do(ctx context.Context, method, route string, request []byte) (i
 	case resp.StatusCode != http.StatusOK:
 		defer resp.Body.Close()
 		text, _ := io.ReadAll(io.LimitReader(resp.Body, 16<<10))
-		return nil, errors.New("the gateway answered: " + strings.Map(printable, strings.TrimSpace(string(text))))
+		return nil, errors.New("the gateway answered: " + terminal.Scrub(strings.TrimSpace(string(text))))
 	}
 	return resp.Body, nil
-}
-
-func printable(r rune) rune {
-	if r != '\n' && !unicode.IsPrint(r) {
-		return '?'
-	}
-	return r
 }

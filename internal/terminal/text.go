@@ -19,3 +19,13 @@ func Quote(text string) string {
 
 // Cell is Quote for a table, where a dash stands for no text.
 func Cell(text string) string { return cmp.Or(Quote(text), "-") }
+
+// Scrub replaces whatever a terminal might act on, and keeps the lines and tabs.
+func Scrub(text string) string {
+	return strings.Map(func(r rune) rune {
+		if r == '\t' || r == '\n' || unicode.IsPrint(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, text)
+}

@@ -17,3 +17,10 @@ func TestCell(t *testing.T) {
 		}
 	}
 }
+
+func TestScrub(t *testing.T) {
+	const text, want = "Å\tb\n\x1b[2J\r\x9b", "Å\tb\n\ufffd[2J\ufffd\ufffd"
+	if got := Scrub(text); got != want {
+		t.Errorf("Scrub(%q) = %q, want %q", text, got, want)
+	}
+}

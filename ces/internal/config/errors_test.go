@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/goccy/go-yaml/token"
+
+	"customeredge/internal/terminal"
 )
 
 var errorLine = regexp.MustCompile(`^ces\.yaml:([1-9]\d*): .+; .+$`)
@@ -23,7 +25,7 @@ func wellFormed(t *testing.T, err error) []string {
 	previous := 0
 	for _, line := range lines {
 		m := errorLine.FindStringSubmatch(line)
-		if m == nil || printable(line) != line {
+		if m == nil || terminal.Quote(line) != line {
 			t.Fatalf("malformed: %q", line)
 		}
 		n, _ := strconv.Atoi(m[1])

@@ -8,6 +8,7 @@ import (
 	"os"
 
 	"customeredge/alg"
+	"customeredge/internal/terminal"
 )
 
 // Load reads and parses a file. If it cannot be read, the error wraps the
@@ -59,5 +60,5 @@ func unreadable(path string, err error) error {
 	case errors.Is(err, fs.ErrPermission):
 		remedy = "run as a user who may read it"
 	}
-	return fmt.Errorf("%s: %w; %s", printable(path), err, remedy)
+	return fmt.Errorf("%s: %w; %s", terminal.Quote(path), err, remedy)
 }

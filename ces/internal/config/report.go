@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"github.com/agnivade/levenshtein"
+
+	"customeredge/internal/terminal"
 )
 
 const (
@@ -52,7 +54,7 @@ func (r *report) err() error {
 	var lines []string
 	for _, m := range r.mistakes {
 		m.text = r.hideSecrets(m.text)
-		where := fmt.Sprintf("%s:%d: ", printable(r.file), m.line)
+		where := fmt.Sprintf("%s:%d: ", terminal.Quote(r.file), m.line)
 		if slices.Contains(lines, where+m.text) {
 			continue // seen again through an alias
 		}
@@ -96,7 +98,7 @@ func (r *report) choose(word string, choices []string) string {
 
 func enumerate(words []string) string {
 	const most = 32
-	s := printable(strings.Join(words[:min(len(words), most)], ", "))
+	s := terminal.Quote(strings.Join(words[:min(len(words), most)], ", "))
 	if len(words) > most {
 		s += fmt.Sprintf(" and %d more", len(words)-most)
 	}
@@ -109,12 +111,4 @@ func quote(s string) string {
 		return strconv.QuoteToASCII(string(runes[:maxQuoted])) + "..."
 	}
 	return strconv.QuoteToASCII(s)
-}
-
-// printable quotes s only if a terminal might act on it.
-func printable(s string) string {
-	if strings.ContainsFunc(s, func(r rune) bool { return !strconv.IsPrint(r) || r == '\ufffd' }) {
-		return strconv.Quote(s)
-	}
-	return s
 }

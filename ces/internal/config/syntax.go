@@ -10,6 +10,8 @@ import (
 	"github.com/goccy/go-yaml/lexer"
 	"github.com/goccy/go-yaml/parser"
 	"github.com/goccy/go-yaml/token"
+
+	"customeredge/internal/terminal"
 )
 
 // These bound the parser's time and memory.
@@ -189,7 +191,7 @@ func (r *report) syntaxError(text string, err error) {
 	case bareIPv6.MatchString(source):
 		remedy = `put an IPv6 address with a port in quotes, as in "[2001:db8::1]:53"`
 	}
-	r.failf(line, "invalid YAML: %s; %s", printable(message), remedy)
+	r.failf(line, "invalid YAML: %s; %s", terminal.Quote(message), remedy)
 }
 
 func lineOf(n ast.Node) int { return n.GetToken().Position.Line }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/internal/terminal"
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/matrix"
 	"customeredge/testenv/internal/softphone"
@@ -154,7 +155,7 @@ func trace(t *testing.T, parties ...*party) {
 	}
 	for _, p := range parties {
 		for _, m := range p.Received() {
-			t.Logf("%s got:\n%s", p.User, testbed.Printable(strings.ReplaceAll(m.Text, "\r", "")))
+			t.Logf("%s got:\n%s", p.User, terminal.Scrub(strings.ReplaceAll(m.Text, "\r", "")))
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"strings"
 
+	"customeredge/internal/terminal"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -70,7 +71,7 @@ func (d *demo) show(ctx context.Context, host, name string, args ...string) (str
 }
 
 func (d *demo) quote(text string) {
-	for line := range strings.Lines(testbed.Printable(text)) {
+	for line := range strings.Lines(terminal.Scrub(text)) {
 		d.say("  %s", strings.TrimRight(line, "\n"))
 	}
 }

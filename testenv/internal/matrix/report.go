@@ -8,7 +8,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"customeredge/testenv/internal/testbed"
+	"customeredge/internal/terminal"
 )
 
 const legend = `Phones a and c are behind site A, b is behind site B, and d is public.
@@ -69,7 +69,7 @@ func printResults(out io.Writer, results []Result) (failed int) {
 	table.Flush()
 	for _, r := range results {
 		if r.Err != nil {
-			fmt.Fprintf(out, "\n%v\n  %s\n", r.Run, strings.ReplaceAll(testbed.Printable(r.Err.Error()), "\n", "\n  "))
+			fmt.Fprintf(out, "\n%v\n  %s\n", r.Run, strings.ReplaceAll(terminal.Scrub(r.Err.Error()), "\n", "\n  "))
 		}
 	}
 	fmt.Fprintf(out, "\n%d of %d passed\n", len(results)-failed, len(results))

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"customeredge/internal/terminal"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -37,7 +38,7 @@ func Run(ctx context.Context, w io.Writer, opt Options) (err error) {
 		if err != nil && ctx.Err() == nil {
 			for _, g := range bed.Gateways() {
 				if g.Daemon != nil {
-					fmt.Fprintf(w, "\n--- the log of %s\n%s", g.Name, testbed.Printable(g.Daemon.Output()))
+					fmt.Fprintf(w, "\n--- the log of %s\n%s", g.Name, terminal.Scrub(g.Daemon.Output()))
 				}
 			}
 		}

@@ -5,7 +5,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"unicode"
+
+	"customeredge/internal/terminal"
 )
 
 func (h *Host) openLog(name string) (*os.File, error) {
@@ -34,18 +35,8 @@ func tail(text string, n int) string {
 	lines := strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
 	var out strings.Builder
 	for _, line := range lines[max(0, len(lines)-n):] {
-		out.WriteString(Printable(line[:min(len(line), maxLine)]))
+		out.WriteString(terminal.Scrub(line[:min(len(line), maxLine)]))
 		out.WriteByte('\n')
 	}
 	return out.String()
-}
-
-// Printable replaces whatever in text could command a terminal.
-func Printable(text string) string {
-	return strings.Map(func(r rune) rune {
-		if r == '\t' || r == '\n' || unicode.IsPrint(r) {
-			return r
-		}
-		return unicode.ReplacementChar
-	}, text)
 }
