@@ -50,7 +50,7 @@ func TestTheEngineDoesNoIO(t *testing.T) {
 		"net", "os", "sync", "syscall", "log/slog", "golang.org/x/sys/unix",
 		"customeredge/internal/fastpath", "customeredge/internal/kernel", "customeredge/internal/queue",
 	}
-	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "alg/stream", "internal/packet"} {
+	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "ces/internal/stream", "internal/packet"} {
 		for _, path := range imports(t, dir) {
 			if slices.Contains(forbidden, path) {
 				t.Errorf("%s imports %s", dir, path)

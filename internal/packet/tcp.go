@@ -27,6 +27,7 @@ const (
 	RST = 0x04
 	PSH = 0x08
 	ACK = 0x10
+	URG = 0x20
 )
 
 // A Segment is a TCP packet without its addresses.
@@ -38,6 +39,9 @@ type Segment struct {
 	Options  []byte
 	Payload  []byte
 }
+
+// Has reports whether a flag is set.
+func (s Segment) Has(flag uint8) bool { return s.Flags&flag != 0 }
 
 func (v *View) tcpHeaderLen() int { return int(v.transport()[12]>>4) * 4 }
 
@@ -84,14 +88,14 @@ func (v *View) ClampMSS(mtu int) {
 
 // Reset returns the segment that refuses s (RFC 9293, section 3.10.7.1).
 func (s Segment) Reset() Segment {
-	if s.Flags&ACK != 0 {
+	if s.Has(ACK) {
 		return Segment{Seq: s.Ack, Flags: RST}
 	}
 	end := s.Seq + uint32(len(s.Payload))
-	if s.Flags&SYN != 0 {
+	if s.Has(SYN) {
 		end++
 	}
-	if s.Flags&FIN != 0 {
+	if s.Has(FIN) {
 		end++
 	}
 	return Segment{Ack: end, Flags: RST | ACK}

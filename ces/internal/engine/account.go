@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"customeredge/alg/stream"
+	"customeredge/ces/internal/stream"
 	"customeredge/nat"
 )
 

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"customeredge/alg"
-	"customeredge/alg/stream"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/stream"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -210,7 +210,7 @@ func (f *follower) handleDatagram(a *arrival, from alg.Side) error {
 
 func (f *follower) handleSegment(a *arrival, from alg.Side) error {
 	f.carrier = a
-	err := f.stream.Handle(f.e.now, from, stream.Segment(a.Segment()))
+	err := f.stream.Handle(f.e.now, from, a.Segment())
 	f.watch()
 	if f.carrier == nil {
 		return nil
@@ -228,9 +228,9 @@ func (f *follower) handleSegment(a *arrival, from alg.Side) error {
 
 // send gives the first onward segment to the packet that caused it, so that it
 // passes the operator's forward chain, and injects any others.
-func (f *follower) send(to alg.Side, s stream.Segment) {
+func (f *follower) send(to alg.Side, s packet.Segment) {
 	e, t := f.e, f.end(to).Tuple()
-	v := packet.TCP(e.scratch, t.Dst, t.Src, packet.Segment(s))
+	v := packet.TCP(e.scratch, t.Dst, t.Src, s)
 	// An ICMP error would quote sequence numbers that the sender never used.
 	v.AllowFragments(e.fragmentID())
 	a := f.carrier

@@ -16,6 +16,7 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/stream"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
 	"customeredge/internal/state"

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/packet"
 )
 
 func TestUneditedPassesAsItIs(t *testing.T) {
@@ -159,7 +160,7 @@ func TestTimestamps(t *testing.T) {
 
 func TestFIN(t *testing.T) {
 	s := open(t, options{})
-	fin := with(flagFIN, s.segment(client, 0, 0, "g\ng cut"))
+	fin := with(packet.FIN, s.segment(client, 0, 0, "g\ng cut"))
 	s.handle(client, fin)
 	s.want(`server 0 ack 0 "g++++\ng cut" FIN`)
 	s.data(server, 0, 11, "")
@@ -172,7 +173,7 @@ func TestFIN(t *testing.T) {
 
 func TestPendingHoldsWhatFollows(t *testing.T) {
 	s := open(t, options{})
-	s.handle(client, with(flagFIN, s.segment(client, 0, 0, "p\nx\n")))
+	s.handle(client, with(packet.FIN, s.segment(client, 0, 0, "p\nx\n")))
 	s.wait(time.Second)
 	s.want(`client 0 ack 4`)
 	if !s.Busy() {
@@ -200,10 +201,10 @@ func TestReset(t *testing.T) {
 	s := open(t, options{})
 	s.data(client, 0, 0, "g\n")
 	s.forget()
-	s.drops(client, with(flagRST, s.segment(client, 1<<20, 0, "")), errReset)
-	s.drops(client, with(flagRST, s.segment(client, 50, 0, "")), errReset)
+	s.drops(client, with(packet.RST, s.segment(client, 1<<20, 0, "")), errReset)
+	s.drops(client, with(packet.RST, s.segment(client, 50, 0, "")), errReset)
 	s.want(`client 0 ack 0`)
-	s.handle(client, with(flagRST, s.segment(client, 2, 0, "")))
+	s.handle(client, with(packet.RST, s.segment(client, 2, 0, "")))
 	s.want(`server 6 ack 0 RST`, `server 0 ack 0 RST`)
 	s.holds(0)
 	s.drops(server, s.segment(server, 0, 3, ""), errClosed) // its challenge
@@ -214,8 +215,8 @@ func TestReset(t *testing.T) {
 	s.data(client, 4, 0, "bulk")
 	s.data(server, 0, 12, "")
 	s.forget()
-	s.drops(client, with(flagRST, s.segment(client, 4, 0, "")), errReset)
-	s.handle(client, with(flagRST, s.segment(client, 8, 0, "")))
+	s.drops(client, with(packet.RST, s.segment(client, 4, 0, "")), errReset)
+	s.handle(client, with(packet.RST, s.segment(client, 8, 0, "")))
 	s.want(`server 12 ack 0 RST`)
 }
 
@@ -243,12 +244,12 @@ func TestJunkChangesNothing(t *testing.T) {
 		pos, ack int64
 		want     error
 	}{{1 << 20, 6, errSeq}, {2000, 6, errSeq}, {-1 << 20, 6, errSeq}, {3, 7, errAck}, {3, -1 << 20, errAck}} {
-		seg := with(flagFIN, s.segment(client, c.pos, c.ack, "o\n"))
+		seg := with(packet.FIN, s.segment(client, c.pos, c.ack, "o\n"))
 		seg.Options = appendTimestamp(nil, 1<<30, 0)
 		s.drops(client, seg, c.want)
 	}
-	s.drops(client, Segment{Seq: sequence(3, isns[client]), Payload: []byte("\n")}, errAck)
-	s.drops(client, Segment{Options: []byte{optSACK, 0}}, errOptions)
+	s.drops(client, packet.Segment{Seq: sequence(3, isns[client]), Payload: []byte("\n")}, errAck)
+	s.drops(client, packet.Segment{Options: []byte{optSACK, 0}}, errOptions)
 	s.want()
 	if !reflect.DeepEqual(s.halves, before.halves) {
 		t.Errorf("state is\n%+v, was\n%+v", s.halves, before.halves)
@@ -322,13 +323,13 @@ func TestBudget(t *testing.T) {
 func TestUrgentPointerFollowsItsByte(t *testing.T) {
 	s := open(t, options{})
 	s.data(client, 0, 0, "g\n")
-	seg := with(flagURG, s.segment(client, 2, 0, "\xff\xf4\xff"))
+	seg := with(packet.URG, s.segment(client, 2, 0, "\xff\xf4\xff"))
 	seg.Urgent = 3
 	s.handle(client, seg)
 	s.forget()
 	s.data(client, 5, 0, "\xf2ABOR\n")
 	s.data(client, 11, 0, "x\n")
-	if a, b := s.sent[0], s.sent[1]; !a.has(flagURG) || a.Seq+uint32(a.Urgent) != sequence(9, isns[client]) || b.has(flagURG) {
+	if a, b := s.sent[0], s.sent[1]; !a.Has(packet.URG) || a.Seq+uint32(a.Urgent) != sequence(9, isns[client]) || b.Has(packet.URG) {
 		t.Errorf("sent %+v", s.sent)
 	}
 }
@@ -337,36 +338,36 @@ func TestHandshake(t *testing.T) {
 	const ecn, fastOpen = 0xc0, 34
 	s := newScript(t)
 	s.drops(client, s.segment(client, 0, 0, ""), errHandshake)
-	syn := Segment{Seq: isns[client], Flags: flagSYN | ecn, Window: 1000, Options: []byte{fastOpen, 4, 1, 2, optMSS, 4, 2, 0}, Payload: []byte("g\n")}
+	syn := packet.Segment{Seq: isns[client], Flags: packet.SYN | ecn, Window: 1000, Options: []byte{fastOpen, 4, 1, 2, optMSS, 4, 2, 0}, Payload: []byte("g\n")}
 	s.handle(client, syn)
 	s.handle(client, syn)
-	if got := s.sent[1]; got.Flags != flagSYN || !slices.Equal(got.Options, syn.Options[4:]) {
+	if got := s.sent[1]; got.Flags != packet.SYN || !slices.Equal(got.Options, syn.Options[4:]) {
 		t.Errorf("forwarded %+v", got)
 	}
 	s.want(`server -1 SYN`, `server -1 SYN`)
 	s.drops(client, s.segment(client, 0, 0, "g\n"), errHandshake)
-	s.drops(server, with(flagSYN, s.segment(server, -1, 9, "")), errHandshake)
-	s.drops(server, with(flagRST, s.segment(server, 0, 9, "")), errReset)
-	s.handle(server, with(flagRST, s.segment(server, 0, 0, "")))
+	s.drops(server, with(packet.SYN, s.segment(server, -1, 9, "")), errHandshake)
+	s.drops(server, with(packet.RST, s.segment(server, 0, 9, "")), errReset)
+	s.handle(server, with(packet.RST, s.segment(server, 0, 0, "")))
 	s.want(`client 0 ack 0 RST`)
 
 	// The client may have heard either answer, so it is only told of the first.
-	s.handle(server, with(flagSYN, s.segment(server, -1, 0, "g\n")))
-	s.handle(server, with(flagSYN, s.segment(server, 499, 0, "")))
+	s.handle(server, with(packet.SYN, s.segment(server, -1, 0, "g\n")))
+	s.handle(server, with(packet.SYN, s.segment(server, 499, 0, "")))
 	s.data(client, 0, 0, "g\n")
 	s.want(`client -1 ack 0 SYN`, `client -1 ack 0 SYN`, `server 0 ack 500 "g++++\n"`)
 
-	s.drops(client, Segment{Seq: 99, Flags: flagSYN}, errHandshake)
+	s.drops(client, packet.Segment{Seq: 99, Flags: packet.SYN}, errHandshake)
 	s.want(`client 0 ack 0`)
 }
 
 func TestNewAttemptFromTheSamePort(t *testing.T) {
 	s := newScript(t)
-	s.handle(client, Segment{Seq: 99, Flags: flagSYN})
-	s.handle(server, Segment{Seq: 5, Ack: 100, Flags: flagSYN | flagACK})
+	s.handle(client, packet.Segment{Seq: 99, Flags: packet.SYN})
+	s.handle(server, packet.Segment{Seq: 5, Ack: 100, Flags: packet.SYN | packet.ACK})
 	s.forget()
-	s.handle(client, Segment{Seq: isns[client], Flags: flagSYN})
-	s.handle(server, with(flagSYN, s.segment(server, -1, 0, "")))
+	s.handle(client, packet.Segment{Seq: isns[client], Flags: packet.SYN})
+	s.handle(server, with(packet.SYN, s.segment(server, -1, 0, "")))
 	s.data(client, 0, 0, "x\n")
 	s.want(`server -1 SYN`, `client -1 ack 0 SYN`, `server 0 ack 0 "x\n"`)
 }
@@ -375,8 +376,8 @@ func TestOffsetsSurviveGigabytes(t *testing.T) {
 	s := open(t, options{mss: 65000, scales: true, shift: 7})
 	s.data(client, 0, 0, "g\no\n")
 	s.data(server, 0, 8, "")
-	var last Segment
-	s.cfg.Send = func(_ alg.Side, seg Segment) { last = seg }
+	var last packet.Segment
+	s.cfg.Send = func(_ alg.Side, seg packet.Segment) { last = seg }
 	bulk, ack := s.segment(client, 4, 0, strings.Repeat("x", 65000)), s.segment(server, 0, 8, "")
 	for range 9 << 30 / 65000 {
 		if err := s.Handle(s.now, client, bulk); err != nil || last.Seq != ack.Ack {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/packet"
 )
 
 var (
@@ -119,7 +120,7 @@ func (n *network) build(data [2][]byte) {
 			network: n, data: data[side], sacked: make([]bool, len(data[side])+3),
 			isn: -uint32(n.rng.IntN(len(data[side]) + 2)), clock: -uint32(n.rng.IntN(2000)), // Both soon wrap.
 			mss: 1460, buffer: 65535, cwnd: 14600,
-			emit: func(s Segment) { n.carry(place, alg.Side(side).Other(), s) },
+			emit: func(s packet.Segment) { n.carry(place, alg.Side(side).Other(), s) },
 		}
 	}
 	n.hosts[0].peer, n.hosts[1].peer = n.hosts[1], n.hosts[0]
@@ -134,8 +135,8 @@ func (n *network) build(data [2][]byte) {
 					n.t.Fatalf("fault: %v", err)
 				}
 			},
-			Send: func(to alg.Side, s Segment) {
-				if o, _ := parseOptions(s.Options); o.stamped && !s.has(flagSYN) {
+			Send: func(to alg.Side, s packet.Segment) {
+				if o, _ := parseOptions(s.Options); o.stamped && !s.Has(packet.SYN) {
 					if newest[to] != nil && int32(o.val-*newest[to]) < 0 {
 						n.t.Fatal("a timestamp went backwards")
 					}
@@ -148,7 +149,7 @@ func (n *network) build(data [2][]byte) {
 }
 
 // carry takes a segment over one link. The client is at place 0.
-func (n *network) carry(place int, to alg.Side, s Segment) {
+func (n *network) carry(place int, to alg.Side, s packet.Segment) {
 	s.Options, s.Payload = slices.Clone(s.Options), slices.Clone(s.Payload)
 	place += 2*int(to) - 1
 	arrive := func() {

@@ -1,6 +1,10 @@
 package stream
 
-import "time"
+import (
+	"time"
+
+	"customeredge/internal/packet"
+)
 
 const (
 	minTimeout = 200 * time.Millisecond
@@ -31,7 +35,7 @@ func (h *half) responsible() bool {
 }
 
 // acknowledge takes the receiver's ACK, window and SACK blocks from s.
-func (c *Conn) acknowledge(now time.Time, h *half, ack int64, s Segment, o options) {
+func (c *Conn) acknowledge(now time.Time, h *half, ack int64, s packet.Segment, o options) {
 	if ack < h.una {
 		return
 	}
@@ -46,7 +50,7 @@ func (c *Conn) acknowledge(now time.Time, h *half, ack int64, s Segment, o optio
 		}
 	}
 	// A bare ACK is always passed on, because senders count duplicates.
-	h.ackDue = h.ackDue || s.length() == 0 || edge != h.edge || gap
+	h.ackDue = h.ackDue || length(s) == 0 || edge != h.edge || gap
 	h.out = drop(h.out, int(ack-h.una))
 	h.una, h.edge, h.confirmed, h.silence = ack, edge, true, 0
 	h.settle()
@@ -54,7 +58,7 @@ func (c *Conn) acknowledge(now time.Time, h *half, ack int64, s Segment, o optio
 
 	if advanced || reopened {
 		h.due, h.backoff, h.dups = time.Time{}, 0, 0
-	} else if s.length() == 0 && h.una < h.sent {
+	} else if length(s) == 0 && h.una < h.sent {
 		h.dups++
 	}
 	switch {

@@ -3,31 +3,12 @@ package stream
 import (
 	"encoding/binary"
 	"iter"
+
+	"customeredge/internal/packet"
 )
-
-// A Segment is a TCP segment without its ports and checksum.
-type Segment struct {
-	Seq, Ack uint32
-	Flags    uint8 // as on the wire
-	Window   uint16
-	Urgent   uint16 // the urgent pointer, by which FTP aborts a transfer
-	Options  []byte // on output, a multiple of four bytes
-	Payload  []byte
-}
-
-const (
-	flagFIN = 1 << iota
-	flagSYN
-	flagRST
-	flagPSH
-	flagACK
-	flagURG
-)
-
-func (s Segment) has(flag uint8) bool { return s.Flags&flag != 0 }
 
 // length is the sequence space that the payload and FIN take.
-func (s Segment) length() int64 { return int64(len(s.Payload)) + int64(s.Flags&flagFIN) }
+func length(s packet.Segment) int64 { return int64(len(s.Payload)) + int64(s.Flags&packet.FIN) }
 
 // position converts a sequence number to the stream position closest to near.
 func position(seq, isn uint32, near int64) int64 {

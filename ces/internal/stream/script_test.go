@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/packet"
 )
 
 const (
@@ -27,7 +28,7 @@ type script struct {
 	now     time.Time
 	windows [2]uint16
 	faults  []error
-	sent    []Segment
+	sent    []packet.Segment
 	trace   []string
 }
 
@@ -43,25 +44,25 @@ func newScript(t testing.TB) *script {
 // open returns a script after a handshake in which both ends offered o.
 func open(t testing.TB, o options) *script {
 	s := newScript(t)
-	s.handle(client, Segment{Seq: isns[client], Flags: flagSYN, Window: 1000, Options: o.appendSYN(nil)})
-	s.handle(server, Segment{Seq: isns[server], Ack: isns[client] + 1, Flags: flagSYN | flagACK, Window: 1000, Options: o.appendSYN(nil)})
+	s.handle(client, packet.Segment{Seq: isns[client], Flags: packet.SYN, Window: 1000, Options: o.appendSYN(nil)})
+	s.handle(server, packet.Segment{Seq: isns[server], Ack: isns[client] + 1, Flags: packet.SYN | packet.ACK, Window: 1000, Options: o.appendSYN(nil)})
 	s.data(client, 0, 0, "")
 	s.forget()
 	return s
 }
 
 // record notes a segment as, say, `server 0 ack 5 "text" FIN`.
-func (s *script) record(to alg.Side, seg Segment) {
+func (s *script) record(to alg.Side, seg packet.Segment) {
 	seg.Options, seg.Payload = slices.Clone(seg.Options), slices.Clone(seg.Payload)
 	line := fmt.Sprint([]string{"client ", "server "}[to], position(seg.Seq, isns[to.Other()], 0))
-	if seg.has(flagACK) {
+	if seg.Has(packet.ACK) {
 		line += fmt.Sprint(" ack ", position(seg.Ack, isns[to], 0))
 	}
 	if len(seg.Payload) > 0 {
 		line += fmt.Sprintf(" %q", seg.Payload)
 	}
 	for i, name := range []string{" FIN", " SYN", " RST"} {
-		if seg.has(1 << i) {
+		if seg.Has(1 << i) {
 			line += name
 		}
 	}
@@ -85,19 +86,19 @@ func (s *script) want(trace ...string) {
 	s.forget()
 }
 
-func (s *script) segment(from alg.Side, pos, ack int64, text string, sack ...span) Segment {
-	return Segment{
-		Seq: sequence(pos, isns[from]), Ack: sequence(ack, isns[from.Other()]), Flags: flagACK,
+func (s *script) segment(from alg.Side, pos, ack int64, text string, sack ...span) packet.Segment {
+	return packet.Segment{
+		Seq: sequence(pos, isns[from]), Ack: sequence(ack, isns[from.Other()]), Flags: packet.ACK,
 		Window: s.windows[from], Options: appendSACK(nil, sack, isns[from.Other()]), Payload: []byte(text),
 	}
 }
 
-func (s *script) handle(from alg.Side, seg Segment) {
+func (s *script) handle(from alg.Side, seg packet.Segment) {
 	s.t.Helper()
 	s.drops(from, seg, nil)
 }
 
-func (s *script) drops(from alg.Side, seg Segment, want error) {
+func (s *script) drops(from alg.Side, seg packet.Segment, want error) {
 	s.t.Helper()
 	if err := s.Handle(s.now, from, seg); !errors.Is(err, want) {
 		s.t.Fatalf("Handle: %v, want %v", err, want)
@@ -121,7 +122,7 @@ func (s *script) holds(bytes int) {
 	}
 }
 
-func with(flags uint8, s Segment) Segment {
+func with(flags uint8, s packet.Segment) packet.Segment {
 	s.Flags |= flags
 	return s
 }

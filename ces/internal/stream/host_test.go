@@ -3,6 +3,8 @@ package stream
 import (
 	"encoding/binary"
 	"time"
+
+	"customeredge/internal/packet"
 )
 
 // A host is a model TCP endpoint. It keeps a flag for each byte, and fails the
@@ -10,7 +12,7 @@ import (
 // from the SYN, so data starts at 1.
 type host struct {
 	*network
-	emit func(Segment)
+	emit func(packet.Segment)
 	peer *host
 
 	isn       uint32
@@ -43,15 +45,15 @@ func (h *host) finished() bool { return h.una == len(h.data)+2 && h.eof() }
 func (h *host) eof() bool      { return h.finAt > 0 && h.next > h.finAt }
 
 func (h *host) send(pos, n int, flags uint8) {
-	s := Segment{Seq: h.isn + uint32(pos), Flags: flags}
+	s := packet.Segment{Seq: h.isn + uint32(pos), Flags: flags}
 	if h.heard {
-		s.Flags, s.Ack = flags|flagACK, h.peer.isn+uint32(h.next)
+		s.Flags, s.Ack = flags|packet.ACK, h.peer.isn+uint32(h.next)
 	}
 	if h.stamps {
 		s.Options = appendTimestamp(nil, h.clock+uint32(h.now.Sub(epoch).Milliseconds()), h.recent)
 	}
 	window := max(0, h.buffer-max(0, h.next-1-h.read))
-	if flags&flagSYN != 0 {
+	if flags&packet.SYN != 0 {
 		s.Window = uint16(min(window, 65535))
 		s.Options = options{mss: uint16(h.mss), scales: true, shift: h.shift, sackOK: h.sack}.appendSYN(s.Options)
 		h.offered = max(h.offered, 1+int(s.Window))
@@ -91,7 +93,7 @@ func (h *host) cut(pos int) bool {
 	}
 	var flags uint8
 	if pos+n == len(h.data)+1 && (n == 0 || h.rng.IntN(2) == 0) {
-		flags = flagFIN
+		flags = packet.FIN
 	}
 	if n == 0 && flags == 0 {
 		return false
@@ -129,7 +131,7 @@ func (h *host) step() {
 
 func (h *host) timeout() {
 	if h.una == 0 {
-		h.send(0, 0, flagSYN)
+		h.send(0, 0, packet.SYN)
 		return
 	}
 	if h.sacked[h.una] {
@@ -150,16 +152,16 @@ func (h *host) timeout() {
 
 func (h *host) connect() {
 	h.opened, h.top = true, 1
-	h.send(0, 0, flagSYN)
+	h.send(0, 0, packet.SYN)
 }
 
-func (h *host) receive(s Segment) {
+func (h *host) receive(s packet.Segment) {
 	o, err := parseOptions(s.Options)
 	pos := int(int32(s.Seq - h.peer.isn))
 	switch {
-	case err != nil || s.has(flagRST):
+	case err != nil || s.Has(packet.RST):
 		h.t.Fatalf("got %+v: %v", s, err)
-	case s.has(flagSYN):
+	case s.Has(packet.SYN):
 		h.receiveSYN(s, o)
 		return
 	case !h.heard:
@@ -171,7 +173,7 @@ func (h *host) receive(s Segment) {
 	case h.editors > 0 && len(s.Payload) > 0 && pos+len(s.Payload) > h.offered:
 		h.t.Fatalf("data ends at %d, past the window at %d", pos+len(s.Payload), h.offered)
 	}
-	end := pos + int(s.length())
+	end := pos + int(length(s))
 	if h.stamps && int32(o.val-h.recent) < 0 || pos < h.next && end <= h.next {
 		h.compare(pos, s.Payload)
 		h.send(h.top, 0, 0)
@@ -187,14 +189,14 @@ func (h *host) receive(s Segment) {
 	}
 }
 
-func (h *host) receiveSYN(s Segment, o options) {
-	if s.Seq != h.peer.isn || s.has(flagACK) && s.Ack != h.isn+1 {
+func (h *host) receiveSYN(s packet.Segment, o options) {
+	if s.Seq != h.peer.isn || s.Has(packet.ACK) && s.Ack != h.isn+1 {
 		h.t.Fatalf("wrong SYN %+v", s)
 	}
 	if !h.heard {
 		h.heard, h.next, h.recent, h.edge = true, 1, o.val, 1+int(s.Window)
 	}
-	if s.has(flagACK) {
+	if s.Has(packet.ACK) {
 		h.una = max(h.una, 1)
 	}
 	if h.una == 0 {
@@ -204,7 +206,7 @@ func (h *host) receiveSYN(s Segment, o options) {
 	}
 }
 
-func (h *host) receiveAck(s Segment, o options) {
+func (h *host) receiveAck(s packet.Segment, o options) {
 	ack := int(int32(s.Ack - h.isn))
 	if ack > h.top {
 		h.t.Fatalf("ACK %d is past all that was sent, %d", ack, h.top)
@@ -231,7 +233,7 @@ func (h *host) receiveAck(s Segment, o options) {
 		if partial && ack < h.top && h.cut(ack) {
 			h.dups = 3
 		}
-	} else if s.length() == 0 && ack < h.top {
+	} else if length(s) == 0 && ack < h.top {
 		if h.dups++; h.dups == 3 {
 			h.cut(ack)
 		}
@@ -247,7 +249,7 @@ func (h *host) compare(pos int, payload []byte) {
 	}
 }
 
-func (h *host) store(pos int, s Segment) {
+func (h *host) store(pos int, s packet.Segment) {
 	h.compare(pos, s.Payload)
 	end := pos + len(s.Payload)
 	if grow := end - len(h.have); grow > 0 {
@@ -258,7 +260,7 @@ func (h *host) store(pos int, s Segment) {
 	for i := pos; i < end; i++ {
 		h.have[i] = true
 	}
-	if s.has(flagFIN) {
+	if s.Has(packet.FIN) {
 		if h.finAt != 0 && h.finAt != end {
 			h.t.Fatalf("the FIN moved from %d to %d", h.finAt, end)
 		}

@@ -3,6 +3,8 @@ package stream
 import (
 	"math"
 	"time"
+
+	"customeredge/internal/packet"
 )
 
 // maxFlight bounds a burst, in segments. The sender's congestion window does
@@ -111,16 +113,16 @@ func (c *Conn) sendData(h *half, r run, fin bool) bool {
 		n := min(len(r.data), int(h.mss)-len(s.Options))
 		s.Payload, more = r.data[:n], n < len(r.data)
 		if !more && n > 0 {
-			s.Flags |= flagPSH
+			s.Flags |= packet.PSH
 		}
 		if !more && fin {
-			s.Flags |= flagFIN
+			s.Flags |= packet.FIN
 		}
 		// Urgent data that is still held has no place in the output yet.
 		if d := urgent - r.start; d > 0 && d <= math.MaxUint16 && (c.opaque || urgent <= h.end) {
-			s.Flags, s.Urgent = s.Flags|flagURG, uint16(d)
+			s.Flags, s.Urgent = s.Flags|packet.URG, uint16(d)
 		}
-		h.sent = max(h.sent, r.start+s.length())
+		h.sent = max(h.sent, r.start+length(s))
 		r = run{r.start + int64(n), r.data[n:]}
 		c.cfg.Send(h.from.Other(), s)
 	}
@@ -143,12 +145,12 @@ func (c *Conn) probe(h *half) {
 
 // header starts a segment at pos in h's output. It carries the ACK, window and
 // SACK blocks of the reverse direction, and counts those as told.
-func (c *Conn) header(h *half, pos int64) Segment {
+func (c *Conn) header(h *half, pos int64) packet.Segment {
 	back := c.reverse(h)
-	s := Segment{
+	s := packet.Segment{
 		Seq:     sequence(pos, h.outISN),
 		Ack:     sequence(back.acked, back.isn),
-		Flags:   flagACK,
+		Flags:   packet.ACK,
 		Window:  c.window(back),
 		Options: c.options[:0],
 	}

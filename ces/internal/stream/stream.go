@@ -30,6 +30,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/packet"
 )
 
 const (
@@ -71,7 +72,7 @@ func (b *Budget) free() int {
 type Config struct {
 	Handler alg.Handler
 	// Send transmits a segment, whose slices are valid only during the call.
-	Send func(to alg.Side, s Segment)
+	Send func(to alg.Side, s packet.Segment)
 	// Fault reports that a message was malformed or too long, and that
 	// editing has stopped.
 	Fault  func(error)
@@ -138,7 +139,7 @@ func (c *Conn) reverse(h *half) *half { return &c.halves[h.from.Other()] }
 // must be good and any MSS option already clamped to the path. The payload may
 // be longer than the MSS. All output, the segment itself included, goes
 // through Send. An error says why the segment was dropped.
-func (c *Conn) Handle(now time.Time, from alg.Side, s Segment) error {
+func (c *Conn) Handle(now time.Time, from alg.Side, s packet.Segment) error {
 	h := &c.halves[from]
 	back := c.reverse(h)
 	opts, err := parseOptions(s.Options)
@@ -147,18 +148,18 @@ func (c *Conn) Handle(now time.Time, from alg.Side, s Segment) error {
 		return err
 	case c.closed:
 		return c.refuse(h, s)
-	case s.has(flagSYN) && !s.has(flagRST):
+	case s.Has(packet.SYN) && !s.Has(packet.RST):
 		return c.handleSYN(now, h, s, opts)
 	case !h.opened || !back.opened:
 		return c.handleUnopened(h, s)
-	case s.has(flagRST):
+	case s.Has(packet.RST):
 		return c.handleRST(h, s)
 	}
 
 	pos, ack := position(s.Seq, h.isn, h.acked), position(s.Ack, back.outISN, back.una)
-	end := pos + s.length()
+	end := pos + length(s)
 	switch {
-	case !s.has(flagACK) || ack > back.sent || ack < max(0, back.una-back.maxWindow-maxBuffer):
+	case !s.Has(packet.ACK) || ack > back.sent || ack < max(0, back.una-back.maxWindow-maxBuffer):
 		return errAck
 	case !h.inWindow(pos, end):
 		return errSeq
@@ -187,8 +188,8 @@ func (h *half) inWindow(pos, end int64) bool {
 
 // handleOld answers a segment that is wholly acknowledged. As in TCP, nothing
 // in it is believed.
-func (c *Conn) handleOld(h *half, s Segment) {
-	if len(s.Payload) <= 1 && !s.has(flagFIN) {
+func (c *Conn) handleOld(h *half, s packet.Segment) {
+	if len(s.Payload) <= 1 && !s.Has(packet.FIN) {
 		c.probe(h) // A keep-alive or a window probe is for the receiver to answer.
 	} else {
 		c.sendAck(h)

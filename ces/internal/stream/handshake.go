@@ -1,6 +1,10 @@
 package stream
 
-import "time"
+import (
+	"time"
+
+	"customeredge/internal/packet"
+)
 
 // opening is what the handshake settles for one direction.
 type opening struct {
@@ -18,9 +22,9 @@ type opening struct {
 
 // handleSYN forwards a SYN bare. Its sender repeats any data once the
 // connection is open. ECN is not offered, since the marks would not survive.
-func (c *Conn) handleSYN(now time.Time, h *half, s Segment, o options) error {
+func (c *Conn) handleSYN(now time.Time, h *half, s packet.Segment, o options) error {
 	back := c.reverse(h)
-	answer := s.has(flagACK)
+	answer := s.Has(packet.ACK)
 	switch {
 	case answer && (!back.opened || s.Ack != sequence(0, back.outISN)):
 		return errHandshake
@@ -42,7 +46,7 @@ func (c *Conn) handleSYN(now time.Time, h *half, s Segment, o options) error {
 	if !h.confirmed {
 		h.timedAt = now
 	}
-	out := Segment{Seq: h.outISN, Flags: s.Flags & (flagSYN | flagACK), Window: s.Window}
+	out := packet.Segment{Seq: h.outISN, Flags: s.Flags & (packet.SYN | packet.ACK), Window: s.Window}
 	if answer {
 		out.Ack = sequence(0, back.isn)
 		back.confirmed = true
@@ -54,7 +58,7 @@ func (c *Conn) handleSYN(now time.Time, h *half, s Segment, o options) error {
 }
 
 // open records the first SYN of one direction.
-func (c *Conn) open(h *half, s Segment, o options) {
+func (c *Conn) open(h *half, s packet.Segment, o options) {
 	back := c.reverse(h)
 	o.sack = nil // It points into the caller's packet.
 	h.opened, h.isn, h.outISN, h.offer = true, s.Seq, s.Seq, o
@@ -74,21 +78,21 @@ func (c *Conn) open(h *half, s Segment, o options) {
 
 // handleUnopened passes what may come between the two SYNs: a refusal, or the
 // ACK and reset that clear away an earlier connection.
-func (c *Conn) handleUnopened(h *half, s Segment) error {
+func (c *Conn) handleUnopened(h *half, s packet.Segment) error {
 	back := c.reverse(h)
 	switch {
-	case !h.opened && !back.opened, !s.has(flagRST) && s.length() > 0:
+	case !h.opened && !back.opened, !s.Has(packet.RST) && length(s) > 0:
 		return errHandshake
-	case !h.opened && s.has(flagRST) && (!s.has(flagACK) || s.Ack != sequence(0, back.isn)):
+	case !h.opened && s.Has(packet.RST) && (!s.Has(packet.ACK) || s.Ack != sequence(0, back.isn)):
 		return errReset
 	}
-	c.cfg.Send(h.from.Other(), Segment{Seq: s.Seq, Ack: s.Ack, Flags: s.Flags & (flagRST | flagACK), Window: s.Window})
+	c.cfg.Send(h.from.Other(), packet.Segment{Seq: s.Seq, Ack: s.Ack, Flags: s.Flags & (packet.RST | packet.ACK), Window: s.Window})
 	return nil
 }
 
 // handleRST follows RFC 5961: a reset counts only at an exact position, and
 // one nearby draws an ACK, which its true sender answers with an exact one.
-func (c *Conn) handleRST(h *half, s Segment) error {
+func (c *Conn) handleRST(h *half, s packet.Segment) error {
 	pos := position(s.Seq, h.isn, h.acked)
 	if pos == h.acked || pos == h.next+max(0, h.sent-h.end) || h.fin && (pos == h.next || pos == h.next+1) {
 		c.sendRST(h)
@@ -105,7 +109,7 @@ func (c *Conn) handleRST(h *half, s Segment) error {
 // arrives and where it last said it was.
 func (c *Conn) sendRST(h *half) {
 	back := c.reverse(h)
-	s := Segment{Seq: sequence(h.sent, h.outISN), Ack: sequence(back.acked, back.isn), Flags: flagRST | flagACK}
+	s := packet.Segment{Seq: sequence(h.sent, h.outISN), Ack: sequence(back.acked, back.isn), Flags: packet.RST | packet.ACK}
 	c.cfg.Send(h.from.Other(), s)
 	if h.una != h.sent {
 		s.Seq = sequence(h.una, h.outISN)
@@ -114,13 +118,13 @@ func (c *Conn) sendRST(h *half) {
 }
 
 // refuse answers as a closed socket does, for an end that missed the reset.
-func (c *Conn) refuse(h *half, s Segment) error {
+func (c *Conn) refuse(h *half, s packet.Segment) error {
 	switch {
-	case s.has(flagRST):
-	case s.has(flagACK):
-		c.cfg.Send(h.from, Segment{Seq: s.Ack, Flags: flagRST})
-	case s.has(flagSYN) && s.Seq == h.isn:
-		c.cfg.Send(h.from, Segment{Ack: s.Seq + 1, Flags: flagRST | flagACK})
+	case s.Has(packet.RST):
+	case s.Has(packet.ACK):
+		c.cfg.Send(h.from, packet.Segment{Seq: s.Ack, Flags: packet.RST})
+	case s.Has(packet.SYN) && s.Seq == h.isn:
+		c.cfg.Send(h.from, packet.Segment{Ack: s.Seq + 1, Flags: packet.RST | packet.ACK})
 	}
 	return errClosed
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/packet"
 )
 
 func FuzzOptions(f *testing.F) {
@@ -51,7 +52,7 @@ func FuzzHandle(f *testing.F) {
 			}
 		}
 		for _, seg := range s.sent {
-			if !seg.has(flagSYN) && len(seg.Options)+len(seg.Payload) > defaultMSS {
+			if !seg.Has(packet.SYN) && len(seg.Options)+len(seg.Payload) > defaultMSS {
 				t.Fatalf("sent %+v", seg)
 			}
 		}

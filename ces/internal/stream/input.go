@@ -8,21 +8,22 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/packet"
 )
 
 // receive takes a segment's payload and FIN, some of which is unacknowledged.
-func (c *Conn) receive(now time.Time, h *half, pos int64, s Segment) error {
-	if s.has(flagURG) && s.Urgent > 0 {
+func (c *Conn) receive(now time.Time, h *half, pos int64, s packet.Segment) error {
+	if s.Has(packet.URG) && s.Urgent > 0 {
 		h.urgent = max(h.urgent, pos+int64(s.Urgent))
 	}
 	if h.edge <= h.una && len(s.Payload) > 0 {
 		c.probe(h) // The update that opened the window may have been lost.
 	}
 	if pos < h.next || h.fin {
-		c.repeat(h, span{max(pos, h.acked), pos + s.length()})
+		c.repeat(h, span{max(pos, h.acked), pos + length(s)})
 	}
 	r := run{pos, s.Payload}
-	if h.fin || pos+s.length() <= h.next {
+	if h.fin || pos+length(s) <= h.next {
 		return nil
 	}
 	r = run{max(pos, h.next), r.from(h.next)}
@@ -30,12 +31,12 @@ func (c *Conn) receive(now time.Time, h *half, pos int64, s Segment) error {
 	switch {
 	case c.opaque:
 		c.push(now, h)
-		return c.pass(h, r, s.has(flagFIN))
+		return c.pass(h, r, s.Has(packet.FIN))
 	case r.start > h.next:
 		h.ackDue = true // A duplicate ACK tells the sender of the gap.
 		return c.keepEarly(h, r)
 	}
-	return c.keep(h, r, s.has(flagFIN))
+	return c.keep(h, r, s.Has(packet.FIN))
 }
 
 // room is how far past next the sender may go.
