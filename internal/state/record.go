@@ -16,7 +16,7 @@ const (
 	bindingsBucket = "bindings" // by proxy address
 	leasesBucket   = "leases"   // by ID, in decimal
 	sessionsBucket = "sessions" // by our tag
-	siteBucket     = "site"     // "tag_cursor"
+	siteBucket     = "site"     // "tag_cursor" and "setup"
 )
 
 // A Snapshot is everything that is stored.
@@ -26,6 +26,7 @@ type Snapshot struct {
 	Leases    []Lease
 	Sessions  []Session
 	TagCursor uint32
+	Setup     *Setup // nil before the first run
 }
 
 // A Change is one write: a record, or the removal of one.
@@ -82,6 +83,22 @@ func (b Binding) value() ([]byte, error) {
 	return json.Marshal(bindingJSON{b.Endpoint.ID, b.Endpoint.Zone, b.Name, b.Endpoint.Addr, b.Used.UTC()})
 }
 
+// ForgetBinding removes the binding of a proxy address.
+type ForgetBinding netip.Addr
+
+func (f ForgetBinding) slot() slot           { return Binding{Proxy: netip.Addr(f)}.slot() }
+func (ForgetBinding) value() ([]byte, error) { return nil, nil }
+
+// A Setup is what the next run must know of this one's config, to tell what has
+// changed. The engine chooses the words.
+type Setup struct {
+	Places map[string]string `json:"places"` // of the configured hosts, by name
+	Off    []string          `json:"off"`    // features, in order
+}
+
+func (Setup) slot() slot               { return slot{siteBucket, "setup"} }
+func (s Setup) value() ([]byte, error) { return json.Marshal(s) }
+
 // TagCursor is where the next run starts handing out session tags.
 type TagCursor uint32
 
@@ -102,6 +119,8 @@ func (s *Snapshot) add(at slot, value []byte) error {
 		err = s.addSession(at, value)
 	case at == TagCursor(0).slot():
 		err = json.Unmarshal(value, &s.TagCursor)
+	case at == Setup{}.slot():
+		err = json.Unmarshal(value, &s.Setup)
 	}
 	if err != nil {
 		return fmt.Errorf("record %q of %s: %w", at.key, at.bucket, err)

@@ -215,3 +215,16 @@ func FuzzRecord(f *testing.F) {
 		}
 	})
 }
+
+func TestASetupComesBackAndABindingCanGo(t *testing.T) {
+	dir, setup := t.TempDir(), Setup{Places: map[string]string{"hosta": "here"}, Off: []string{"sip"}}
+	writeSample(t, dir)
+	s, _ := open(t, dir)
+	s.Put(setup)
+	s.Put(ForgetBinding(sample.Bindings[0].Proxy))
+	_, err := s.Flush()
+	check(t, errors.Join(err, s.Close()))
+	if _, got := open(t, dir); !reflect.DeepEqual(got.Setup, &setup) || !reflect.DeepEqual(got.Bindings, sample.Bindings[1:]) {
+		t.Errorf("got %+v", got)
+	}
+}

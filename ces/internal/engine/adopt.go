@@ -28,6 +28,7 @@ func (e *Engine) Resume(now time.Time, stored state.Snapshot, flows []packet.Tra
 		e.cache.Delete(t.Ends)
 		e.events[event{"flow", "not_adopted"}]++
 	}
+	e.reviewSetup(stored.Setup)
 }
 
 func (e *Engine) adopt(t packet.Translation) bool {

@@ -18,6 +18,8 @@ func (e *Engine) loadBindings(stored []state.Binding) {
 	for _, s := range slices.SortedStableFunc(slices.Values(stored), byUse) {
 		if b := e.bindings.Restore(e.now, s.Proxy, s.Endpoint); b != nil {
 			b.Name, b.Saved = s.Name, s.Used
+		} else {
+			e.out.Store(state.ForgetBinding(s.Proxy))
 		}
 	}
 }

@@ -52,6 +52,7 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 			e.events[event{"flow", "revoked"}]++
 		}
 	}
+	e.saveSetup()
 	e.wake()
 }
 

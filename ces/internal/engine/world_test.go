@@ -197,6 +197,10 @@ func (s *simSite) disk() (stored state.Snapshot) {
 		switch c := c.(type) {
 		case state.Binding:
 			stored.Bindings = append(stored.Bindings, c)
+		case state.ForgetBinding:
+			stored.Bindings = slices.DeleteFunc(stored.Bindings, func(b state.Binding) bool { return b.Proxy == netip.Addr(c) })
+		case state.Setup:
+			stored.Setup = &c
 		case state.Host:
 			hosts[c.ID] = c
 		case state.ForgetHost:
