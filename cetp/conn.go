@@ -55,8 +55,11 @@ func newConn(ctx context.Context, socket, stream net.Conn) *conn {
 	return c
 }
 
-func (c *conn) remote() netip.AddrPort {
-	a := c.stream.RemoteAddr().(*net.TCPAddr).AddrPort()
+func (c *conn) local() netip.Addr      { return unmapped(c.stream.LocalAddr()).Addr() }
+func (c *conn) remote() netip.AddrPort { return unmapped(c.stream.RemoteAddr()) }
+
+func unmapped(tcp net.Addr) netip.AddrPort {
+	a := tcp.(*net.TCPAddr).AddrPort()
 	return netip.AddrPortFrom(a.Addr().Unmap(), a.Port())
 }
 

@@ -5,6 +5,7 @@ package cetp
 //	TLS     each side proves its key                    dial, accept
 //	hello   each side names its zone and tunnel key     greet
 //	choose  the lesser zone takes the connection        greet, setUp
+//	meet    each side gives its secret for probes       setUp
 //	ready   the accepting side has set up its tunnel    setUp
 //	ready   so has the dialing side                     setUp
 //
@@ -21,6 +22,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"customeredge/cetp/internal/multipath"
 )
 
 const (
@@ -66,11 +69,11 @@ func (l *link) dial(life, ctx context.Context) (*conn, error) {
 	if peer == nil {
 		return nil, errors.New("the site is no longer among the peers")
 	}
-	locators, err := l.node.locate(ctx, Peer{Zone: l.zone, Locators: peer.Locators})
+	ways, err := l.findWays(ctx, peer)
 	if err != nil {
 		return nil, err
 	}
-	c, err := l.race(life, ctx, locators)
+	c, err := l.race(life, ctx, ways)
 	if err != nil {
 		return nil, err
 	}
@@ -88,17 +91,35 @@ func (l *link) dial(life, ctx context.Context) (*conn, error) {
 	return c, nil
 }
 
-// race tries the locators a moment apart, so that a dead one holds up no other.
+// findWays returns the path in use if it is up, and then, unless we are only moving
+// a connection there, the peer's locators.
+func (l *link) findWays(ctx context.Context, peer *Peer) (ways []multipath.Way, err error) {
+	if paths := l.paths.Load(); paths != nil {
+		if best, _ := paths.Place(); best.State == multipath.Up {
+			ways = append(ways, best.Way)
+		}
+	}
+	if len(ways) > 0 && l.current.Load() != nil {
+		return ways, nil
+	}
+	locators, err := l.node.locate(ctx, Peer{Zone: l.zone, Locators: peer.Locators})
+	if len(ways) > 0 {
+		err = nil
+	}
+	return append(ways, l.node.ways(locators)...), err
+}
+
+// race tries the ways a moment apart, so that a dead one holds up no other.
 // It returns the first to prove the peer's key, or the error of the best one.
-func (l *link) race(life, ctx context.Context, locators []netip.AddrPort) (*conn, error) {
+func (l *link) race(life, ctx context.Context, ways []multipath.Way) (*conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	conns, errs := make([]*conn, len(locators)), make([]error, len(locators))
+	conns, errs := make([]*conn, len(ways)), make([]error, len(ways))
 	var wg sync.WaitGroup
-	for i, locator := range locators {
+	for i, way := range ways {
 		failed := make(chan struct{})
 		wg.Go(func() {
-			if conns[i], errs[i] = l.connect(life, ctx, locator); errs[i] == nil {
+			if conns[i], errs[i] = l.connect(life, ctx, way); errs[i] == nil {
 				cancel()
 			} else {
 				close(failed)
@@ -125,8 +146,11 @@ func (l *link) race(life, ctx context.Context, locators []netip.AddrPort) (*conn
 	return winner, nil
 }
 
-func (l *link) connect(life, ctx context.Context, locator netip.AddrPort) (*conn, error) {
-	dialer := net.Dialer{Control: l.node.markSocket, KeepAlive: -1}
+func (l *link) connect(life, ctx context.Context, way multipath.Way) (*conn, error) {
+	dialer, locator := net.Dialer{Control: l.node.markSocket, KeepAlive: -1}, way.To
+	if way.From.Is4() {
+		dialer.LocalAddr = &net.TCPAddr{IP: way.From.AsSlice()}
+	}
 	socket, err := dialer.DialContext(ctx, "tcp", locator.String())
 	if err != nil {
 		return nil, err
@@ -178,13 +202,23 @@ func (l *link) setUp(c *conn) error {
 			return err
 		}
 	}
+	paths, slot := l.paths.Load(), l.node.tunnel.socket.SlotOf(c.local())
+	if err := c.write(Message{kind: kindMeet, secret: paths.Secret(), uplink: slot}); err != nil {
+		return err
+	}
+	meet, err := c.expect(kindMeet)
+	if err != nil {
+		return err
+	}
+	pair := multipath.Pair{Local: slot, Remote: meet.uplink}
 	l.nudge = nil
 	if c.dialed.IsValid() {
 		ready, err := c.expect(kindReady)
 		if err != nil {
 			return err
 		}
-		if err := l.node.tunnel.initiate(l.block, c.key, c.dialed, ready.kept); err != nil {
+		paths.Connect(meet.secret, pair, multipath.Way{From: c.local(), To: c.dialed})
+		if err := l.node.tunnel.initiate(l.block, c.key, paths, ready.kept); err != nil {
 			return err
 		}
 		// Connecting has taken a round trip or two, which is what a handshake needs.
@@ -192,7 +226,8 @@ func (l *link) setUp(c *conn) error {
 		l.nudge = time.After(l.nudgeAfter)
 		return c.write(Message{kind: kindReady})
 	}
-	kept, err := l.node.tunnel.await(l.block, c.key)
+	paths.Connect(meet.secret, pair, multipath.Way{From: c.local(), To: netip.AddrPortFrom(c.remote().Addr(), 0)})
+	kept, err := l.node.tunnel.await(l.block, c.key, paths)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"customeredge/cetp/internal/multipath"
 )
 
 const (
@@ -38,10 +40,11 @@ type link struct {
 	node *Node
 
 	current atomic.Pointer[conn]
-	inbound chan *conn    // greeted connections
-	wanted  chan struct{} // Dial was called
-	changed chan struct{} // SetTrust was called
-	done    chan struct{} // run has returned
+	paths   atomic.Pointer[multipath.Peer] // nil unless it has a block
+	inbound chan *conn                     // greeted connections
+	wanted  chan struct{}                  // Dial was called
+	changed chan struct{}                  // SetTrust or SetUplinks was called
+	done    chan struct{}                  // run has returned
 
 	// Under node.mu.
 	state PeerState
@@ -65,6 +68,10 @@ type link struct {
 	proof   proof
 	recheck <-chan time.Time
 
+	stopPaths context.CancelFunc
+	moved     <-chan struct{} // of paths
+	move      move
+
 	nudge      <-chan time.Time // while our WireGuard handshake is unanswered
 	nudgeAfter time.Duration
 }
@@ -86,10 +93,16 @@ func (l *link) run(life context.Context) {
 		case <-ctx.Done():
 		case <-l.retry:
 			l.startDial(ctx, dialed)
+		case <-l.moved:
+			l.followPaths()
+		case <-l.move.timer:
+			l.move.timer = nil
+			l.move.tries++
+			l.startDial(ctx, dialed)
 		case r := <-dialed:
 			l.finishDial(ctx, r)
 		case c := <-l.inbound:
-			if err := l.adopt(c); err != nil {
+			if err := l.adopt(ctx, c); err != nil {
 				l.node.handshakeFailed(c, err)
 			}
 		case <-l.wanted:
@@ -129,9 +142,13 @@ func (l *link) finishDial(ctx context.Context, r dialResult) {
 	l.stopDial()
 	l.stopDial = nil
 	if r.err == nil {
-		r.err = l.adopt(r.conn)
+		r.err = l.adopt(ctx, r.conn)
 	}
-	if l.current.Load() != nil || ctx.Err() != nil || l.retired {
+	if ctx.Err() != nil || l.retired {
+		return
+	}
+	if l.current.Load() != nil {
+		l.followPaths()
 		return
 	}
 	l.node.config.Count("dial_failed")
@@ -158,16 +175,18 @@ func (l *link) backOff() {
 	l.retry = time.After(l.backoff + rand.N(l.backoff/4))
 }
 
-// spare reports whether c only comes of both sides having dialed at once.
+// spare reports whether c only comes of both sides having dialed at once. One
+// between other addresses is a move.
 func (l *link) spare(c *conn) bool {
 	old := l.current.Load()
 	return l.leads() && old != nil && old.ctx.Err() == nil && old.key == c.key && old.proof[0].Equal(c.proof[0]) &&
+		old.local() == c.local() && old.remote().Addr() == c.remote().Addr() && !l.controlHasMoved() &&
 		(c.dialed.IsValid() || time.Since(l.upSince) < settleTime)
 }
 
 // adopt makes a greeted connection the current one. The newest wins, since a peer
 // dials only if it has restarted or has lost the old one.
-func (l *link) adopt(c *conn) error {
+func (l *link) adopt(ctx context.Context, c *conn) error {
 	if l.spare(c) {
 		c.fail(errSuperseded)
 		return nil
@@ -175,7 +194,9 @@ func (l *link) adopt(c *conn) error {
 	// The trust may have changed since the handshake began.
 	expires, err := l.node.currentTrust().verify(time.Now(), l.zone, c.proof)
 	if err == nil && !l.block.IsValid() {
-		l.block, err = l.node.takeBlock(l)
+		if l.block, err = l.node.takeBlock(l); err == nil {
+			l.startPaths(ctx)
+		}
 	}
 	if err != nil {
 		c.fail(err)
@@ -197,7 +218,7 @@ func (l *link) adopt(c *conn) error {
 	c.pump(&l.wg)
 	l.current.Store(c)
 	l.inbox, l.upSince = c.inbox, time.Now()
-	l.retry, l.patience, l.logged = nil, nil, ""
+	l.retry, l.patience, l.logged, l.move = nil, nil, "", move{}
 	l.publish(PeerState{Connected: true, Address: c.remote(), Key: c.proof.key(), Expires: expires})
 	l.node.config.Count("peer_up")
 	l.node.config.Log.Info("peer is up", "peer", l.zone, "address", c.remote())
@@ -217,6 +238,9 @@ func (l *link) review() {
 		l.dismiss(l.node.noteDistrust(l.zone, err))
 		return
 	}
+	entry := t.peer(l.zone)
+	l.paths.Load().SetDuplicate(entry.Duplicate)
+	l.node.tunnel.setAnchor(l.block, entry.Anchor)
 	if !expires.IsZero() {
 		l.recheck = time.After(min(time.Until(expires)+time.Millisecond, recheckInterval))
 	}
@@ -233,12 +257,15 @@ func (l *link) dismiss(cause error) {
 	}
 	if l.block.IsValid() {
 		l.node.tunnel.remove(l.block)
+		l.stopPaths()
+		l.paths.Store(nil)
 		l.node.config.Log.Warn("peer is cut off", "peer", l.zone, "cause", cause.Error())
 	}
 	l.publish(PeerState{Cause: cause.Error()})
 	l.node.config.Handle(Event{Peer: l.zone, Kind: Gone, Err: cause})
 	l.node.freeBlock(l.block) // only now that no session has a tag from it
 	l.inbox, l.block, l.proof, l.recheck, l.nudge = nil, netip.Prefix{}, nil, nil, nil
+	l.moved, l.move = nil, move{}
 	l.retired = l.node.retire(l)
 }
 
@@ -246,6 +273,7 @@ func (l *link) lost() {
 	err := context.Cause(l.current.Swap(nil).ctx)
 	l.inbox, l.lostAt = nil, time.Now()
 	l.node.tunnel.rest(l.block)
+	l.paths.Load().Disconnect()
 	l.node.config.Count("peer_lost")
 	switch {
 	case errors.Is(err, errQueueFull):

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"customeredge/cetp/internal/multipath"
 	"customeredge/nat"
 )
 
@@ -42,9 +43,13 @@ const (
 	kindBlocks
 	// Between Nodes.
 	kindPong
+	kindMeet
+	// Between Tables.
+	kindTransit
+	kindStreams
 )
 
-func (k kind) known() bool { return k >= kindHello && k <= kindPong || k == kindStreams }
+func (k kind) known() bool { return k >= kindHello && k <= kindStreams }
 
 func (k kind) isAnswer() bool {
 	return k == kindAccept || k == kindRefuse || k == kindLend || k == kindQuery
@@ -74,9 +79,13 @@ const (
 	itemRate
 	itemBlock
 	itemKept
+	itemSecret
+	itemUplink
+	itemLastPort
+	itemStream
 )
 
-func (it item) known() bool { return it >= itemZone && it <= itemKept || it == itemStream }
+func (it item) known() bool { return it >= itemZone && it <= itemStream }
 
 func (it item) repeats() bool {
 	return it == itemIdentity || it == itemService || it == itemBlock || it == itemStream
@@ -88,17 +97,20 @@ type Message struct {
 	kind    kind
 	request uint32 // pairs an answer with its request; otherwise zero
 
-	zone      string    // hello
-	tunnelKey tunnelKey // hello
-	kept      bool      // ready: the tunnel of the last connection goes on
-	caller    nat.ID    // open
-	target    Host      // open; accept has the ID
-	terms     terms     // open, accept; query has the wants, and admit the services
-	tag       tag       // open
-	pairs     []tagPair // list, close; accept and admit have one
-	more      bool      // list; open: an admit will follow
-	refusal   Refusal   // refuse
-	port      Port      // borrow
+	zone      string           // hello
+	tunnelKey tunnelKey        // hello
+	kept      bool             // ready: the tunnel of the last connection goes on
+	secret    multipath.Secret // meet
+	uplink    multipath.Slot   // meet: that the connection is on
+	lastPort  uint16           // transit; address has the first
+	caller    nat.ID           // open
+	target    Host             // open; accept has the ID
+	terms     terms            // open, accept; query has the wants, and admit the services
+	tag       tag              // open
+	pairs     []tagPair        // list, close; accept and admit have one
+	more      bool             // list; open: an admit will follow
+	refusal   Refusal          // refuse
+	port      Port             // borrow
 	address   netip.AddrPort
 	services  []Service
 	blocks    []block
@@ -170,6 +182,15 @@ func (m *Message) appendTo(b []byte) []byte {
 	b = appendStreams(b, m.streams)
 	if m.kept {
 		b = appendItem(b, itemKept, 0)
+	}
+	if m.secret != (multipath.Secret{}) {
+		b = append(appendItem(b, itemSecret, len(m.secret)), m.secret[:]...)
+	}
+	if m.uplink != 0 {
+		b = append(appendItem(b, itemUplink, 1), byte(m.uplink))
+	}
+	if m.lastPort != 0 {
+		b = be.AppendUint16(appendItem(b, itemLastPort, 2), m.lastPort)
 	}
 
 	be.PutUint16(b[start+1:], uint16(len(b)-start-headerLen))

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"time"
 
+	"customeredge/cetp/internal/multipath"
 	"customeredge/nat"
 )
 
@@ -127,6 +128,19 @@ func (m *Message) parseItem(it item, v []byte) bool {
 	case itemKept:
 		m.kept = true
 		return len(v) == 0
+	case itemSecret:
+		copy(m.secret[:], v)
+		return len(v) == len(m.secret)
+	case itemUplink:
+		if len(v) == 1 {
+			m.uplink = multipath.Slot(v[0])
+		}
+		return m.uplink != 0 && m.uplink <= multipath.MaxUplinks
+	case itemLastPort:
+		if len(v) == 2 {
+			m.lastPort = be.Uint16(v)
+		}
+		return m.lastPort != 0
 	}
 	return m.terms.parseItem(it, v)
 }
@@ -258,6 +272,10 @@ func (m *Message) complete() bool {
 		return m.port != Port{}
 	case kindLend:
 		return m.address.IsValid()
+	case kindMeet:
+		return m.secret != multipath.Secret{}
+	case kindTransit:
+		return m.transit() == Transit{} || m.transit().valid()
 	}
 	return true
 }

@@ -154,6 +154,8 @@ type PeerState struct {
 	Key     ed25519.PublicKey
 	Expires time.Time // zero if the key is pinned
 
+	Paths []Path // in order of preference; they outlive a connection
+
 	// The last connection that we refused to someone who claimed the zone.
 	Rejection  string
 	RejectedAt time.Time
@@ -170,6 +172,7 @@ func (n *Node) Peers() []PeerState {
 		if c := l.current.Load(); c != nil {
 			s.RTT = time.Duration(c.rtt.Load())
 		}
+		s.Paths = pathsOf(l.paths.Load())
 		states[zone] = s
 	}
 	for _, r := range n.rejections {

@@ -8,9 +8,6 @@ import (
 )
 
 const (
-	kindStreams kind = 24
-	itemStream  item = 32
-
 	streamLen  = 43
 	maxStreams = 512 // in a message that we send
 )

@@ -47,6 +47,7 @@ type peer struct {
 
 	services      []Service
 	servicesKnown bool
+	transit       *Transit // that it gives us; nil until it has said
 
 	blocking, blocked blocks // its hosts, at our wish; and ours, at its wish
 	refused           Refused
@@ -112,7 +113,7 @@ func (t *Table) Handle(now time.Time, e Event) {
 		p.up, p.servicesKnown = false, false
 		t.failRequests(p, e.Err)
 	case Gone:
-		p.up, p.servicesKnown, p.block = false, false, netip.Prefix{}
+		p.up, p.servicesKnown, p.block, p.transit = false, false, netip.Prefix{}, nil
 		t.failRequests(p, e.Err)
 		for _, s := range p.byID {
 			t.end(s)
@@ -203,6 +204,8 @@ func (t *Table) receive(p *peer, m *Message) {
 		t.onAdmit(p, m)
 	case kindBlocks:
 		t.onBlocks(p, m)
+	case kindTransit:
+		p.transit = new(m.transit())
 	case kindStreams:
 		t.onStreams(p, m)
 	}

@@ -206,12 +206,12 @@ func TestRenamedCallerGetsNewSession(t *testing.T) {
 
 func TestTagsGoRoundTheBlock(t *testing.T) {
 	a, _ := newSim(t)
-	a.block = netip.MustParsePrefix("255.255.255.252/30")
-	a.Table = NewTable(a.zone, a, 2)
+	a.block = netip.MustParsePrefix("255.255.255.248/29")
+	a.Table = NewTable(a.zone, a, 5)
 	a.reconnect()
-	for i, want := range []string{"255.255.255.254", "255.255.255.252", "255.255.255.253"} {
-		if x := a.mustOpen(1, byID(1+i)); x.In.String() != want {
-			t.Errorf("got tag %v, want %s", x.In, want)
+	for i, want := range []byte{253, 248, 249, 250, 251, 252} { // 254 is for transit
+		if x := a.mustOpen(1, byID(1+i)); x.In.As4()[3] != want {
+			t.Errorf("got tag %v, want .%d", x.In, want)
 		}
 	}
 	a.wantRefusal(1, byID(9), Busy)

@@ -44,7 +44,7 @@ func (t *Table) newTag(p *peer) (tag, error) {
 	for range size {
 		next := base + tag(t.cursor%size)
 		t.cursor++
-		if next.valid() && t.sessions[next] == nil && t.proposed[next] == nil {
+		if next.valid() && next != transitTag(p.block) && t.sessions[next] == nil && t.proposed[next] == nil {
 			return next, nil
 		}
 	}

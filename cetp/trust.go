@@ -33,6 +33,11 @@ type Peer struct {
 	Keys     []ed25519.PublicKey
 	CA       *x509.CertPool
 	Locators []netip.AddrPort // if empty, they are looked up in the DNS
+
+	// Anchor lets it send, and be sent, packets with public addresses. One peer can be that.
+	Anchor bool
+	// Duplicate has both sides send call media on two paths at once.
+	Duplicate bool
 }
 
 // Pattern returns the pattern that a zone fits.

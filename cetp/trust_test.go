@@ -16,6 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/cetp/internal/multipath"
+
 	"github.com/miekg/dns"
 )
 
@@ -278,7 +280,9 @@ func TestLostHandshakeAndReplay(t *testing.T) {
 	a, b := newNode(t, "a.test", "b.test"), newNode(t, "b.test", "a.test")
 	seen := 0
 	a.find(relay(t, b, func(packet []byte) int {
-		if seen++; seen == 1 {
+		if packet[0] != 1 && packet[0] != 4 { // a probe
+			return 1
+		} else if seen++; seen == 1 {
 			return 0
 		} else if packet[0] == 4 && len(packet) > 32 { // data
 			return 2
@@ -314,7 +318,7 @@ func scripted(t *testing.T, b *testNode, script string) {
 	}
 	t.Cleanup(func() { c.Close() })
 	var out []byte
-	for _, m := range []Message{{kind: kindHello, zone: "a.test", tunnelKey: tunnelKey{9}}, {kind: kindChoose}, {kind: kindReady}} {
+	for _, m := range []Message{{kind: kindHello, zone: "a.test", tunnelKey: tunnelKey{9}}, {kind: kindChoose}, {kind: kindMeet, secret: multipath.Secret{9}}, {kind: kindReady}} {
 		out = m.appendTo(out)
 	}
 	if _, err := c.Write(append(out, unhex(t, script)...)); err != nil {

@@ -13,16 +13,20 @@ import (
 	"sync"
 	"time"
 
-	wgconn "golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
+
+	"customeredge/cetp/internal/multipath"
 )
 
 // Overhead is the most that the tunnel adds to a packet: IPv6, UDP and WireGuard.
 const Overhead = 40 + 8 + device.MessageTransportSize
 
 // keepAlive is how often the side that dialed sends at least something, in seconds,
-// so that a NAT in front of it stays open.
-const keepAlive = 10
+// so that the keys are fresh when payload comes.
+const keepAlive = 25
+
+// publicAddrs are what an anchor may send from: everything below multicast and the tags.
+const publicAddrs = "allowed_ip=0.0.0.0/1\nallowed_ip=128.0.0.0/2\nallowed_ip=192.0.0.0/3\n"
 
 // A tunnel is the WireGuard device that carries the payload of all peers.
 //
@@ -32,10 +36,12 @@ const keepAlive = 10
 // initiate. Both start from a clean slate, unless both still have good keys.
 type tunnel struct {
 	device *device.Device
+	socket *multipath.Socket
 	key    tunnelKey // ours, for the life of the process
 
-	mu    sync.Mutex
-	peers map[netip.Prefix]tunnelKey // by block
+	mu     sync.Mutex
+	peers  map[netip.Prefix]tunnelKey // by block
+	anchor netip.Prefix               // the block of the peer that has publicAddrs
 }
 
 // newTunnel binds the UDP port. It closes the TUN device if it fails.
@@ -54,12 +60,14 @@ func newTunnel(c *Config, port uint16) (*tunnel, error) {
 			c.Log.Debug("wireguard", "text", fmt.Sprintf(format, args...))
 		}
 	}
-	socket := &replayCounter{Bind: wgconn.NewDefaultBind(), count: c.Count}
+	socket := multipath.NewSocket(c.Count)
 	t := &tunnel{
-		device: device.NewDevice(c.TUN, socket, &device.Logger{Verbosef: logf, Errorf: logf}),
+		device: device.NewDevice(socket.WatchTUN(c.TUN), socket, &device.Logger{Verbosef: logf, Errorf: logf}),
+		socket: socket,
 		key:    tunnelKey(private.PublicKey().Bytes()),
 		peers:  make(map[netip.Prefix]tunnelKey),
 	}
+	t.device.DisableSomeRoamingForBrokenMobileSemantics() // the probes do the roaming
 	if err := t.bind(private, port, c.Mark); err != nil {
 		t.device.Close()
 		return nil, fmt.Errorf("binding UDP port %d: %w", port, err)
@@ -110,30 +118,43 @@ func (t *tunnel) working(block netip.Prefix, key tunnelKey) bool {
 }
 
 // await readies the tunnel for a peer's handshake, or reports that it needs none.
-func (t *tunnel) await(block netip.Prefix, key tunnelKey) (kept bool, err error) {
+func (t *tunnel) await(block netip.Prefix, key tunnelKey, paths *multipath.Peer) (kept bool, err error) {
 	if t.working(block, key) {
 		return true, t.set(key, "persistent_keepalive_interval=0\n")
 	}
-	peer, err := t.reset(block, key)
+	peer, err := t.reset(block, key, paths)
 	if err != nil {
 		return false, err
 	}
-	// With no endpoint this sends nothing, but it uses up our turn to initiate. Our
-	// packets will queue for the peer's handshake rather than spoil it with another.
-	_ = peer.SendHandshakeInitiation(false)
+	// This sends nothing, but it uses up our turn to initiate. Our packets will
+	// queue for the peer's handshake rather than spoil it with another.
+	paths.Muted(func() { _ = peer.SendHandshakeInitiation(false) })
 	return false, t.set(key, "allowed_ip=%s\n", block)
 }
 
-// initiate points the tunnel at a peer that awaits it. Turning keep-alives on sends
-// one, which starts the handshake or shows the peer where we are now.
-func (t *tunnel) initiate(block netip.Prefix, key tunnelKey, endpoint netip.AddrPort, kept bool) error {
+// initiate opens the tunnel to a peer that awaits it. Turning keep-alives on sends
+// one, which starts the handshake if one is needed.
+func (t *tunnel) initiate(block netip.Prefix, key tunnelKey, paths *multipath.Peer, kept bool) error {
 	if !kept || !t.working(block, key) {
-		if _, err := t.reset(block, key); err != nil {
+		if _, err := t.reset(block, key, paths); err != nil {
 			return err
 		}
 	}
 	t.rest(block)
-	return t.set(key, "endpoint=%s\nallowed_ip=%s\npersistent_keepalive_interval=%d\n", endpoint, block, keepAlive)
+	return t.set(key, "allowed_ip=%s\npersistent_keepalive_interval=%d\n", block, keepAlive)
+}
+
+// setAnchor says whether the block's peer has the public addresses.
+func (t *tunnel) setAnchor(block netip.Prefix, on bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	// Neither fails unless there is no such peer.
+	switch key := t.peers[block]; {
+	case on:
+		t.anchor, _ = block, t.set(key, publicAddrs) // which takes them from any other
+	case t.anchor == block:
+		t.anchor, _ = netip.Prefix{}, t.set(key, "%s", strings.ReplaceAll(publicAddrs, "=", "=-"))
+	}
 }
 
 // nudge starts the handshake again if it has not finished, and reports whether it
@@ -164,8 +185,8 @@ func (t *tunnel) remove(block netip.Prefix) {
 	delete(t.peers, block)
 }
 
-// reset replaces the WireGuard peer of a block with one that has only a key.
-func (t *tunnel) reset(block netip.Prefix, key tunnelKey) (*device.Peer, error) {
+// reset replaces the WireGuard peer of a block with one that has only a key and paths.
+func (t *tunnel) reset(block netip.Prefix, key tunnelKey, paths *multipath.Peer) (*device.Peer, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for other, used := range t.peers {
@@ -175,7 +196,7 @@ func (t *tunnel) reset(block netip.Prefix, key tunnelKey) (*device.Peer, error) 
 	}
 	t.device.RemovePeer(device.NoisePublicKey(t.peers[block]))
 	t.peers[block] = key
-	if err := t.device.IpcSet(fmt.Sprintf("public_key=%x\n", key)); err != nil {
+	if err := t.device.IpcSet(fmt.Sprintf("public_key=%x\nendpoint=%s\n", key, paths.DstToString())); err != nil {
 		return nil, err
 	}
 	peer := t.device.LookupPeer(device.NoisePublicKey(key))

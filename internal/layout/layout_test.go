@@ -27,7 +27,7 @@ func TestLayers(t *testing.T) {
 		"dnsproxy": {"internal/mmsg"},
 		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
-		"cetp":     {"nat"},
+		"cetp":     {"cetp/internal/multipath", "nat"},
 	}
 	algs, err := filepath.Glob(root + "/alg/*/*.go")
 	if err != nil || len(algs) == 0 {

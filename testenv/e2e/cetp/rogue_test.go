@@ -3,7 +3,9 @@ package cetp
 import (
 	"crypto/ecdh"
 	"crypto/ed25519"
+	"crypto/hkdf"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/tls"
 	"encoding/binary"
 	"fmt"
@@ -11,10 +13,12 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"golang.org/x/crypto/chacha20poly1305"
 	wgconn "golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
 	"golang.zx2c4.com/wireguard/tun/tuntest"
@@ -35,10 +39,10 @@ type rogue struct {
 
 // Message and item types.
 const (
-	hello, choose, ready, list, open, accept, refuse = 1, 2, 3, 5, 6, 7, 8
+	hello, choose, ready, list, open, accept, refuse, meet = 1, 2, 3, 5, 6, 7, 8, 17
 
 	zoneItem, keyItem, callerItem, identityItem, targetItem = 1, 2, 3, 4, 6
-	tagItem, pairsItem, textItem                            = 7, 8, 11
+	tagItem, pairsItem, textItem, secretItem, uplinkItem    = 7, 8, 11, 22, 23
 
 	required = 0x80
 )
@@ -101,17 +105,34 @@ func (r *rogue) join(zone string, from *testbed.Host, g *testbed.Gateway) {
 	r.send(frame(hello, 0, item(zoneItem, zone), item(keyItem, string(private.PublicKey().Bytes()))))
 	theirs := r.expect(hello)[keyItem]
 	r.expect(choose)
+	secret := strings.Repeat("s", 40)
+	r.send(frame(meet, 0, item(secretItem, secret)))
+	met := r.expect(meet)
 	r.expect(ready)
 
 	udp, err := from.ListenUDP(":0")
 	check(r.t, err)
 	r.socket, r.tun = &socket{conn: udp, to: netip.AddrPortFrom(g.Addr(), 7410)}, tuntest.NewChannelTUN()
+	r.probe([]byte(secret), met[secretItem], met[uplinkItem][0])
 	r.tun.Inbound = make(chan []byte, 100) // an unread packet would hold up the device
 	wg := device.NewDevice(r.tun.TUN(), r.socket, device.NewLogger(device.LogLevelSilent, ""))
 	r.t.Cleanup(wg.Close)
 	check(r.t, wg.IpcSet(fmt.Sprintf("private_key=%x\npublic_key=%x\nendpoint=%v\nallowed_ip=0.0.0.0/0\n", private.Bytes(), theirs, r.socket.to)))
 	check(r.t, wg.Up())
 	r.send(append(frame(ready, 0), frame(list, 0)...))
+}
+
+// probe tells the gateway where to send. The rogue answers none of the gateway's.
+func (r *rogue) probe(ours, theirs []byte, uplink byte) {
+	r.t.Helper()
+	key, err := hkdf.Key(sha256.New, slices.Concat(ours, theirs), nil, "cetp probe", 32)
+	check(r.t, err)
+	aead, err := chacha20poly1305.New(key)
+	check(r.t, err)
+	header, body := be.AppendUint64(append([]byte{0x50, 0, 0, 0}, theirs[:8]...), 1), make([]byte, 204)
+	body[2], body[7] = uplink, 1
+	_, err = r.socket.conn.WriteToUDPAddrPort(aead.Seal(slices.Clone(header), be.AppendUint64(make([]byte, 4), 1), body, header), r.socket.to)
+	check(r.t, err)
 }
 
 // open asks for a session with hostb, and returns the items of the answer.

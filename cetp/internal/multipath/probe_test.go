@@ -1,0 +1,60 @@
+package multipath
+
+import (
+	"net/netip"
+	"testing"
+	"time"
+)
+
+func TestProbeIsAuthenticated(t *testing.T) {
+	counts := make(map[string]int)
+	s := NewSocket(func(event string) { counts[event]++ })
+	p, theirs := s.NewPeer(true), Secret{1, 2, 3}
+	way := Way{addr(1, 1), netip.AddrPortFrom(addr(2, 1), port)}
+	p.Connect(theirs, Pair{}, way)
+	elsewhere := Way{way.From, netip.AddrPortFrom(addr(9, 9), port)}
+
+	packet := (&probe{Seq: 1}).seal(newKey(&theirs, &p.secret), p.secret.id(), 1)
+	if len(packet) != probeSize || !isProbe(packet) || s.peer(addressee(packet)) != p {
+		t.Fatalf("sealed as %x", packet)
+	}
+	for i := range packet {
+		packet[i] ^= 1
+		p.hear(time.Now(), elsewhere, packet)
+		packet[i] ^= 1
+	}
+	// Nor is one of our own good, if it is sent back.
+	p.hear(time.Now(), elsewhere, (&probe{Seq: 1}).seal(p.sendKey, p.secret.id(), 1))
+	p.hear(time.Now(), way, packet)
+	p.hear(time.Now(), elsewhere, packet)
+	if best, _ := p.Place(); best.Way != way || p.control.received != 1 || counts["probe_forged"] != probeSize+1 || counts["probe_replay"] != 1 {
+		t.Errorf("at %v, with %d received, and counts %v", best.Way, p.control.received, counts)
+	}
+}
+
+// A peer with the key can say anything, and must not upset the set.
+func FuzzProbe(f *testing.F) {
+	f.Add([]byte{flagAsk, 1, 1, 0, 0, 0, 0, 9}, []byte{0, 8, 0, 0, 0xff, 0xff, 0xff, 0xff, 0xff})
+	key := newKey(&Secret{1}, &Secret{2})
+	f.Fuzz(func(t *testing.T, first, second []byte) {
+		s := newSim(0, 2, 2)
+		s.run(20 * ms)
+		for _, body := range [][]byte{first, second} {
+			header := make([]byte, probeHeader)
+			var in probe
+			if _, ok := in.open(key, key.Seal(header, nonce(0), append(body, make([]byte, 100)...), header)); ok {
+				s.a.hear(s.now, Way{addr(1, 1), netip.AddrPortFrom(addr(2, 1), port)}, &in, true)
+			}
+			s.a.wake = s.now
+			s.run(20 * ms)
+		}
+		for _, p := range s.a.paths {
+			if f := p.window.figures(); f.RTT < 0 || f.In.Share() < 0 || f.Out.Share() > 1 || p.Remote > MaxUplinks {
+				t.Errorf("%v has %+v", p.Pair, f)
+			}
+		}
+		if s.a.sent > 100 {
+			t.Errorf("sent %d probes", s.a.sent)
+		}
+	})
+}

@@ -1,0 +1,227 @@
+package multipath
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// How often a path is probed.
+const (
+	watchInterval   = 50 * time.Millisecond  // it carries payload, and there is another to move to
+	standbyInterval = 250 * time.Millisecond // there is payload for the peer
+	downInterval    = time.Second            // likewise, but this path is down and another is up
+	idleInterval    = 10 * time.Second       // in use, with no payload; this holds a NAT open
+	spareInterval   = 25 * time.Second       // not in use, with no payload
+
+	// busyTime is how long a peer counts as busy after a packet of payload.
+	busyTime = 5 * time.Second
+)
+
+// An Uplink is one of our ways out. It has no addresses while it is down.
+type Uplink struct {
+	Name  string
+	Addrs []netip.Addr // IPv4
+}
+
+// slotOf returns the slot of the uplink that has an address.
+func slotOf(uplinks []Uplink, a netip.Addr) Slot {
+	return Slot(1 + slices.IndexFunc(uplinks, func(u Uplink) bool { return slices.Contains(u.Addrs, a) }))
+}
+
+// A set is the paths to one peer. It does no I/O and reads no clock.
+type set struct {
+	clock clock
+	port  uint16 // ours
+	leads bool   // we keep the beat, and the peer's probes are mostly answers
+
+	uplinks  []Uplink
+	locators [MaxUplinks]netip.AddrPort // the peer's
+	private  bool                       // the peer was reached at a private address
+	paths    []*path
+
+	connected bool
+	busyUntil time.Time
+
+	choice
+}
+
+// path returns the path of a pair, which it makes if need be. Paths are never
+// removed, as the peer's counts go on; there are at most 81.
+func (s *set) path(pair Pair) *path {
+	if i := slices.IndexFunc(s.paths, func(p *path) bool { return p.Pair == pair }); i >= 0 {
+		return s.paths[i]
+	}
+	p := &path{Pair: pair}
+	s.paths = append(s.paths, p)
+	return p
+}
+
+// connect notes the path of a new control connection. Only the side that dialed
+// knows where to send; the other has a zero to, and waits to hear.
+func (s *set) connect(now time.Time, pair Pair, w Way) *path {
+	p := s.path(pair)
+	s.connected, s.private = true, isPrivate(w.To.Addr())
+	if w.To.Port() != 0 && p.state != Up {
+		p.setWay(w)
+		p.state, p.owed = Untried, nil
+	}
+	p.due = true
+	if s.best == nil || s.best.state != Up {
+		s.best = p
+	}
+	s.choose(now)
+	return p
+}
+
+var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")
+
+func isPrivate(a netip.Addr) bool { return a.IsPrivate() || a.IsLoopback() || carrierNAT.Contains(a) }
+
+func (s *set) setUplinks(now time.Time, uplinks []Uplink) {
+	changed := !slices.EqualFunc(uplinks, s.uplinks, func(a, b Uplink) bool { return slices.Equal(a.Addrs, b.Addrs) })
+	s.uplinks = uplinks
+	s.pairUp()
+	for _, p := range s.paths {
+		p.due = p.due || changed || p.state != Up // each tells the peer of a change
+	}
+	s.choose(now)
+}
+
+// setLocators takes the peer's word for its uplinks.
+func (s *set) setLocators(in *probe) {
+	for i, raw := range in.Locators {
+		var locator netip.AddrPort
+		if a := netip.AddrFrom4(raw); a.IsGlobalUnicast() || a.IsLoopback() {
+			locator = netip.AddrPortFrom(a, in.Port)
+		}
+		was := s.locators[i]
+		if s.locators[i] = locator; locator == was || !was.IsValid() {
+			continue
+		}
+		for _, p := range s.paths {
+			if p.Remote == Slot(i+1) {
+				p.setWay(Way{From: p.way.From})
+			}
+		}
+	}
+}
+
+// pairUp gives each pair of uplinks a path, and each path the addresses that it lacks.
+func (s *set) pairUp() {
+	for i, u := range s.uplinks {
+		for j, locator := range s.locators {
+			if len(u.Addrs) > 0 && locator.IsValid() {
+				s.path(Pair{Slot(i + 1), Slot(j + 1)})
+			}
+		}
+	}
+	for _, p := range s.paths {
+		w := p.way
+		if p.Local != 0 && slotOf(s.uplinks, w.From) != p.Local {
+			w.From = netip.Addr{}
+			if int(p.Local) <= len(s.uplinks) && len(s.uplinks[p.Local-1].Addrs) > 0 {
+				w.From = s.uplinks[p.Local-1].Addrs[0]
+			}
+		}
+		if p.Remote != 0 && !w.To.IsValid() {
+			w.To = s.guess(p.Remote)
+		}
+		p.setWay(w)
+	}
+}
+
+// guess returns where an uplink of the peer may be reached: where another path
+// does so, since there may be a NAT in front of it, or else where the peer says.
+func (s *set) guess(remote Slot) netip.AddrPort {
+	for _, p := range s.paths {
+		if p.Remote == remote && p.way.To.IsValid() {
+			return p.way.To
+		}
+	}
+	if locator := s.locators[remote-1]; s.private || !isPrivate(locator.Addr()) {
+		return locator
+	}
+	return netip.AddrPort{}
+}
+
+// hear takes an authentic probe. newest is whether none sent after it has come.
+func (s *set) hear(at time.Time, by Way, in *probe, newest bool) {
+	if newest {
+		s.setLocators(in)
+	}
+	// The peer may have taken one of our addresses for another uplink's.
+	if slotOf(s.uplinks, by.From) == in.To {
+		s.path(Pair{in.To, in.From}).hear(at, s.clock, by, in)
+	}
+	s.pairUp()
+	s.choose(at)
+}
+
+// step sends the probes that are due, and returns when to call it again.
+func (s *set) step(now time.Time, send func(Way, probe)) time.Time {
+	s.choose(now)
+	wake := now.Add(spareInterval)
+	for _, p := range s.paths {
+		if !p.usable() {
+			continue
+		}
+		if ask := p.due || !now.Before(s.nextAsk(now, p)); ask || p.answering {
+			// An answer asks too if ours seem not to be arriving.
+			send(p.way, s.describe(p.next(now, s.clock, ask || p.state == Up && p.doubted(now))))
+		}
+		for _, t := range []time.Time{s.nextAsk(now, p), p.deadline()} {
+			if !t.IsZero() && t.Before(wake) {
+				wake = t
+			}
+		}
+	}
+	return wake
+}
+
+func (s *set) describe(out probe) probe {
+	out.Port = s.port
+	for i, u := range s.uplinks {
+		if len(u.Addrs) > 0 {
+			out.Locators[i] = u.Addrs[0].As4()
+		}
+	}
+	return out
+}
+
+// nextAsk returns when a path's next question is due.
+func (s *set) nextAsk(now time.Time, p *path) time.Time {
+	interval := s.interval(now, p)
+	due := p.lastAsk.Add(interval)
+	if !s.leads && interval < longestHold {
+		// While the peer keeps asking, our answers serve as our probes.
+		due = later(due, p.lastSent.Add(interval), p.heard.Add(interval*3/2))
+	}
+	if n := len(p.owed); p.state != Down && n > 0 && n < strikes {
+		// Settle a doubt quickly.
+		if retry := later(p.owed[0].Add(p.patience()), p.lastAsk.Add(watchInterval)); retry.Before(due) {
+			return retry
+		}
+	}
+	return due
+}
+
+func later(times ...time.Time) time.Time { return slices.MaxFunc(times, time.Time.Compare) }
+
+func (s *set) interval(now time.Time, p *path) time.Duration {
+	switch busy := now.Before(s.busyUntil); {
+	case !busy && !s.connected:
+		return forgiveTime // dialing will find the peer first
+	case !busy && p == s.best:
+		return idleInterval
+	case !busy:
+		return spareInterval
+	case s.best == nil || s.best.state == Down:
+		return standbyInterval
+	case p.state == Down:
+		return downInterval
+	case s.second != nil && (p == s.best || s.best.doubted(now)):
+		return watchInterval
+	}
+	return standbyInterval
+}

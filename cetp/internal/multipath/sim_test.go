@@ -1,0 +1,124 @@
+package multipath
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+)
+
+const port = 7410
+
+// A wire is what an uplink does to the packets that leave by it, and to those that arrive.
+type wire struct {
+	delay, jitter time.Duration
+	loss          float64
+	cutOut, cutIn bool
+}
+
+// A side is one gateway of a sim.
+type side struct {
+	set
+	wires    map[netip.Addr]*wire
+	slowness time.Duration // from a probe's arrival to the answer
+	wake     time.Time
+	sent     int
+	changes  int // of the best path
+}
+
+type flight struct {
+	due   time.Time
+	to    *side
+	by    Way
+	probe probe
+}
+
+// A sim is two sets and the network between them, with a clock that steps by 1 ms.
+type sim struct {
+	now     time.Time
+	a, b    *side
+	busy    bool
+	flights []flight
+	random  *rand.Rand
+}
+
+func addr(site, uplink int) netip.Addr {
+	return netip.AddrFrom4([4]byte{203, 0, byte(site), byte(uplink)})
+}
+
+// newSim connects two sides, with so many uplinks each, by their first ones.
+func newSim(seed uint64, uplinksA, uplinksB int) *sim {
+	s := &sim{now: time.Unix(1e9, 0), busy: true, random: rand.New(rand.NewPCG(seed, 0))}
+	newSide := func(site, n int) *side {
+		// The clocks have nothing in common.
+		x := &side{set: set{clock: clock{s.now.Add(-time.Duration(site) * time.Hour)}, port: port, leads: uint64(site)%2 == seed%2}}
+		x.wires = make(map[netip.Addr]*wire)
+		for i := 1; i <= n; i++ {
+			x.uplinks, x.wires[addr(site, i)] = append(x.uplinks, Uplink{Addrs: []netip.Addr{addr(site, i)}}), &wire{delay: 2 * time.Millisecond}
+		}
+		return x
+	}
+	s.a, s.b = newSide(1, uplinksA), newSide(2, uplinksB)
+	s.a.connect(s.now, Pair{1, 1}, Way{addr(1, 1), netip.AddrPortFrom(addr(2, 1), port)})
+	s.b.connect(s.now, Pair{1, 1}, Way{addr(2, 1), netip.AddrPortFrom(addr(1, 1), 0)})
+	return s
+}
+
+func (x *side) wire(slot Slot) *wire { return x.wires[x.uplinks[slot-1].Addrs[0]] }
+
+// renumber gives an uplink a new address.
+func (s *sim) renumber(x *side, slot Slot, to netip.Addr) {
+	x.wires[to] = x.wire(slot)
+	delete(x.wires, x.uplinks[slot-1].Addrs[0])
+	uplinks := slices.Clone(x.uplinks)
+	uplinks[slot-1].Addrs = []netip.Addr{to}
+	x.setUplinks(s.now, uplinks)
+	x.wake = s.now
+}
+
+func (s *sim) send(from, to *side, w Way, p probe) {
+	from.sent++
+	out, in := from.wires[w.From], to.wires[w.To.Addr()]
+	if out == nil || in == nil || out.cutOut || in.cutIn || s.random.Float64() < out.loss {
+		return
+	}
+	delay := out.delay + in.delay + time.Duration(s.random.Int64N(int64(out.jitter)+1))
+	s.flights = append(s.flights, flight{s.now.Add(delay), to, Way{w.To.Addr(), netip.AddrPortFrom(w.From, port)}, p})
+}
+
+// until runs until done, and returns how long that took. It gives up after limit.
+func (s *sim) until(limit time.Duration, done func() bool) time.Duration {
+	start := s.now
+	for s.now.Sub(start) < limit && !done() {
+		s.now = s.now.Add(time.Millisecond)
+		was := [2]*path{s.a.best, s.b.best}
+		s.flights = slices.DeleteFunc(s.flights, func(f flight) bool {
+			if f.due.Add(f.to.slowness).After(s.now) {
+				return false
+			}
+			f.to.hear(f.due, f.by, &f.probe, true)
+			f.to.wake = s.now
+			return true
+		})
+		for i, x := range []*side{s.a, s.b} {
+			if s.busy {
+				if !s.now.Before(x.busyUntil) {
+					x.wake = s.now
+				}
+				x.busyUntil = s.now.Add(busyTime)
+			}
+			if !s.now.Before(x.wake) {
+				x.wake = x.step(s.now, func(w Way, p probe) { s.send(x, []*side{s.b, s.a}[i], w, p) })
+			}
+			x.changes += oneIf(x.best != was[i] && was[i] != nil)
+		}
+	}
+	return s.now.Sub(start)
+}
+
+func (s *sim) run(d time.Duration) { s.until(d, func() bool { return false }) }
+
+// using returns whether both sides use the path from one uplink of a to one of b.
+func (s *sim) using(a, b Slot) func() bool {
+	return func() bool { return s.a.best.Pair == Pair{a, b} && s.b.best.Pair == Pair{b, a} }
+}
