@@ -7,12 +7,14 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/watch"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/fastpath"
@@ -42,8 +44,10 @@ type machine struct {
 	ifaces     map[string]config.Interface // the managed ones
 	attached   map[nat.Link]bool           // false if that failed, and will not be tried again
 	ports      map[nat.Proto]nat.PortSet
-	stopLeases func()         // waits for the watchers of lease files to end
-	public     []netip.Prefix // the addresses of the uplinks that are up
+	failed     []string                       // the uplinks that lead nowhere
+	watched    atomic.Pointer[[]watch.Uplink] // for the watcher's goroutine
+	stopLeases func()                         // waits for the watchers of lease files to end
+	public     []netip.Prefix                 // the addresses of the uplinks that are up
 }
 
 func interfaces() (map[string]config.Interface, error) {
@@ -58,6 +62,11 @@ func interfaces() (map[string]config.Interface, error) {
 // plan says what the kernel must do for a config, given the interfaces it has.
 func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
 	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort, WebPorts: cfg.WebPorts}
+	for _, peer := range cfg.Peers {
+		if r := peer.Transit; r.First != 0 {
+			p.Transit = append(p.Transit, [2]uint16{r.First, r.Last})
+		}
+	}
 	add := func(name string, kind nat.Kind, lent []netip.Addr) {
 		if i, ok := ifaces[name]; ok {
 			p.Links = append(p.Links, kernel.Link{Name: name, Index: nat.Link(i.Index), Kind: kind, Up: i.Up, Addrs: i.Addrs, Lent: lent})
@@ -147,7 +156,7 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 	if err != nil {
 		return kernel.Plan{}, err
 	}
-	p := plan(g.machine.cfg, all)
+	p := g.machine.plan(all)
 	if ifaces := managed(p, all); !reflect.DeepEqual(ifaces, g.machine.ifaces) {
 		g.machine.ifaces = ifaces
 		g.turn(func(e *engine.Engine, now time.Time) { e.SetInterfaces(now, ifaces, tunnelName) })
@@ -175,7 +184,7 @@ func (g *gateway) announce(p kernel.Plan) {
 		z.Peers = append(z.Peers, peer.Zone)
 	}
 	for _, l := range p.Links {
-		if l.Kind == nat.Public && l.Up && len(l.Addrs) > 0 {
+		if l.Kind == nat.Public && l.Up && !l.Failed && len(l.Addrs) > 0 {
 			addr := l.Addrs[0].Addr()
 			z.Addrs = append(z.Addrs, addr)
 			z.Apex = append(z.Apex, cetp.Announcement(g.cfg.Zone, netip.AddrPortFrom(addr, g.cfg.CETPPort)))
@@ -193,7 +202,7 @@ func (g *gateway) apply(p kernel.Plan) error {
 	if g.cache != nil {
 		g.attach(p)
 	}
-	return errors.Join(g.dns.Listen(listeners(m.cfg, p)), g.listenForPortMaps(p))
+	return errors.Join(g.tellUplinks(p), g.dns.Listen(listeners(m.cfg, p)), g.listenForPortMaps(p))
 }
 
 func (g *gateway) attach(p kernel.Plan) {
@@ -241,6 +250,8 @@ func (g *gateway) followMachine(ctx context.Context) error {
 	changed := make(chan struct{}, 1)
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return g.machine.watcher.Run(ctx, changed) })
+	failures := make(chan []string)
+	group.Go(func() error { g.watchUplinks(ctx, failures); return nil })
 
 	g.followLeaseFiles(ctx)
 	defer func() { g.machine.stopLeases() }()
@@ -262,6 +273,8 @@ func (g *gateway) followMachine(ctx context.Context) error {
 		case <-changed:
 			time.Sleep(settleTime)
 			err = g.resurvey()
+		case names := <-failures:
+			err = g.setFailed(names)
 		case <-ticker.C:
 			if err = g.surveyPorts(); g.machine.forgetDetached() || g.machine.Stale() || failed != nil {
 				err = errors.Join(err, g.resurvey())

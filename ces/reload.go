@@ -52,13 +52,14 @@ func (g *gateway) tryReload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	m, p := &g.machine, plan(cfg, all)
-	if err := m.Check(p); err != nil {
+	m := &g.machine
+	if err := m.Check(plan(cfg, all)); err != nil {
 		return err
 	}
 
 	old := m.cfg
 	m.cfg = cfg
+	p := m.plan(all)
 	if err = g.apply(p); err == nil {
 		err = g.dns.Reconfigure(dnsSettings(cfg))
 	}
@@ -73,7 +74,7 @@ func (g *gateway) tryReload(ctx context.Context) error {
 	}
 	if err != nil {
 		m.cfg = old
-		return errors.Join(err, g.dns.Reconfigure(dnsSettings(old)), g.apply(plan(old, all)), g.detachStale())
+		return errors.Join(err, g.dns.Reconfigure(dnsSettings(old)), g.apply(m.plan(all)), g.detachStale())
 	}
 
 	applyMonitor()

@@ -32,7 +32,10 @@ func loadTrust(cfg *config.Config, key ed25519.PrivateKey) (cetp.Trust, error) {
 				pools[p.CA].AddCert(root)
 			}
 		}
-		t.Peers = append(t.Peers, cetp.Peer{Zone: p.Zone, Keys: p.Keys, CA: pools[p.CA], Locators: p.Locators})
+		t.Peers = append(t.Peers, cetp.Peer{
+			Zone: p.Zone, Keys: p.Keys, CA: pools[p.CA], Locators: p.Locators,
+			Anchor: p.Zone == cfg.Anchor, Duplicate: p.DuplicateMedia,
+		})
 	}
 	if cfg.Certificate == "" {
 		return t, nil

@@ -70,6 +70,16 @@ func (us *upstreams) refresh(own []netip.AddrPort) {
 	us.list, us.warned = list, len(list) == 0
 }
 
+// Upstreams returns the resolvers in use, in order of preference.
+func (s *Server) Upstreams() (addrs []netip.AddrPort) {
+	s.upstreams.mu.Lock()
+	defer s.upstreams.mu.Unlock()
+	for _, u := range s.upstreams.list {
+		addrs = append(addrs, u.addr)
+	}
+	return addrs
+}
+
 func systemResolvers(path string, port uint16) []netip.AddrPort {
 	conf, err := dns.ClientConfigFromFile(path)
 	if err != nil {

@@ -27,11 +27,26 @@ type space struct {
 	owned int // the unprivileged ones that count against a share
 }
 
+// A reservation is ports that are not to be handed out.
+type reservation struct {
+	PortSet
+	left int // how many unprivileged ports that leaves
+}
+
+func (r *reservation) set(ports *PortSet) {
+	r.PortSet, r.left = *ports, 0
+	r.Add(0)
+	for _, w := range r.PortSet[FirstUnprivileged/64:] {
+		r.left += bits.OnesCount64(^w)
+	}
+}
+
 // Ports hands out the ports of the public addresses.
 type Ports struct {
 	rand      *rand.Rand
-	reserved  [3]PortSet // by protoIndex
-	shared    [3]int     // how many unprivileged ports that leaves
+	reserved  [3]reservation // by protoIndex
+	confined  [4]byte        // the address that has outside in their place
+	outside   reservation
 	used      map[spaceKey]*space
 	byPrivate index[privateKey, Mapping]
 	byPublic  index[publicKey, Mapping]
@@ -67,16 +82,11 @@ func (t *Ports) Len() int { return t.byPublic.len }
 // from here on, and the caller should end their flows.
 func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
 	reserved := &t.reserved[protoIndex(proto)]
-	*reserved = *ports
-	reserved.Add(0)
-	t.shared[protoIndex(proto)] = 0
-	for _, w := range reserved[FirstUnprivileged/64:] {
-		t.shared[protoIndex(proto)] += bits.OnesCount64(^w)
-	}
+	reserved.set(ports)
 	var evicted []*Mapping
 	for k, used := range t.used {
-		for i := 0; Proto(k.proto) == proto && i < len(reserved); i++ {
-			for w := used.PortSet[i] & reserved[i]; w != 0; w &= w - 1 {
+		for i := 0; Proto(k.proto) == proto && k.addr != t.confined && i < len(used.PortSet); i++ {
+			for w := used.PortSet[i] & reserved.PortSet[i]; w != 0; w &= w - 1 {
 				m := t.find(publicKey{k, uint16(i*64 + bits.TrailingZeros64(w))})
 				if m.owner != nil && t.byPrivate.remove(m.privateKey(), m) {
 					evicted = append(evicted, m)
@@ -85,6 +95,29 @@ func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
 		}
 	}
 	return evicted
+}
+
+// Confine keeps one address to a range of ports, whatever is reserved on the others.
+// It replaces the last such address, and the zero one is none. Mappings stay as they are.
+func (t *Ports) Confine(public netip.Addr, first, last uint16) {
+	if t.confined = [4]byte{}; !public.IsValid() {
+		return
+	}
+	var outside PortSet
+	for port := range 1 << 16 {
+		if port < int(first) || port > int(last) {
+			outside.Add(uint16(port))
+		}
+	}
+	t.confined = public.As4()
+	t.outside.set(&outside)
+}
+
+func (t *Ports) reservedFor(s Socket) *reservation {
+	if s.Public.As4() == t.confined {
+		return &t.outside
+	}
+	return &t.reserved[protoIndex(s.Proto)]
 }
 
 // BySocket returns a socket's mapping, or nil. It takes no reference.
@@ -201,7 +234,7 @@ func (t *Ports) Lend(s Socket, port uint16, caller netip.AddrPort) *Mapping {
 // room reports why o cannot have n more ports of s's public address, if it cannot.
 func (t *Ports) room(s Socket, n int, o *Owner) error {
 	i, more := protoIndex(s.Proto), n-1
-	err := o.room(portTable+i, o.Limit.Ports-more, t.shared[i], t.space(s.space()).owned+more)
+	err := o.room(portTable+i, o.Limit.Ports-more, t.reservedFor(s).left, t.space(s.space()).owned+more)
 	if s.Port < FirstUnprivileged && errors.Is(err, ErrFull) && t.free(s, s.Port) {
 		return nil // these are apart from the shared ones
 	}
@@ -240,7 +273,7 @@ func (t *Ports) space(k spaceKey) *space {
 }
 
 func (t *Ports) free(s Socket, port uint16) bool {
-	return !t.reserved[protoIndex(s.Proto)].Has(port) && !t.space(s.space()).Has(port)
+	return !t.reservedFor(s).Has(port) && !t.space(s.space()).Has(port)
 }
 
 const evenPorts uint64 = 0x5555555555555555
@@ -248,7 +281,7 @@ const evenPorts uint64 = 0x5555555555555555
 // pick returns a random free port in [from, to). suit narrows each word of 64
 // free ports to those that will do.
 func (t *Ports) pick(s Socket, from, to int, suit func(free uint64) uint64) (uint16, bool) {
-	used, reserved := t.space(s.space()), &t.reserved[protoIndex(s.Proto)]
+	used, reserved := t.space(s.space()), t.reservedFor(s)
 	words := (to - from) / 64
 	start, turn := t.rand.IntN(words), t.rand.IntN(64)
 	// A stride that is coprime to the number of words visits them all, and does
@@ -256,7 +289,7 @@ func (t *Ports) pick(s Socket, from, to int, suit func(free uint64) uint64) (uin
 	const stride = 331
 	for n := range words {
 		i := from/64 + (start+n*stride)%words
-		if w := suit(^(used.PortSet[i] | reserved[i])); w != 0 {
+		if w := suit(^(used.PortSet[i] | reserved.PortSet[i])); w != 0 {
 			bit := (bits.TrailingZeros64(bits.RotateLeft64(w, -turn)) + turn) % 64
 			return uint16(i*64 + bit), true
 		}

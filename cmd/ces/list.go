@@ -85,6 +85,9 @@ func statusRows(s admin.Status) [][]string {
 		{"port maps", strconv.Itoa(s.PortMaps)},
 		{"sessions", strconv.Itoa(s.Sessions)},
 	}
+	for _, u := range s.Uplinks {
+		rows = append(rows, []string{"uplink " + u.Interface, fmt.Sprint(choose(u.Live, "live ", "down "), u.Addresses)})
+	}
 	for _, p := range s.Peers {
 		rows = append(rows, []string{"peer " + p.Zone, choose(p.Connected, "connected", "not connected")})
 	}

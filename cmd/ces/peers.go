@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -15,7 +16,7 @@ import (
 )
 
 func peersCommand(o *ces.Options) *cobra.Command {
-	cmd := listCommand(o, "peers", "List the peers, their sessions and their last refusals", admin.Client.Peers, peerRows)
+	cmd := listCommand(o, "peers", "List the peers, their paths, their sessions and their last refusals", admin.Client.Peers, peerRows)
 	cmd.AddCommand(blockCommand(o), unblockCommand(o))
 	return cmd
 }
@@ -68,6 +69,15 @@ func peerRows(peers []admin.PeerDetail) [][]string {
 	return rows
 }
 
+func pathNote(p admin.PeerPath) string {
+	name := fmt.Sprintf("%s to %s", cmp.Or(p.Uplink, p.From.String()), choose(p.To.IsValid(), p.To.String(), "an uplink that is down"))
+	if !p.Up {
+		return name + choose(p.Since.IsZero(), ": being tried", fmt.Sprintf(": down for %v", time.Since(p.Since).Round(time.Second)))
+	}
+	return fmt.Sprintf("%s: %s, rtt %.1f ms, loss %.1f%% out %.1f%% in, ipdv %.1f ms, pdv %.1f ms",
+		name, choose(p.InUse, "in use", choose(p.Copies, "copies media", "standby")), p.RTT, p.LossOut, p.LossIn, p.IPDV, p.PDV)
+}
+
 // peerNotes returns at least one, which may be empty.
 func peerNotes(p admin.PeerDetail) (notes []string) {
 	if p.Cause != "" {
@@ -79,6 +89,15 @@ func peerNotes(p admin.PeerDetail) (notes []string) {
 			note += fmt.Sprintf(", for %s and %s", r.Local, r.Remote)
 		}
 		notes = append(notes, strings.TrimSuffix(fmt.Sprintf("%s: %s: %s", note, r.Reason, r.Text), ": "))
+	}
+	for _, path := range p.Paths {
+		notes = append(notes, pathNote(path))
+	}
+	switch t := p.Transit; {
+	case t != nil:
+		notes = append(notes, fmt.Sprintf("%s %v, ports %d-%d", choose(p.IsAnchor, "our anchor: we have", "transit: it has"), t.Address, t.FirstPort, t.LastPort))
+	case p.IsAnchor:
+		notes = append(notes, "our anchor, but it has granted no transit: hosts cannot reach the Internet")
 	}
 	for _, b := range p.Blocks {
 		notes = append(notes, fmt.Sprintf("%s is blocked by %s for %v more", b.Host, b.By, time.Until(b.Until).Round(time.Second)))

@@ -16,9 +16,38 @@ type PeerDetail struct {
 	Key     string         `json:"key,omitempty"`    // that it has proved
 	Expires time.Time      `json:"expires,omitzero"` // if it is trusted for its certificate
 
+	Paths    []PeerPath `json:"paths"`
+	IsAnchor bool       `json:"anchor,omitempty"`
+	Transit  *Transit   `json:"transit,omitempty"` // that it gives us if it is our anchor, or else we give it
+
 	Sessions    int      `json:"sessions"`
 	LastRefusal *Refusal `json:"last_refusal,omitempty"`
 	Blocks      []Block  `json:"blocks"`
+}
+
+// A PeerPath is one of our uplinks and one of a peer's. Its figures are zero unless it is up.
+type PeerPath struct {
+	Uplink string         `json:"uplink,omitempty"`
+	From   netip.Addr     `json:"from,omitzero"`
+	To     netip.AddrPort `json:"to,omitzero"`
+	Up     bool           `json:"up"`
+	Since  time.Time      `json:"since,omitzero"`
+	InUse  bool           `json:"in_use"`
+	Copies bool           `json:"copies_media"`
+
+	RTT     float64 `json:"rtt_ms"`
+	IPDV    float64 `json:"ipdv_ms"` // from one round trip to the next
+	PDV     float64 `json:"pdv_ms"`  // against the least
+	LossOut float64 `json:"loss_out_percent"`
+	LossIn  float64 `json:"loss_in_percent"`
+	Probes  int     `json:"probes"` // that the figures rest on
+}
+
+// Transit is the ports of an anchor's address that a peer has.
+type Transit struct {
+	Address   netip.Addr `json:"address"`
+	FirstPort uint16     `json:"first_port"`
+	LastPort  uint16     `json:"last_port"`
 }
 
 // A Refusal is a connection, a session or a service that one of two sites turned down.

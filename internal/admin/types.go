@@ -24,7 +24,8 @@ type Status struct {
 	Ties     int `json:"ties"`
 	PortMaps int `json:"port_maps"` // by PCP or NAT-PMP
 
-	Peers []Peer `json:"peers"`
+	Uplinks []Uplink `json:"uplinks"`
+	Peers   []Peer   `json:"peers"`
 
 	// Packets forwarded by each path.
 	EnginePackets uint64 `json:"engine_packets"`
@@ -33,6 +34,13 @@ type Status struct {
 	// Counters has every drop reason and fault that has occurred, by a name
 	// such as "drop.no_rule" or "dns.upstream_failed".
 	Counters map[string]uint64 `json:"counters"`
+}
+
+// An Uplink is an interface toward the Internet, and whether it leads there.
+type Uplink struct {
+	Interface string       `json:"interface"`
+	Addresses []netip.Addr `json:"addresses"`
+	Live      bool         `json:"live"`
 }
 
 // A Peer is another site and the state of our connection to it.

@@ -34,17 +34,19 @@ type Plan struct {
 	Links     []Link
 	ProxyPool netip.Prefix
 	CETPPort  uint16
-	WebPorts  []uint16 // on which the engine answers TCP itself
+	WebPorts  []uint16    // on which the engine answers TCP itself
+	Transit   [][2]uint16 // the first and last of each range of ports that is lent to a peer
 }
 
 // A Link is an interface that the gateway manages.
 type Link struct {
-	Name  string
-	Index nat.Link
-	Kind  nat.Kind // Local for a realm, Public for an uplink, Peer for the tunnel
-	Up    bool
-	Addrs []netip.Prefix // its own
-	Lent  []netip.Addr   // to add, so that the kernel answers ARP for them
+	Name   string
+	Index  nat.Link
+	Kind   nat.Kind // Local for a realm, Public for an uplink, Peer for the tunnel
+	Up     bool
+	Failed bool           // it is an uplink that leads nowhere
+	Addrs  []netip.Prefix // its own
+	Lent   []netip.Addr   // to add, so that the kernel answers ARP for them
 }
 
 func (p Plan) links(kind nat.Kind) []Link {

@@ -13,16 +13,35 @@ import (
 // minNATPorts is the fewest unprivileged ports that NAT can live on.
 const minNATPorts = 1024
 
-// OwnPorts returns the ports of a protocol that the machine's own sockets have,
-// or may be given without asking.
-func OwnPorts(proto nat.Proto) (*nat.PortSet, error) {
-	var first, last int
+// localPorts returns the range from which the kernel gives sockets their ports.
+func localPorts() (first, last int, err error) {
 	portRange, err := readSysctl("ipv4/ip_local_port_range")
 	if err == nil {
 		_, err = fmt.Sscan(portRange, &first, &last)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("reading ip_local_port_range: %w", err)
+		return 0, 0, fmt.Errorf("reading ip_local_port_range: %w", err)
+	}
+	return first, last, nil
+}
+
+// checkTransit refuses to lend ports that a socket could take at any time.
+func checkTransit(p Plan) error {
+	first, last, err := localPorts()
+	for _, r := range p.Transit {
+		if int(r[0]) <= last && int(r[1]) >= first {
+			return fmt.Errorf("transit %d-%d overlaps net.ipv4.ip_local_port_range, %d-%d; lend ports outside it", r[0], r[1], first, last)
+		}
+	}
+	return err
+}
+
+// OwnPorts returns the ports of a protocol that the machine's own sockets have,
+// or may be given without asking.
+func OwnPorts(proto nat.Proto) (*nat.PortSet, error) {
+	first, last, err := localPorts()
+	if err != nil {
+		return nil, err
 	}
 	if left := 1<<16 - nat.FirstUnprivileged - (last - max(first, nat.FirstUnprivileged) + 1); left < minNATPorts {
 		return nil, fmt.Errorf(`net.ipv4.ip_local_port_range leaves %d ports for NAT; narrow it, as to "32768 60999"`, left)

@@ -19,9 +19,11 @@ import (
 // discards what arrives on the link unmarked, so that nothing is forwarded
 // untranslated even if someone flushes nftables.
 const (
-	protocol      = 0xce // of our routes and rules
-	markPriority  = 206
-	guardPriority = 207
+	protocol       = 0xce // of our routes and rules
+	sourcePriority = 204  // see uplinks.go
+	detourPriority = 205
+	markPriority   = 206
+	guardPriority  = 207
 
 	lastResort = 1 << 30 // the metric of each table's unreachable route
 
@@ -51,6 +53,7 @@ func applyRouting(p Plan) error {
 		wantRoutes = append(wantRoutes, routesFor(l, all)...)
 		wantRules = append(wantRules, rulesFor(l)...)
 	}
+	wantRoutes, wantRules = append(wantRoutes, detourRoutes(p, all)...), append(wantRules, uplinkRules(p)...)
 	routes := slices.DeleteFunc(all, func(r netlink.Route) bool { return r.Protocol != protocol })
 	for i := range routes {
 		routes[i].Flags &= unix.RTNH_F_ONLINK // the kernel reports others that it will not take back
@@ -90,11 +93,11 @@ func reconcile[T any](have, want []T, key func(T) string, add, del func(*T) erro
 }
 
 func routeKey(r netlink.Route) string {
-	return fmt.Sprintf("route %s via %v %v dev %d table %d metric %d mtu %d", prefixOf(r.Dst), r.Gw, r.Via, r.LinkIndex, r.Table, r.Priority, r.MTU)
+	return fmt.Sprintf("route %s via %v %v dev %d src %v table %d metric %d mtu %d", prefixOf(r.Dst), r.Gw, r.Via, r.LinkIndex, r.Src, r.Table, r.Priority, r.MTU)
 }
 
 func ruleKey(r netlink.Rule) string {
-	return fmt.Sprintf("rule %d fwmark %#x iif %q", r.Priority, r.Mark, r.IifName)
+	return fmt.Sprintf("rule %d from %s fwmark %#x iif %q table %d", r.Priority, prefixOf(r.Src), r.Mark, r.IifName, max(r.Table, 0))
 }
 
 func rulesFor(l Link) []netlink.Rule {
@@ -110,7 +113,7 @@ func routesFor(l Link, all []netlink.Route) []netlink.Route {
 	switch {
 	case !l.Up:
 	case l.Kind == nat.Public:
-		routes = append(routes, uplinkRoutes(l, all)...)
+		routes = append(routes, routesBy(int(l.Index), all)...)
 	default:
 		routes = append(routes, netlink.Route{Dst: ipNet(everywhere), LinkIndex: int(l.Index), Scope: netlink.SCOPE_LINK})
 	}
@@ -120,18 +123,18 @@ func routesFor(l Link, all []netlink.Route) []netlink.Route {
 	return routes
 }
 
-// uplinkRoutes copies the main table's routes that leave by l.
-func uplinkRoutes(l Link, all []netlink.Route) []netlink.Route {
+// routesBy copies the main table's routes that leave by a link.
+func routesBy(link int, all []netlink.Route) []netlink.Route {
 	var routes []netlink.Route
 	for _, r := range all {
 		hops := append([]*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via}}, r.MultiPath...)
-		i := slices.IndexFunc(hops, func(h *netlink.NexthopInfo) bool { return h.LinkIndex == int(l.Index) })
+		i := slices.IndexFunc(hops, func(h *netlink.NexthopInfo) bool { return h.LinkIndex == link })
 		if i < 0 || r.Table != unix.RT_TABLE_MAIN || r.Type != unix.RTN_UNICAST {
 			continue
 		}
 		route := netlink.Route{
-			Dst: ipNet(prefixOf(r.Dst)), LinkIndex: int(l.Index), Gw: hops[i].Gw, Via: hops[i].Via,
-			Scope: r.Scope, Priority: min(r.Priority, lastResort-1), MTU: r.MTU,
+			Dst: ipNet(prefixOf(r.Dst)), LinkIndex: link, Gw: hops[i].Gw, Via: hops[i].Via,
+			Src: r.Src, Scope: r.Scope, Priority: min(r.Priority, lastResort-1), MTU: r.MTU,
 		}
 		if route.Gw != nil {
 			route.Flags = unix.RTNH_F_ONLINK // so that the order of adding does not matter

@@ -69,8 +69,8 @@ func (m *Machine) applySysctls(p Plan) error {
 		want[confPath(l.Name, "rp_filter")] = "0"
 		want[confPath(l.Name, "accept_local")] = "1"
 		want[confPath(l.Name, "send_redirects")] = "0"
-		if l.Kind == nat.Local {
-			// Keep one realm's addresses out of another's ARP.
+		if l.Kind == nat.Local || l.Kind == nat.Public && len(p.links(nat.Public)) > 1 {
+			// Keep one link's addresses out of another's ARP.
 			want[confPath(l.Name, "arp_ignore")] = "1"
 			want[confPath(l.Name, "arp_announce")] = "2"
 		}
@@ -86,7 +86,7 @@ func (m *Machine) applySysctls(p Plan) error {
 // Check reports what would keep a plan from working, and changes nothing.
 func (m *Machine) Check(p Plan) error {
 	_, err := m.bridgeFilterMustGo(p)
-	return err
+	return errors.Join(err, checkTransit(p))
 }
 
 // bridgeFilterMustGo reports whether br_netfilter would send a managed bridge's

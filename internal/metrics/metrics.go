@@ -63,7 +63,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	packets(float64(s.FastPackets), "fast")
 	m.counters(s.Counters, c.reasons)
 	m.tables(c.source.Tables())
-	m.peers(c.source.Peers())
+	peers := c.source.Peers()
+	m.peers(peers)
+	m.paths(s.Uplinks, peers)
 	m.calls(c.source.CallStates())
 }
 

@@ -16,7 +16,7 @@ const (
 	bindingsBucket = "bindings" // by proxy address
 	leasesBucket   = "leases"   // by ID, in decimal
 	sessionsBucket = "sessions" // by our tag
-	siteBucket     = "site"     // "tag_cursor" and "setup"
+	siteBucket     = "site"     // "tag_cursor", "setup" and "loan"
 )
 
 // A Snapshot is everything that is stored.
@@ -27,6 +27,7 @@ type Snapshot struct {
 	Sessions  []Session
 	TagCursor uint32
 	Setup     *Setup // nil before the first run
+	Loan      Loan
 }
 
 // A Change is one write: a record, or the removal of one.
@@ -105,6 +106,24 @@ type TagCursor uint32
 func (TagCursor) slot() slot               { return slot{siteBucket, "tag_cursor"} }
 func (c TagCursor) value() ([]byte, error) { return json.Marshal(uint32(c)) }
 
+// A Loan is the ports that the site's anchor has lent it. One with no address is none.
+type Loan struct {
+	Zone   string     `json:"zone"`
+	Tag    netip.Addr `json:"tag"`
+	Public netip.Addr `json:"public"`
+	First  uint16     `json:"first"`
+	Last   uint16     `json:"last"`
+}
+
+func (Loan) slot() slot { return slot{siteBucket, "loan"} }
+
+func (l Loan) value() ([]byte, error) {
+	if !l.Public.IsValid() {
+		return nil, nil
+	}
+	return json.Marshal(l)
+}
+
 // add reads one record into the snapshot. It skips those that it does not know.
 func (s *Snapshot) add(at slot, value []byte) error {
 	var err error
@@ -121,6 +140,10 @@ func (s *Snapshot) add(at slot, value []byte) error {
 		err = json.Unmarshal(value, &s.TagCursor)
 	case at == Setup{}.slot():
 		err = json.Unmarshal(value, &s.Setup)
+	case at == Loan{}.slot():
+		if err = json.Unmarshal(value, &s.Loan); err == nil && (!s.Loan.Tag.Is4() || !s.Loan.Public.Is4() || s.Loan.First > s.Loan.Last) {
+			err = errors.New("not a loan")
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("record %q of %s: %w", at.key, at.bucket, err)

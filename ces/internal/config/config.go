@@ -27,6 +27,7 @@ type Config struct {
 	Hosts         []Host
 	Upstreams     []netip.AddrPort // empty means the system's resolvers
 	Peers         []Peer
+	Anchor        string // the zone of the peer that carries public traffic; optional
 	CETPPort      uint16 // TCP for control, UDP for payload
 	Certificate   string // the absolute path of the site's own; optional
 	Policy        policy.Terms
@@ -56,6 +57,7 @@ type Uplink struct {
 	Interface string
 	Pool      []netip.Addr // may include the uplink's own
 	PoolSelf  bool         // the pool also has whatever address the uplink has now
+	Watch     []netip.Addr // pinged to see that it leads somewhere; optional
 }
 
 // A Realm is one private address space.
@@ -111,6 +113,9 @@ type Peer struct {
 	Keys     []ed25519.PublicKey
 	CA       string           // the absolute path of a PEM file; optional if there are keys
 	Locators []netip.AddrPort // empty means ask DNS
+
+	Transit        policy.PortRange // lent to it, as its anchor; optional
+	DuplicateMedia bool
 }
 
 // ALG holds the ports of one ALG. With none, it is off.

@@ -40,7 +40,7 @@ control_socket: /srv/ces.sock
 uplinks:
   - interface: wan0
     pool: [198.51.100.20-198.51.100.21, 198.51.100.32/31, 198.51.100.40]
-  - {interface: wan1, pool: self}
+  - {interface: wan1, pool: self, watch: 192.0.2.9}
 realms:
   - {name: office, interface: lan0, deny: {to: pbx}}
   - {name: guest, interface: lan1, isolated: true, leases: /srv/leases, port_mapping: true}
@@ -85,6 +85,8 @@ peers:
   - zone: b.test
     key: "` + keyText(1) + `"
     locators: [203.0.113.1, "[2001:db8::1]:7411"]
+    transit: 20000-20999
+    duplicate_media: yes
   - {zone: c.test, key: ["` + keyText(2) + `", "` + keyText(3) + `"], ca: /srv/ca.pem}
   - {zone: "*.Example.net.", ca: /srv/ca.pem}
 cetp: {port: 7000, certificate: /srv/site.pem}
@@ -159,8 +161,8 @@ func TestEveryKey(t *testing.T) {
 		StateDir:      "/srv/ces",
 		ControlSocket: "/srv/ces.sock",
 		Uplinks: []Uplink{
-			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}, false},
-			{"wan1", nil, true},
+			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}, false, nil},
+			{"wan1", nil, true, []netip.Addr{addr("192.0.2.9")}},
 		},
 		Realms: []Realm{
 			{"office", "lan0", false, "", false, policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},
@@ -214,9 +216,9 @@ func TestEveryKey(t *testing.T) {
 			addrPort("192.0.2.53:53"), addrPort("192.0.2.54:5353"), addrPort("[2001:db8::53]:53"), addrPort("[2001:db8::54]:53"), addrPort("192.0.2.55:53"),
 		},
 		Peers: []Peer{
-			{"b.test", []ed25519.PublicKey{testKey(1)}, "", []netip.AddrPort{addrPort("203.0.113.1:7410"), addrPort("[2001:db8::1]:7411")}},
-			{"c.test", []ed25519.PublicKey{testKey(2), testKey(3)}, "/srv/ca.pem", nil},
-			{"*.example.net", nil, "/srv/ca.pem", nil},
+			{"b.test", []ed25519.PublicKey{testKey(1)}, "", []netip.AddrPort{addrPort("203.0.113.1:7410"), addrPort("[2001:db8::1]:7411")}, policy.PortRange{First: 20000, Last: 20999}, true},
+			{"c.test", []ed25519.PublicKey{testKey(2), testKey(3)}, "/srv/ca.pem", nil, policy.PortRange{}, false},
+			{"*.example.net", nil, "/srv/ca.pem", nil, policy.PortRange{}, false},
 		},
 		Certificate: "/srv/site.pem",
 		Policy: policy.Terms{
@@ -264,7 +266,7 @@ func TestUnquotedColonsInsideBraces(t *testing.T) {
 	c := mustParse(t, minimal+"dns: {upstreams: [192.0.2.1:54, 2001:db8::1, ::1]}\n"+
 		"peers: [{zone: b.test, key: "+keyText(1)+", locators: 192.0.2.2:55}]")
 	same(t, c.Upstreams, []netip.AddrPort{addrPort("192.0.2.1:54"), addrPort("[2001:db8::1]:53"), addrPort("[::1]:53")})
-	same(t, c.Peers, []Peer{{"b.test", []ed25519.PublicKey{testKey(1)}, "", []netip.AddrPort{addrPort("192.0.2.2:55")}}})
+	same(t, c.Peers, []Peer{{Zone: "b.test", Keys: []ed25519.PublicKey{testKey(1)}, Locators: []netip.AddrPort{addrPort("192.0.2.2:55")}}})
 }
 
 func TestPairInsideBracketsIsStillAPair(t *testing.T) {

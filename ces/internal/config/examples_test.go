@@ -14,6 +14,7 @@ func TestExampleFiles(t *testing.T) {
 	// The machines that the files' comments describe.
 	machines := map[string]map[string]Interface{
 		"router.yaml":    interfaces("wan0 203.0.113.1/24", "lan0 192.168.1.1/24"),
+		"laptop.yaml":    interfaces("wlan0 192.168.1.7/24", "wwan0", "apps0 10.254.0.1/30"),
 		"pair-east.yaml": interfaces("wan0 198.51.100.1/24", "lan0 10.1.0.1/24"),
 		"pair-west.yaml": interfaces("wan0 203.0.113.1/24", "lan0 10.1.0.1/24"),
 		"realms.yaml":    interfaces("wan0", "lan0 10.1.0.1/24", "lan1 192.168.0.1/24", "lan2 192.168.0.1/24", "lan3 10.9.0.1/24"),

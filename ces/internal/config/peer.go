@@ -3,15 +3,19 @@ package config
 import (
 	"crypto/ed25519"
 	"errors"
+	"fmt"
+	"slices"
 	"strings"
 
+	"customeredge/ces/internal/policy"
 	"customeredge/cetp"
+	"customeredge/nat"
 )
 
 const maxPeerKeys = 8
 
 func (d *decoder) peer(n node) Peer {
-	n = d.fields(n, "zone", "key", "ca", "locators")
+	n = d.fields(n, "zone", "key", "ca", "locators", "transit", "duplicate_media")
 	var p Peer
 	if zone := d.need(n, "zone", "branch.example.com"); set(d, &p.Zone, zone, parsePeerZone) {
 		if p.Zone == d.c.Zone {
@@ -24,7 +28,7 @@ func (d *decoder) peer(n node) Peer {
 	switch {
 	case p.IsPattern():
 		ca = d.need(n, "ca", "/etc/ces/ca.pem")
-		for _, one := range []node{keys, locators} {
+		for _, one := range []node{keys, locators, n.get("transit")} {
 			if one.kind != absent {
 				d.failf(one.line, "a pattern stands for many sites, and %s for one; give that site an entry of its own", one.subject())
 			}
@@ -40,7 +44,47 @@ func (d *decoder) peer(n node) Peer {
 		}
 	}
 	p.Locators = each(d, locators, maxServers, withPort(cetpPort))
+	if ports := n.get("transit"); !p.IsPattern() && set(d, &p.Transit, ports, parseTransit) {
+		d.claimTransit(ports.line, p.Transit)
+	}
+	set(d, &p.DuplicateMedia, n.get("duplicate_media"), parseBool)
 	return p
+}
+
+// leastTransit is a few calls' worth of ports.
+const leastTransit = 64
+
+func parseTransit(s string) (policy.PortRange, error) {
+	if _, err := parseBool(s); err == nil {
+		return policy.PortRange{}, errors.New("is not a range; write the public ports that the peer may use, as in 20000-24999, or remove the key")
+	}
+	r, err := parsePassivePorts(s)
+	if err == nil && r.Last-r.First < leastTransit-1 {
+		err = fmt.Errorf("has too few ports; give at least %d, as in 20000-24999", leastTransit)
+	}
+	return r, err
+}
+
+// claimTransit notes a peer's ports, up to the first that it cannot have.
+func (d *decoder) claimTransit(line int, r policy.PortRange) {
+	for _, proto := range []nat.Proto{nat.TCP, nat.UDP} {
+		if port, use := d.claimPorts(line, Forward{Proto: proto, Ports: r, PublicFirst: r.First}); use != "" {
+			d.failf(line, "the public port %d is %s; lend another range", port, use)
+			return
+		}
+	}
+}
+
+func (d *decoder) anchor(n node) {
+	if !set(d, &d.c.Anchor, n, parseZone) {
+		return
+	}
+	switch peers := d.c.Peers; {
+	case !slices.ContainsFunc(peers, func(p Peer) bool { return p.Zone == d.c.Anchor }):
+		d.failf(n.line, `the anchor %s is not the zone of a peer; give it an entry of its own under "peers"`, quote(d.c.Anchor))
+	case slices.ContainsFunc(peers, func(p Peer) bool { return p.Transit.First != 0 }):
+		d.failf(n.line, `a site that has an anchor cannot be one; remove "anchor", or each "transit"`)
+	}
 }
 
 // IsPattern reports whether the entry stands for each zone one label below another.

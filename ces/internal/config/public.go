@@ -96,7 +96,9 @@ func (d *decoder) forwards(n node) []Forward {
 	var all []Forward
 	for _, item := range d.items(n, maxHostList) {
 		if f, ok := d.forward(item); ok && !d.full() {
-			d.claimPorts(item.line, f)
+			if port, use := d.claimPorts(item.line, f); use != "" {
+				d.failf(item.line, `the public port %d is %s; leave it out, or choose another with "public_port"`, port, use)
+			}
 			all = append(all, f)
 		}
 	}
@@ -135,26 +137,26 @@ type publicPort struct {
 	port  uint16
 }
 
-// claimPorts notes the public ports of f, up to the first that it cannot have.
-func (d *decoder) claimPorts(line int, f Forward) {
+// claimPorts notes the public ports of f, up to the first that it cannot have. It
+// returns that one, and what it is in use for.
+func (d *decoder) claimPorts(line int, f Forward) (port uint16, use string) {
 	if d.forwarded == nil {
 		d.forwarded = map[publicPort]int{}
 	}
 	for i := range int(f.Ports.Last-f.Ports.First) + 1 {
 		p := publicPort{f.Proto, f.PublicFirst + uint16(i)}
-		var use string
 		switch first, taken := d.forwarded[p]; {
 		case p.port == dnsPort:
 			use = "where the gateway answers DNS"
 		case p.port == d.c.CETPPort:
 			use = "where the gateway listens for peers"
 		case taken:
-			use = fmt.Sprintf("already forwarded on line %d", first)
+			use = fmt.Sprintf("already taken on line %d", first)
 		default:
 			d.forwarded[p] = line
 			continue
 		}
-		d.failf(line, `the public port %d is %s; leave it out, or choose another with "public_port"`, p.port, use)
-		return
+		return p.port, use
 	}
+	return 0, ""
 }

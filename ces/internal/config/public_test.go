@@ -35,7 +35,7 @@ func TestPublicAndDynamicMistakes(t *testing.T) {
 		{withKeys("forwards: tcp"), "5: a protocol and its ports"},
 		{withKeys("forwards: udp/50-60"), "5: 53 is where"},
 		{withKeys("forwards: tcp/7000") + "cetp: {port: 7000}", "5: listens for peers"},
-		{withKeys("forwards: [tcp/65000-65535, {port: tcp/1, public_port: 65535}]"), "5: 65535 is already forwarded"},
+		{withKeys("forwards: [tcp/65000-65535, {port: tcp/1, public_port: 65535}]"), "5: 65535 is already taken"},
 		{withKeys("forwards: {port: tcp/1-2, public_port: 80}"), "5: a range keeps"},
 		{withKeys("forwards: {port: tcp/1, from: []}"), `5: "from" is empty`},
 		{withKeys("forwards: tcp/1, public_address: 192.0.2.1"), "5: cannot have"},

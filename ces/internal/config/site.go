@@ -11,6 +11,7 @@ import (
 const (
 	maxUplinks  = 8
 	maxPool     = 1024 // addresses of one uplink
+	maxWatched  = 4    // addresses of one uplink
 	maxRealms   = 64
 	maxHosts    = 10_000
 	maxRules    = 256  // of one host
@@ -39,7 +40,7 @@ const (
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
 	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
-		"hosts", "dns", "peers", "cetp", "alg", "fast_path", "meter_calls", "timeouts", "limits", "public", "policy", "web", "log")
+		"hosts", "dns", "peers", "anchor", "cetp", "alg", "fast_path", "meter_calls", "timeouts", "limits", "public", "policy", "web", "log")
 	paths := d.paths(root)
 	c := &Config{
 		StateDir:      paths.StateDir,
@@ -63,12 +64,13 @@ func (d *decoder) site(root node) {
 	for _, n := range realms {
 		c.Realms = append(c.Realms, d.realm(n))
 	}
-	for _, n := range d.items(root.get("peers"), maxPeers) {
-		c.Peers = append(c.Peers, d.peer(n))
-	}
 	own := d.fields(root.get("cetp"), "port", "certificate")
 	set(d, &c.CETPPort, own.get("port"), parseTCPPort)
 	set(d, &c.Certificate, own.get("certificate"), d.parsePath)
+	for _, n := range d.items(root.get("peers"), maxPeers) {
+		c.Peers = append(c.Peers, d.peer(n))
+	}
+	d.anchor(root.get("anchor"))
 	c.Policy = d.terms(root.get("policy"))
 	c.Web, c.Log = d.web(root.get("web")), d.log(root.get("log"))
 	dns := d.fields(root.get("dns"), "upstreams", "update_keys")
@@ -89,8 +91,8 @@ func (d *decoder) site(root node) {
 }
 
 func (d *decoder) uplink(n node) Uplink {
-	n = d.fields(n, "interface", "pool")
-	u := Uplink{Interface: d.link(n, "wan0")}
+	n = d.fields(n, "interface", "pool", "watch")
+	u := Uplink{Interface: d.link(n, "wan0"), Watch: each(d, n.get("watch"), maxWatched, parseHostAddr)}
 	for _, item := range d.items(n.get("pool"), maxPool) {
 		if item.kind == scalar && strings.EqualFold(item.text, "self") {
 			u.PoolSelf = true

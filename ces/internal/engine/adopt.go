@@ -35,6 +35,9 @@ func (e *Engine) adopt(t packet.Translation) bool {
 	ends := t.Ends
 	r := route{excused: t.Granted}
 	for i := range ends {
+		if e.isFromAnchor(ends[i]) {
+			ends[i].Link = e.anchor.id()
+		}
 		if tag := ends[i].Src.Addr(); cetp.IsTag(tag) && e.tunnel != nil {
 			ends[i].Link = e.tunnel.id() // it is a new interface
 			if r.session, _ = e.sessions.ByTag(tag); r.session == nil {
@@ -43,14 +46,14 @@ func (e *Engine) adopt(t packet.Translation) bool {
 		}
 	}
 	caller, callee := ends[nat.Caller], ends[nat.Callee]
-	r.tuple, r.caller.link = caller, e.links[caller.Link]
+	r.tuple, r.caller.link = caller, e.linkOf(caller)
 	if r.caller.link == nil || e.links[callee.Link] == nil {
 		return false
 	}
 	// Hold the public ports that the flow had, so that opening it finds them.
 	for i, end := range ends {
-		l, public := e.links[end.Link], ends[i^1].Dst
-		if l.kind != nat.Local || !e.isOurs(public.Addr()) {
+		l, public := e.linkOf(end), e.called(ends[i^1])
+		if l.kind != nat.Local || !e.owns(public) {
 			continue
 		}
 		h, err := e.identify(l, end.Src.Addr())

@@ -64,16 +64,19 @@ func (f *follower) decode(from alg.Side, a alg.Addr, u alg.Use) (t nat.Target, f
 	h := e.hosts.byID[sender.Host]
 	l := e.links[sender.Tuple().Link]
 	// A peer can lend any address, and must not draw a third party's calls by it.
-	if t, ok := e.borrowed.target(netip.AddrPortFrom(a.IP, a.Port)); ok && u.Purpose == alg.Media {
+	public := netip.AddrPortFrom(a.IP, a.Port)
+	if t, ok := e.borrowed.target(public); ok && u.Purpose == alg.Media {
 		return t, false
 	}
 	switch {
 	case a.IP == sender.Tuple().Src.Addr(): // its real address, or its session tag
 		t.Endpoint = sender.Target().Endpoint
 		return t, true
-	case e.isOurs(a.IP):
-		return f.decodeOurs(from, netip.AddrPortFrom(a.IP, a.Port), u)
-	case e.isOutside(a.IP):
+	case e.owns(public),
+		// A phone that has learned the anchor's address may give its own port with it.
+		a.IP == e.loan.Public && h != nil && !h.SIPServer && u.Purpose == alg.Media:
+		return f.decodeOurs(from, public, u)
+	case e.isFar(public):
 		t.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: a.IP}
 		return t, false
 	case h == nil:
@@ -122,7 +125,7 @@ func (f *follower) decodeOurs(from alg.Side, public netip.AddrPort, u alg.Use) (
 	// A host may know its public address, from STUN, but not its public port.
 	uses := func(s alg.Side) bool {
 		h := e.hosts.byID[f.end(s).Host]
-		return h != nil && (h.paired == public.Addr() || h.PublicAddress == public.Addr())
+		return h != nil && (h.paired == public.Addr() || h.PublicAddress == public.Addr() || e.loan.Public == public.Addr())
 	}
 	sender := f.Party(from).Endpoint
 	t, mapped := e.behind(u.Proto, public)

@@ -37,7 +37,7 @@ func (e *Engine) lookup(c dnsproxy.Client, name, zone string) (netip.Addr, error
 		return netip.Addr{}, err
 	}
 	if a, ok := parseIPLabel(name); ok {
-		if zone == e.cfg.Zone && e.isOurs(a) || zone != e.cfg.Zone && e.isOutside(a) {
+		if zone == e.cfg.Zone && e.linkWith(a) != nil || zone != e.cfg.Zone && (e.isOutside(a) || e.isUplinkAddr(a) && len(e.transits) > 0) {
 			return a, nil
 		}
 		return netip.Addr{}, noSuchHost

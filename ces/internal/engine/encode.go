@@ -111,10 +111,12 @@ func (c *encoding) pinhole(t nat.Target) (*nat.Pinhole, error) {
 
 var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")
 
+func isPrivate(a netip.Addr) bool { return a.IsPrivate() || carrierNAT.Contains(a) }
+
 // isPublicThirdParty reports whether the target is on the Internet. A private
 // address is someone's inner one, unless the flow's own party has such a one.
 func (c *encoding) isPublicThirdParty() bool {
-	private := func(ep nat.Endpoint) bool { return ep.Addr.IsPrivate() || carrierNAT.Contains(ep.Addr) }
+	private := func(ep nat.Endpoint) bool { return isPrivate(ep.Addr) }
 	ep := c.target.Endpoint
 	return ep.IsPublic() && (!private(ep) || private(c.Party(alg.Client).Endpoint) || private(c.Party(alg.Server).Endpoint))
 }
@@ -122,7 +124,7 @@ func (c *encoding) isPublicThirdParty() bool {
 // forData writes the sender as the receiver already knows it, since servers
 // insist that data and control come from one address.
 func (c *encoding) forData() (alg.Addr, error) {
-	a := alg.Addr{IP: c.end(c.to).Tuple().Dst.Addr(), Port: c.target.Port}
+	a := alg.Addr{IP: c.e.called(c.end(c.to).Tuple()).Addr(), Port: c.target.Port}
 	sender := c.end(c.to.Other())
 	if sender.Mapping == nil {
 		return a, nil
@@ -184,7 +186,7 @@ func (c *encoding) forPublic() (alg.Addr, error) {
 	case c.use.Purpose == alg.Media && (c.hole == nil || h == nil):
 		return c.inert(), nil
 	case c.use.Purpose == alg.Media && h.id != sender.Host:
-		public, err = e.publish(h, e.links[c.end(c.to).Tuple().Link], c.hole, c.next)
+		public, err = e.publish(h, e.linkOf(c.end(c.to).Tuple()), c.hole, c.next)
 	case c.hole != nil && t.Endpoint == sender.Target().Endpoint:
 		public, err = e.publishAt(h, own.Addr(), c.hole, c.next)
 	case known != nil && known.Mapping() != nil && t.Endpoint != sender.Target().Endpoint:
@@ -247,7 +249,7 @@ func (c *encoding) borrow() (alg.Addr, error) {
 	t := c.target
 	public, err := c.e.sessions.Borrow(c.e.now, t.Endpoint.Zone, cetp.Port{Host: t.Endpoint.ID, Proto: c.use.Proto, Port: t.Port, Pair: c.use.Pair})
 	switch err = peerError(err); {
-	case errors.Is(err, peerRefused), err == nil && !c.e.isOutside(public.Addr()):
+	case errors.Is(err, peerRefused), err == nil && !c.e.isFar(public):
 		return c.inert(), nil
 	case err != nil:
 		return alg.Addr{}, err

@@ -77,6 +77,9 @@ type Engine struct {
 	now   time.Time // of the call in progress
 
 	network
+	failed []string // the uplinks that lead nowhere
+	anchored
+	anchoring
 	hosts    hosts
 	bindings *nat.Bindings
 	flows    *nat.Flows
@@ -113,7 +116,6 @@ type Engine struct {
 func New(now time.Time, o Options) *Engine {
 	e := &Engine{
 		cfg:       o.Config,
-		out:       o.Output,
 		cache:     o.Cache,
 		rand:      o.Rand,
 		now:       now,
@@ -130,11 +132,13 @@ func New(now time.Time, o Options) *Engine {
 		scratch:   make([]byte, 0, packet.MaxLen),
 	}
 	e.metering = metering{monitor: o.Calls, calls: make(map[string]*call), metered: make(map[*nat.Flow]*meteredFlow)}
+	e.out, e.byTag = turner{o.Output, e}, make(map[netip.Addr]*transit)
 	e.ports.Watch(e.noteMapping)
 	e.startInbound()
 	e.loadHosts(o.Stored.Hosts)
 	e.loadBindings(o.Stored.Bindings)
 	e.startPeering(o)
+	e.restoreLoan(o.Stored.Loan)
 	return e
 }
 

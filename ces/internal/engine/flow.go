@@ -23,7 +23,7 @@ func tuples(f *nat.Flow) [2]nat.Tuple {
 
 // offload hands a flow to the cache, unless the engine must see its packets.
 func (e *Engine) offload(f *nat.Flow) {
-	if e.cache == nil || e.followers[f] != nil || e.claims[f] != nil || e.policed(f) {
+	if e.cache == nil || e.followers[f] != nil || e.claims[f] != nil || e.policed(f) || e.isTurned(f) {
 		return
 	}
 	t := packet.Translation{Ends: tuples(f), Granted: f.Granted, Metered: e.metered[f] != nil}

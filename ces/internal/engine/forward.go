@@ -89,7 +89,8 @@ func (e *Engine) parse(a *arrival) (whole bool, err error) {
 	case a.NoChecksum:
 		a.FillChecksum()
 	}
-	return true, nil
+	a.link = e.linkOf(a.tuple())
+	return true, e.turnIn(a)
 }
 
 func (e *Engine) decide(a *arrival) {
@@ -151,16 +152,27 @@ func (e *Engine) translate(a *arrival) error {
 		if e.isForWeb(a) {
 			return e.greet(a)
 		}
-		if a.FromGateway || a.IsEchoReply() || a.Proto == nat.TCP && !a.IsSYN() {
-			return noFlow
-		}
 		var err error
-		if f, err = e.open(a.tuple(), a.link, nil); err != nil {
+		if f, err = e.start(a); err != nil {
 			return err
 		}
 		e.offload(f)
 	}
 	return e.forward(a, f, from)
+}
+
+// start opens the flow of a packet that has none.
+func (e *Engine) start(a *arrival) (*nat.Flow, error) {
+	if a.FromGateway {
+		return nil, noFlow
+	}
+	if f, err := e.openTransit(a); f != nil || err != nil {
+		return f, err
+	}
+	if a.IsEchoReply() || a.Proto == nat.TCP && !a.IsSYN() {
+		return nil, noFlow
+	}
+	return e.open(a.tuple(), a.link, nil)
 }
 
 func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {

@@ -90,7 +90,7 @@ func (e *Engine) wasEdited(a *arrival, reason Reason) bool {
 	holds := func(ports []uint16) bool {
 		return slices.Contains(ports, a.Src.Port()) || slices.Contains(ports, a.Dst.Port())
 	}
-	return reason == noFlow && a.Flags()&packet.SYN == 0 && e.isOutside(a.Src.Addr()) && e.isOurs(a.Dst.Addr()) &&
+	return reason == noFlow && a.Flags()&packet.SYN == 0 && e.isFar(a.Src) && e.owns(e.called(a.tuple())) &&
 		slices.ContainsFunc(e.algs, func(p *plugin) bool {
 			return slices.Contains(p.Protos, nat.TCP) && (holds(p.Ports) || holds(p.NamePorts))
 		})
@@ -102,11 +102,11 @@ func problemFor(r Reason) (packet.Problem, bool) {
 		return packet.TimeExceeded, true
 	case unsupported:
 		return packet.ProtoUnreachable, true
-	case noUplink, privateDestination:
+	case noUplink, noAnchor, privateDestination:
 		return packet.NetUnreachable, true
 	case unboundProxy, standIn, noSuchHost, linkDown, peerDown, notStored, waitedTooLong:
 		return packet.HostUnreachable, true
-	case noRule, denyRule, peerRefused, notAdmitted, identityMissing, hostBlocked:
+	case noRule, denyRule, tunnelDestination, peerRefused, notAdmitted, identityMissing, hostBlocked:
 		return packet.Prohibited, true
 	case hostLimit, flowShare, flowLimit, bindingShare, bindingLimit, portsShare, portLimit, sessionLimit:
 		return packet.Prohibited, true // RFC 5508, REQ-8
@@ -125,7 +125,7 @@ func (e *Engine) mayAnswer(a *arrival, why Reason) (ok bool) {
 		}
 		h = e.hosts.byAddr[hostKey{a.link.realm.Name, a.Src.Addr()}]
 	case nat.Peer:
-		if _, err := e.sessionOf(a.tuple()); err != nil {
+		if _, err := e.sessionOf(a.tuple()); err != nil && e.transitFrom(a.tuple()) == nil {
 			return false
 		}
 	}

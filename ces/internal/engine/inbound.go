@@ -81,13 +81,13 @@ type entrance struct {
 }
 
 func (e *Engine) routeInbound(r *route) (err error) {
-	proto, dst := r.tuple.Proto, r.tuple.Dst
-	if !e.isOurs(dst.Addr()) {
+	proto, dst := r.tuple.Proto, e.called(r.tuple)
+	if !e.owns(dst) {
 		return notOurAddress
 	}
 	r.inbound, r.from = true, r.tuple.Src.Addr()
 	if c := r.caller.host; c != nil {
-		if r.from, err = e.publicAddr(c, e.uplink(c)); err != nil {
+		if r.from, err = e.exitAddr(c); err != nil {
 			return err
 		}
 	}

@@ -152,7 +152,10 @@ func (e *Engine) remap(h *host, proto nat.Proto, port uint16, public netip.AddrP
 	addr := public.Addr()
 	switch {
 	case addr == h.PublicAddress:
-	case h.PublicAddress.IsValid() || !e.isUplinkAddr(addr) && !e.lent[addr]:
+	case h.PublicAddress.IsValid() && !e.isLeft(e.home(h)):
+		return nil
+	case e.loan.Has(public):
+	case !e.isUplinkAddr(addr) && !e.lent[addr]:
 		return nil
 	case e.isUplinkAddr(addr):
 		h.paired = addr

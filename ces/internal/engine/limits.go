@@ -42,10 +42,14 @@ const (
 func (e *Engine) poolShare() int { return 1 << (32 - e.cfg.ProxyPool.Bits()) / 4 }
 
 func (e *Engine) hostShare() nat.Share {
+	ports := portShare
+	if e.loan.Public.IsValid() {
+		ports = min(ports, (int(e.loan.Last-e.loan.First)+1)*3/4)
+	}
 	return nat.Share{
 		Flows:    e.cfg.Limits.FlowsPerHost,
 		Bindings: min(e.cfg.Limits.BindingsPerHost, e.poolShare()),
 		Pinholes: pinholeShare,
-		Ports:    portShare,
+		Ports:    ports,
 	}
 }

@@ -100,12 +100,15 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 	n.tunnel = add(tunnel, nat.Peer)
 	was := e.links
 	e.network = n
+	e.linkAnchor()
+	e.reviewTransit()
 
-	e.endPortMaps(func(m *nat.Mapping, _ *portMap) bool { return !e.isOurs(m.Public().Addr()) })
+	e.endPortMaps(func(m *nat.Mapping, _ *portMap) bool { return !e.owns(m.Public()) })
 	e.endFlows(func(end *nat.End) bool {
 		id := end.Tuple().Link
-		return !was[id].sameRealm(e.links[id]) || end.Mapping != nil && !e.isOurs(end.Mapping.Public().Addr())
+		return !was[id].sameRealm(e.links[id]) || end.Mapping != nil && !e.owns(end.Mapping.Public())
 	})
+	e.leaveDeadUplinks()
 	for f := range e.flows.All() {
 		ends := tuples(f)
 		if f.Cached && slices.ContainsFunc(ends[:], func(t nat.Tuple) bool { return was[t.Link].MTU != e.links[t.Link].MTU }) {
@@ -115,7 +118,7 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 }
 
 // ReservePorts keeps NAT off the ports that the gateway's own sockets have or
-// may be given, and off those that are forwarded. It ends the flows that are on
+// may be given, and off those that are forwarded or lent to peers. It ends the flows that are on
 // them.
 func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet) {
 	e.now = now
@@ -125,41 +128,15 @@ func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet
 			reserved.Add(port.number)
 		}
 	}
+	for _, p := range e.cfg.Peers {
+		for port := int(p.Transit.First); port != 0 && port <= int(p.Transit.Last); port++ {
+			reserved.Add(uint16(port))
+		}
+	}
 	if evicted := e.ports.Reserve(proto, &reserved); len(evicted) > 0 {
 		e.endPortMaps(func(m *nat.Mapping, _ *portMap) bool { return slices.Contains(evicted, m) })
 		e.endFlows(func(end *nat.End) bool { return slices.Contains(evicted, end.Mapping) })
 	}
-}
-
-// uplink returns the link for a host's new public flows, or nil.
-func (e *Engine) uplink(h *host) *link {
-	var best *link
-	for _, l := range e.uplinks {
-		if !l.Up || len(l.Addrs) == 0 {
-			continue
-		}
-		if _, ok := l.subnet(h.PublicAddress); ok {
-			return l
-		}
-		if best == nil {
-			best = l
-		}
-	}
-	return best
-}
-
-// publicAddr returns the address that a host has on an uplink. It is the same
-// for all the host's flows: the paired pooling of RFC 4787, REQ-2.
-func (e *Engine) publicAddr(h *host, uplink *link) (netip.Addr, error) {
-	switch {
-	case h.PublicAddress.IsValid():
-		return h.PublicAddress, nil
-	case uplink == nil || len(uplink.Addrs) == 0:
-		return netip.Addr{}, noUplink
-	case !uplink.has(h.paired):
-		h.paired = uplink.Addrs[uint32(h.id)%uint32(len(uplink.Addrs))].Addr()
-	}
-	return h.paired, nil
 }
 
 // isUplinkAddr reports whether a is an address that the gateway shares with NAT.

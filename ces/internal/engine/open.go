@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 
@@ -72,16 +73,10 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 	if err := e.translateRoute(r, &ends[nat.Caller], &ends[nat.Callee]); err != nil {
 		return nil, err
 	}
-	// A caller may reuse its port for another of the callee's addresses.
-	if old, _ := e.flows.Lookup(ends[nat.Callee].Tuple()); old != nil && e.stateOf(old) == nat.Closed {
-		e.endFlow(old)
-	}
 	f := &nat.Flow{Ends: ends, Granted: r.basis == byPinhole || r.basis == byEntrance && !r.lent}
-	err := e.flows.Add(e.now, f, payer)
-	if err != nil {
-		return nil, limitReason(err, flowShare, flowLimit)
+	if err := e.enter(f, payer); err != nil {
+		return nil, err
 	}
-	e.flows.Schedule(e.now, f, firstCheck)
 	e.countCalled(f, +1)
 	if r.session != nil {
 		e.enterTunnel(r.session, f)
@@ -94,6 +89,19 @@ func (e *Engine) establish(r *route) (*nat.Flow, error) {
 		e.assign(f)
 	}
 	return f, nil
+}
+
+// enter puts a flow in the table.
+func (e *Engine) enter(f *nat.Flow, payer *nat.Owner) error {
+	// A caller may reuse its port for another of the callee's addresses.
+	if old, _ := e.flows.Lookup(f.Ends[nat.Callee].Tuple()); old != nil && e.stateOf(old) == nat.Closed {
+		e.endFlow(old)
+	}
+	if err := e.flows.Add(e.now, f, payer); err != nil {
+		return limitReason(err, flowShare, flowLimit)
+	}
+	e.flows.Schedule(e.now, f, firstCheck)
+	return nil
 }
 
 // translateRoute encodes the two parties for the callee's realm. If it fails,
@@ -122,6 +130,10 @@ func (e *Engine) translateRoute(r *route, caller, callee *nat.End) (err error) {
 		if caller.Mapping != nil {
 			back.Dst = caller.Mapping.Public()
 		}
+		if !r.inbound { // the address may be one that was agreed on another uplink
+			l := cmp.Or(e.linkWith(back.Dst.Addr()), r.callee.link)
+			back.Link, back.Dst = l.id(), e.onWire(l, back.Dst)
+		}
 	case r.caller.host == nil: // a peer's host
 		if caller.Binding, err = e.bind(r.caller.Endpoint, r.session.Remote.Name, e.peerOwner(r.session.Peer)); err != nil {
 			return err
@@ -147,7 +159,7 @@ func (e *Engine) translateRoute(r *route, caller, callee *nat.End) (err error) {
 // mapRoute takes the public port of each party that is a host of ours.
 func (e *Engine) mapRoute(r *route, caller, callee *nat.End) error {
 	if h := r.callee.host; h != nil {
-		s := nat.Socket{Host: h.id, Proto: r.tuple.Proto, Port: r.callee.Port, Public: r.tuple.Dst.Addr()}
+		s := nat.Socket{Host: h.id, Proto: r.tuple.Proto, Port: r.callee.Port, Public: e.called(r.tuple).Addr()}
 		if r.lent {
 			callee.Mapping = e.ports.Lend(s, r.tuple.Dst.Port(), r.tuple.Src)
 		} else if callee.Mapping = e.mapAt(h, s, r.tuple.Dst.Port()); callee.Mapping == nil {
@@ -174,13 +186,13 @@ func (e *Engine) sourceFor(r *route) (netip.Addr, error) {
 	if r.source.IsValid() {
 		return r.source, nil
 	}
-	if p := r.caller.pinhole; p != nil && p.Mapping() != nil && e.isOurs(p.Mapping().Public().Addr()) {
+	if p := r.caller.pinhole; p != nil && p.Mapping() != nil && e.canSendFrom(p.Mapping().Public().Addr()) {
 		return p.Mapping().Public().Addr(), nil
 	}
-	if g := e.grants[r.callee.pinhole]; g != nil && e.isOurs(g.calledFrom) {
+	if g := e.grants[r.callee.pinhole]; g != nil && e.canSendFrom(g.calledFrom) {
 		return g.calledFrom, nil
 	}
-	return e.publicAddr(r.caller.host, e.uplink(r.caller.host))
+	return e.exitAddr(r.caller.host)
 }
 
 // mapAt maps a socket to one given port, or returns nil.

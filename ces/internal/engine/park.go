@@ -74,7 +74,7 @@ func (e *Engine) wake() {
 	e.waiting = waiting{round: was.round + 1}
 	for i := range was.parked {
 		a := &was.parked[i]
-		if a.link = e.links[a.Link]; a.link == nil {
+		if a.link = e.linkOf(a.tuple()); a.link == nil {
 			e.drop(a, unknownLink)
 			continue
 		}

@@ -78,6 +78,14 @@ type tunnel struct {
 func (e *Engine) HandlePeer(now time.Time, ev cetp.Event) {
 	e.now = now
 	e.sessions.Handle(now, ev)
+	if ev.Kind == cetp.Up || ev.Kind == cetp.Gone {
+		e.tellTransit(ev.Peer)
+	}
+	if ev.Peer == e.cfg.Anchor && ev.Kind == cetp.Gone {
+		e.setLoan(ev.Peer, cetp.Transit{})
+	} else if ev.Peer == e.cfg.Anchor {
+		e.reviewLoan()
+	}
 	e.wake()
 }
 
@@ -91,7 +99,7 @@ func remoteEndpoint(s *cetp.Session) nat.Endpoint {
 // sessionOf returns the session of a packet from the tunnel.
 func (e *Engine) sessionOf(t nat.Tuple) (*cetp.Session, error) {
 	if !cetp.IsTag(t.Dst.Addr()) {
-		return nil, tunnelDestination // the gateway, a LAN or the Internet: a peer gets no transit
+		return nil, tunnelDestination // the gateway, a LAN, or the Internet with no transit
 	}
 	s, err := e.sessions.ByTag(t.Src.Addr())
 	switch {

@@ -14,8 +14,19 @@ func (e *Engine) Peer(s cetp.PeerState) admin.PeerDetail {
 	summary := e.sessions.Summary(s.Zone)
 	p := admin.PeerDetail{
 		Peer:  admin.Peer{Zone: s.Zone, Connected: s.Connected},
-		Since: s.Since, Cause: s.Cause, Address: s.Address, RTT: s.RTT.Seconds() * 1000, Expires: s.Expires,
-		Sessions: summary.Sessions, Blocks: []admin.Block{},
+		Since: s.Since, Cause: s.Cause, Address: s.Address, RTT: milliseconds(s.RTT), Expires: s.Expires,
+		Sessions: summary.Sessions, Blocks: []admin.Block{}, Paths: []admin.PeerPath{},
+	}
+	for _, path := range s.Paths {
+		if p.Paths = append(p.Paths, describePath(path)); path.InUse && path.Up {
+			p.RTT = milliseconds(path.RTT)
+		}
+	}
+	if i := slices.IndexFunc(e.transits, func(t *transit) bool { return t.zone == s.Zone }); i >= 0 {
+		p.Transit = describeTransit(e.transits[i].Transit)
+	}
+	if p.IsAnchor = s.Zone == e.cfg.Anchor; p.IsAnchor && e.loan.Public.IsValid() {
+		p.Transit = describeTransit(e.loan)
 	}
 	if s.Key != nil {
 		p.Key = cetp.FormatKey(s.Key)
@@ -43,6 +54,20 @@ func (e *Engine) Peer(s cetp.PeerState) admin.PeerDetail {
 	}
 	slices.SortFunc(p.Blocks, func(a, b admin.Block) int { return cmp.Compare(a.Host, b.Host) })
 	return p
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+func describePath(p cetp.Path) admin.PeerPath {
+	return admin.PeerPath{
+		Uplink: p.Uplink, From: p.From, To: p.To, Up: p.Up, Since: p.Since, InUse: p.InUse, Copies: p.Copies,
+		RTT: milliseconds(p.RTT), IPDV: milliseconds(p.IPDV), PDV: milliseconds(p.PDV),
+		LossOut: 100 * p.LossOut, LossIn: 100 * p.LossIn, Probes: p.Probes,
+	}
+}
+
+func describeTransit(t cetp.Transit) *admin.Transit {
+	return &admin.Transit{Address: t.Public, FirstPort: t.First, LastPort: t.Last}
 }
 
 // ownName is fullName for a host of ours, which a peer may have given by its alias.

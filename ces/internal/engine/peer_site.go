@@ -90,7 +90,11 @@ func (s site) Lend(zone string, p cetp.Port) (netip.AddrPort, error) {
 	if p.Pair {
 		next = offered(p.Port + 1)
 	}
-	public, err := s.e.publish(h, s.e.uplink(h), hole, next)
+	var public netip.AddrPort
+	exit, err := s.e.exit(h)
+	if err == nil {
+		public, err = s.e.publish(h, exit, hole, next)
+	}
 	if err != nil {
 		return netip.AddrPort{}, &cetp.Refusal{Reason: cetp.Busy, Text: err.Error()}
 	}

@@ -28,7 +28,7 @@ type portMap struct {
 func (e *Engine) PublicAddress(now time.Time, link nat.Link, client netip.Addr) (netip.Addr, error) {
 	e.now = now
 	if l := e.links[link]; l != nil && l.has(client) { // for an announcement to all
-		if up := e.uplink(e.unlisted("", "", client)); up != nil {
+		if up, err := e.exit(e.unlisted("", "", client)); err == nil {
 			return up.Addrs[0].Addr(), nil
 		}
 		return netip.Addr{}, portmap.ErrNetwork
@@ -46,7 +46,7 @@ func (e *Engine) portMapper(link nat.Link, client netip.Addr) (*host, netip.Addr
 	if err != nil {
 		return nil, netip.Addr{}, portmap.ErrNotAuthorized
 	}
-	addr, err := e.publicAddr(h, e.uplink(h))
+	addr, err := e.exitAddr(h)
 	if err != nil {
 		return h, addr, portmap.ErrNetwork
 	}

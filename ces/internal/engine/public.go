@@ -18,7 +18,7 @@ import (
 // zero if there is none until Reserve has been called.
 func (e *Engine) Public(name string) (netip.Addr, bool) {
 	if a, ok := parseIPLabel(name); ok {
-		return a, e.isOurs(a)
+		return a, e.linkWith(a) != nil
 	}
 	h, service := e.publicHost(name)
 	if h == nil {
@@ -45,7 +45,7 @@ func (e *Engine) publicHost(name string) (*host, policy.Service) {
 // poolAddrs returns the addresses to lend: those of the best uplink that has any.
 func (e *Engine) poolAddrs() []netip.Addr {
 	for _, l := range e.uplinks {
-		if l.Up && len(l.pool) > 0 {
+		if l.Up && !e.isLeft(l) && len(l.pool) > 0 {
 			return l.pool
 		}
 	}

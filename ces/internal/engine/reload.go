@@ -21,6 +21,7 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 	e.cutOff(left)
 	e.configureInbound()
 	e.SetPeers(cfg.Peers)
+	e.reviewLoan()
 	e.SetInterfaces(now, ifaces, tunnel)
 	for _, r := range cfg.Realms {
 		if r.Leases == "" {
@@ -166,14 +167,20 @@ func (e *Engine) isOff(l *lease) bool {
 // would lead to the same place, and whether its ALG may go on. A flow that is
 // excused needs no rule.
 func (e *Engine) stillAdmits(f *nat.Flow, excused bool) bool {
+	if e.transitOf(f) != nil {
+		return true // or reviewTransit would have ended it
+	}
 	caller, callee := &f.Ends[nat.Caller], &f.Ends[nat.Callee]
 	r := route{tuple: caller.Tuple(), excused: excused}
-	r.caller.link, r.named = e.links[r.tuple.Link], e.hosts.byID[callee.Host]
+	r.caller.link, r.named = e.linkOf(r.tuple), e.hosts.byID[callee.Host]
 	if t, _ := e.tunnelOf(f); t != nil {
 		r.session = t.session
 	}
 	if err := e.route(&r); err != nil && !errors.Is(err, linkDown) && !errors.Is(err, noUplink) {
 		return false
+	}
+	if r.callee.link == e.anchor && e.anchor != nil && e.linkOf(callee.Tuple()) != e.anchor {
+		return false // it would go on showing an uplink's address
 	}
 	if fl := e.followers[f]; fl != nil && (fl.plugin.isOff() || r.disables(fl.plugin)) {
 		return false

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"net/netip"
 	"time"
 
 	"customeredge/internal/admin"
@@ -22,6 +23,13 @@ func (e *Engine) Status() admin.Status {
 		PortMaps:      len(e.portMaps),
 		EnginePackets: e.forwarded,
 		Counters:      make(map[string]uint64),
+	}
+	for _, l := range e.uplinks {
+		u := admin.Uplink{Interface: l.name, Live: e.isLive(l), Addresses: []netip.Addr{}}
+		for _, p := range l.Addrs {
+			u.Addresses = append(u.Addresses, p.Addr())
+		}
+		s.Uplinks = append(s.Uplinks, u)
 	}
 	s.Holds, s.Ties = e.pool.Len()
 	for reason, n := range e.counts {
@@ -104,6 +112,11 @@ func (e *Engine) describe(f *nat.Flow) admin.Flow {
 	}
 	d.Idle = int(e.flows.Idle(e.now, f) / time.Second)
 	d.EnginePackets, d.FastPackets = f.Packets()
+	if t := e.transitFrom(sent); t != nil {
+		d.Path, d.From = "transit-out", t.zone
+	} else if t := e.transitFrom(back); t != nil {
+		d.Path, d.To = "transit-in", t.zone
+	}
 	if follower := e.followers[f]; follower != nil {
 		d.ALG = follower.plugin.Name
 	}

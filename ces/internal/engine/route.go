@@ -17,7 +17,7 @@ func (e *Engine) route(r *route) error {
 		return e.routeToHost(r, e.hosts.byID[s.Local.ID])
 
 	case nat.Public:
-		if !e.isOutside(src.Addr()) {
+		if !e.isFar(src) {
 			return spoofedSource
 		}
 		r.caller.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: src.Addr()}
@@ -32,21 +32,19 @@ func (e *Engine) route(r *route) error {
 	return e.routeFromHost(r)
 }
 
-func (e *Engine) routeFromHost(r *route) error {
+func (e *Engine) routeFromHost(r *route) (err error) {
 	h, dst := r.caller.host, r.tuple.Dst
 	switch {
 	case e.cfg.ProxyPool.Contains(dst.Addr()):
 		return e.routeToProxy(r)
-	case e.isOurs(dst.Addr()):
+	case e.owns(dst):
 		return e.routeInbound(r) // a hairpin
-	case !e.isOutside(dst.Addr()):
+	case !e.isFar(dst):
 		return privateDestination
 	}
 	r.callee.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: dst.Addr()}
-	if r.callee.link = e.uplink(h); r.callee.link == nil {
-		return noUplink
-	}
-	return nil
+	r.callee.link, err = e.exit(h)
+	return err
 }
 
 func (e *Engine) routeToProxy(r *route) error {

@@ -125,7 +125,7 @@ func (e *Engine) parties(t nat.Tuple) (from, to string) {
 	from, to = e.nameAt(t.Link, t.Src.Addr()), t.Dst.Addr().String()
 	if b := e.bindings.ByProxy(t.Dst.Addr()); b != nil {
 		to = e.nameOf(b.Endpoint)
-	} else if target, ok := e.behind(t.Proto, t.Dst); ok {
+	} else if target, ok := e.behind(t.Proto, e.called(t)); ok {
 		to = e.nameOf(target.Endpoint)
 	}
 	return from, to

@@ -68,7 +68,7 @@ drop wan0 `+d.addr.String()+`>sip.cesa.test no_rule
 drop lan0 > malformed
 refuse lan0 hosta.cesa.test>no\x1bone.cesa.test no_such_host`)
 	expect(t, "site B", strings.HasSuffix(atB[len(atB)-1], " hosta.cesa.test>hostb.cesb.test "), true)
-	expect(t, "the output, afterwards", w.a.out, Output(w.a))
+	expect(t, "the output, afterwards", w.a.out, Output(turner{w.a, w.a.Engine}))
 }
 
 func TestDifferenceLeavesOutPasswords(t *testing.T) {

@@ -108,7 +108,7 @@ func (e *Engine) isForWeb(a *arrival) bool {
 	if f, _ := e.forwardAt(nat.TCP, a.Dst); f != nil || m != nil && (e.portMaps[m] != nil || m.Contacted(a.Src.Addr())) {
 		return false
 	}
-	return a.link.kind == nat.Public && e.isOutside(a.Src.Addr()) || a.link.kind == nat.Local && e.isHostAddr(a.link, a.Src.Addr())
+	return a.link.kind == nat.Public && e.isFar(a.Src) || a.link.kind == nat.Local && e.isHostAddr(a.link, a.Src.Addr())
 }
 
 func (e *Engine) greet(a *arrival) error {

@@ -16,7 +16,6 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/stream"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
 	"customeredge/internal/state"
@@ -47,6 +46,7 @@ const (
 	lab
 	guest
 	tun
+	wan1
 )
 
 const (
@@ -145,10 +145,10 @@ func (w *world) route(from *simSite, link nat.Link, packet []byte) {
 		switch {
 		case link == tun:
 			from.peer.arrive(Packet{Link: tun, Data: packet})
-		case link != wan:
+		case link != wan && link != wan1:
 			w.inbox[place{from, link, dst}] = append(w.inbox[place{from, link, dst}], packet)
 		case w.a.isOurs(dst):
-			w.a.arrive(Packet{Link: wan, Data: packet})
+			w.a.arrive(Packet{Link: w.a.linkWith(dst).id(), Data: packet})
 		case w.b.isOurs(dst):
 			w.b.arrive(Packet{Link: wan, Data: packet})
 		default:
@@ -207,6 +207,8 @@ func (s *simSite) disk() (stored state.Snapshot) {
 			delete(hosts, nat.ID(c))
 		case state.Lease:
 			leases[c.ID] = c
+		case state.Loan:
+			stored.Loan = c
 		case state.ForgetLease:
 			delete(leases, uint64(c))
 		case state.Session:
@@ -272,6 +274,7 @@ func (s *simSite) interfaces() map[string]config.Interface {
 	}
 	return map[string]config.Interface{
 		"wan0": iface(wan, 1500, s.uplink),
+		"wan1": iface(wan1, 1500, prefixes("192.0.2.1/24")),
 		"lan0": iface(office, 1500, prefixes("10.1.0.1/24")),
 		"lan1": iface(lab, 1500, prefixes("10.1.0.1/24")),
 		"lan2": iface(guest, 1500, prefixes("10.2.0.1/16")),

@@ -5,7 +5,7 @@ import { $, el, fill, number, span, tag, two } from "./dom.js";
 
 const mono = (text) => el("span", "mono", text);
 const party = (name, address) => two(name || "–", address && mono(address.replace(/:0$/, "")));
-const pathKind = (path) => ["peer", "public"].find((kind) => path.startsWith(kind)) ?? "local";
+const pathKind = (path) => path.startsWith("transit") ? "public" : ["peer", "public"].find((kind) => path.startsWith(kind)) ?? "local";
 
 export const tables = {
   flows: {

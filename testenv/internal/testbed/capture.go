@@ -23,6 +23,7 @@ const captureBuffer = 64 << 20
 type Packet struct {
 	gopacket.Packet // from the IP header on
 
+	Time     time.Time
 	Outgoing bool
 	IP       *layers.IPv4
 	Src, Dst netip.AddrPort // the ports are 0 unless it is unfragmented TCP or UDP
@@ -64,7 +65,11 @@ func (h *Host) Capture(iface string) (*Capture, error) {
 		}
 		c.file = os.NewFile(uintptr(fd), "capture")
 		h.bed.own(c.file)
-		return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, captureBuffer), unix.Bind(fd, addr))
+		return errors.Join(
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, captureBuffer),
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
+			unix.Bind(fd, addr),
+		)
 	})
 	if err != nil {
 		return nil, fmt.Errorf("capture on %s %s: %w", h.Name, iface, err)
@@ -127,15 +132,18 @@ func (c *Capture) read(ctx context.Context, enough func() bool) error {
 }
 
 func (c *Capture) drain(fd int) error {
+	var stamp unix.Timespec
+	control := make([]byte, unix.CmsgSpace(binary.Size(stamp)))
 	for {
-		n, from, err := unix.Recvfrom(fd, c.buf, 0)
+		n, _, _, from, err := unix.Recvmsg(fd, c.buf, control, 0)
 		if errors.Is(err, unix.EAGAIN) {
 			break
 		} else if err != nil {
-			return os.NewSyscallError("recvfrom", err)
+			return os.NewSyscallError("recvmsg", err)
 		}
 		if link, ok := from.(*unix.SockaddrLinklayer); ok && link.Protocol == networkOrder(unix.ETH_P_IP) {
-			c.add(c.buf[:n], link.Pkttype == unix.PACKET_OUTGOING)
+			_, _ = binary.Decode(control[unix.CmsgLen(0):], binary.NativeEndian, &stamp) // it has that size
+			c.add(time.Unix(stamp.Unix()), c.buf[:n], link.Pkttype == unix.PACKET_OUTGOING)
 		}
 	}
 	stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS)
@@ -148,8 +156,8 @@ func (c *Capture) drain(fd int) error {
 	return nil
 }
 
-func (c *Capture) add(data []byte, outgoing bool) {
-	p := Packet{Packet: gopacket.NewPacket(data, layers.LayerTypeIPv4, gopacket.Default), Outgoing: outgoing}
+func (c *Capture) add(at time.Time, data []byte, outgoing bool) {
+	p := Packet{Packet: gopacket.NewPacket(data, layers.LayerTypeIPv4, gopacket.Default), Time: at, Outgoing: outgoing}
 	if p.IP, _ = p.NetworkLayer().(*layers.IPv4); p.IP == nil {
 		p.IP = new(layers.IPv4)
 	}

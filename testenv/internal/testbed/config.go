@@ -20,6 +20,7 @@ type Config struct {
 	Hosts         []*HostConfig        `yaml:"hosts,omitempty"`
 	DNS           DNSConfig            `yaml:"dns,omitzero"`
 	Peers         []*Peer              `yaml:"peers,omitempty"`
+	Anchor        string               `yaml:"anchor,omitempty"`
 	CETP          CETPConfig           `yaml:"cetp,omitzero"`
 	ALG           map[string]ALGConfig `yaml:"alg,omitempty"`
 	FastPath      bool                 `yaml:"fast_path"`
@@ -50,6 +51,7 @@ type LogConfig struct {
 type Uplink struct {
 	Interface string   `yaml:"interface"`
 	Pool      []string `yaml:"pool,omitempty,flow"`
+	Watch     []string `yaml:"watch,omitempty,flow"`
 }
 
 // A Realm is an entry of "realms".
@@ -143,6 +145,9 @@ type Peer struct {
 	Keys     []string `yaml:"key,omitempty,flow"` // with no CA either, that of the bed's gateway for Zone
 	CA       string   `yaml:"ca,omitempty"`
 	Locators []string `yaml:"locators,omitempty,flow"`
+
+	Transit        string `yaml:"transit,omitempty"`
+	DuplicateMedia bool   `yaml:"duplicate_media,omitempty"`
 }
 
 // CETPConfig is the "cetp" section.

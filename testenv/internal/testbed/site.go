@@ -42,6 +42,23 @@ func (t *Topology) AddSite(gateway, zone, uplink string) Site {
 // Site returns the site of a gateway that is already in the topology.
 func (t *Topology) Site(gateway string) Site { return Site{t, t.Node(gateway)} }
 
+// AddUplink adds the next of wan1, wan2, ..., on a network of its own behind "router",
+// which is .254 there.
+func (s Site) AddUplink(prefix string) {
+	c, router := s.node.Gateway, s.topo.Node("router")
+	name := fmt.Sprint("wan", len(c.Uplinks))
+	network, own := s.node.Name+"-"+name, netip.MustParsePrefix(prefix)
+	via := own.Addr().As4()
+	via[3] = 254
+	s.topo.Networks = append(s.topo.Networks, &Network{Name: network})
+	s.node.Interfaces = append(s.node.Interfaces, Interface{name, network, []netip.Prefix{own}})
+	s.node.Routes = append(s.node.Routes, Route{To: s.node.Routes[0].To, Via: netip.AddrFrom4(via), Metric: len(c.Uplinks)})
+	router.Interfaces = append(router.Interfaces, Interface{
+		fmt.Sprint("eth", len(router.Interfaces)), network, []netip.Prefix{netip.PrefixFrom(netip.AddrFrom4(via), own.Bits())},
+	})
+	c.Uplinks = append(c.Uplinks, &Uplink{Interface: name})
+}
+
 // AddRealm adds a realm in which the gateway has the address prefix. Its
 // interface is the next of lan0, lan1, ..., and its network is GATEWAY-REALM.
 func (s Site) AddRealm(name, prefix string) LAN {

@@ -51,9 +51,10 @@ type Interface struct {
 
 // A Route is an entry in a node's main table.
 type Route struct {
-	To  netip.Prefix
-	Via netip.Addr
-	MSS int // what TCP advertises on this route; 0 derives it from the MTU
+	To     netip.Prefix
+	Via    netip.Addr
+	Metric int
+	MSS    int // what TCP advertises on this route; 0 derives it from the MTU
 }
 
 // Addr returns the first address of the node's first interface. For a gateway,

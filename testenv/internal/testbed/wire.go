@@ -187,7 +187,7 @@ func configure(h *netlink.Handle, n *Node) error {
 		}
 	}
 	for _, r := range n.Routes {
-		if err := h.RouteAdd(&netlink.Route{Dst: ipNet(r.To), Gw: r.Via.AsSlice(), AdvMSS: r.MSS}); err != nil {
+		if err := h.RouteAdd(&netlink.Route{Dst: ipNet(r.To), Gw: r.Via.AsSlice(), Priority: r.Metric, AdvMSS: r.MSS}); err != nil {
 			return fmt.Errorf("route to %s: %w", r.To, err)
 		}
 	}

@@ -1,0 +1,117 @@
+package watch
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/miekg/dns"
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/sys/unix"
+)
+
+// A question is sent several times, and a late answer to any will do. So a slow or
+// lossy uplink is not taken for a dead one.
+const (
+	patience = 2500 * time.Millisecond
+	resend   = 500 * time.Millisecond
+)
+
+// check returns as soon as it knows how far an uplink leads.
+func check(ctx context.Context, u Uplink) reach {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	results := make(chan reach, len(u.Resolvers)+len(u.Hosts)+1)
+	best, asked := nowhere, 0
+	// The first to be asked usually answers, and the rest are then spared.
+	start := func(worth reach, q question) {
+		wait := min(time.Duration(asked), 1) * resend
+		asked++
+		wg.Go(func() {
+			if q.ask(ctx, u.Mark, wait) {
+				results <- worth
+			} else {
+				results <- nowhere
+			}
+		})
+	}
+	for _, r := range u.Resolvers {
+		start(internet, query(r))
+	}
+	for _, h := range u.Hosts {
+		start(internet, ping(h))
+	}
+	if u.Router.IsValid() {
+		start(router, ping(u.Router))
+	}
+	for ; asked > 0 && best < internet; asked-- {
+		best = max(best, <-results)
+	}
+	return best
+}
+
+// A question is a packet, and how to know its answer.
+type question struct {
+	network, address string
+	packet           []byte
+	answered         func(reply []byte) bool
+}
+
+// query takes any answer, even a refusal: it has come from the resolver.
+func query(resolver netip.AddrPort) question {
+	m := new(dns.Msg).SetQuestion(".", dns.TypeSOA)
+	packet, _ := m.Pack() // it cannot fail
+	return question{"udp4", resolver.String(), packet, func(reply []byte) bool { return bytes.HasPrefix(reply, packet[:2]) }}
+}
+
+// ping has identifier zero, which NAT never gives to a host.
+func ping(host netip.Addr) question {
+	token := []byte(rand.Text())
+	packet, _ := (&icmp.Message{Type: ipv4.ICMPTypeEcho, Body: &icmp.Echo{Data: token}}).Marshal(nil) // it cannot fail
+	return question{"ip4:icmp", host.String(), packet, func(reply []byte) bool {
+		// A raw socket gives the IP header too. An error would quote the token as well.
+		return bytes.HasSuffix(reply, token) && len(reply) >= len(packet) && len(reply)-len(packet) == int(reply[0]&0xf)*4 &&
+			reply[len(reply)-len(packet)] == byte(ipv4.ICMPTypeEchoReply)
+	}}
+}
+
+func (q question) ask(ctx context.Context, mark uint32, wait time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(wait):
+	}
+	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+		var setErr error
+		err := raw.Control(func(fd uintptr) { setErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(mark)) })
+		return errors.Join(err, setErr)
+	}}
+	c, err := dialer.DialContext(ctx, q.network, q.address)
+	if err != nil {
+		return false
+	}
+	defer c.Close()
+	defer context.AfterFunc(ctx, func() { c.Close() })()
+	reply := make([]byte, 512)
+	for ctx.Err() == nil {
+		_, _ = c.Write(q.packet) // an error is one more way to get no answer
+		_ = c.SetReadDeadline(time.Now().Add(resend))
+		for err = nil; ctx.Err() == nil && !errors.Is(err, os.ErrDeadlineExceeded); {
+			var n int
+			if n, err = c.Read(reply); err == nil && q.answered(reply[:n]) {
+				return true
+			}
+		}
+	}
+	return false
+}

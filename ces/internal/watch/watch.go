@@ -1,0 +1,114 @@
+// Package watch finds out which uplinks lead to the Internet. A modem keeps its
+// carrier up long after the line behind it has gone, so each is asked to prove it.
+package watch
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// Interval is the pause between two rounds of checks.
+	Interval = time.Second
+	// standbyInterval is for an uplink that is not needed, and may be metered.
+	standbyInterval = 30 * time.Second
+	// holdDown is how long an uplink must work again before it is used again.
+	holdDown = 10 * time.Second
+)
+
+// An Uplink is what to check, and how.
+type Uplink struct {
+	Name string
+	Up   bool
+	Mark uint32 // routes a socket by it
+
+	// An answer from any of these shows that it leads to the Internet.
+	Resolvers []netip.AddrPort // are asked for the root's SOA
+	Hosts     []netip.Addr     // are pinged
+	// Failing that, one from its router shows that it is better than nothing.
+	Router netip.Addr
+}
+
+// A reach is how far an uplink leads.
+type reach uint8
+
+const (
+	nowhere reach = iota
+	router
+	internet
+)
+
+type record struct {
+	reach   reach
+	checked time.Time
+	failed  bool
+	lastBad time.Time // when another last led further
+}
+
+// A Watcher remembers what it has seen of each uplink.
+type Watcher struct {
+	check   func(context.Context, Uplink) reach
+	records map[string]*record
+}
+
+// New returns a watcher that knows nothing yet.
+func New() *Watcher { return &Watcher{check: check} }
+
+// Round checks some of the uplinks, which are in order of preference, and names those
+// that have failed: that lead less far than another. It may take a few seconds.
+func (w *Watcher) Round(ctx context.Context, now time.Time, uplinks []Uplink) (failed []string) {
+	records := make(map[string]*record)
+	for _, u := range uplinks {
+		if records[u.Name] = w.records[u.Name]; records[u.Name] == nil {
+			records[u.Name] = new(record)
+		}
+	}
+	if w.records = records; len(uplinks) < 2 {
+		return nil
+	}
+	inUse := slices.IndexFunc(uplinks, func(u Uplink) bool { return !records[u.Name].failed })
+	fell := w.checkSome(ctx, now, uplinks, func(i int, r *record) bool { return i <= inUse || now.Sub(r.checked) >= standbyInterval })
+	if fell {
+		// The fault may be the resolver's, and the others no better off.
+		w.checkSome(ctx, now, uplinks, func(_ int, r *record) bool { return r.checked != now })
+	}
+
+	var furthest, furthestTrusted reach
+	for _, r := range records {
+		if furthest = max(furthest, r.reach); !r.failed {
+			furthestTrusted = max(furthestTrusted, r.reach)
+		}
+	}
+	for _, u := range uplinks {
+		r := records[u.Name]
+		if r.reach < furthest {
+			r.lastBad = now
+		}
+		if r.failed = r.reach < furthest || r.failed && furthestTrusted == furthest && inUse >= 0 && now.Sub(r.lastBad) < holdDown; r.failed {
+			failed = append(failed, u.Name)
+		}
+	}
+	return failed
+}
+
+// checkSome checks uplinks side by side, and reports whether any leads less far than it did.
+func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink, due func(int, *record) bool) (fell bool) {
+	var wg sync.WaitGroup
+	was := make([]reach, len(uplinks))
+	for i, u := range uplinks {
+		r := w.records[u.Name]
+		if was[i] = r.reach; !u.Up {
+			r.reach, r.checked = nowhere, time.Time{}
+		} else if due(i, r) {
+			wg.Go(func() { r.reach, r.checked = w.check(ctx, u), now })
+		}
+	}
+	wg.Wait()
+	for i, u := range uplinks {
+		fell = fell || w.records[u.Name].reach < was[i]
+	}
+	return fell
+}

@@ -1,0 +1,102 @@
+package ces
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"time"
+
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/watch"
+	"customeredge/cetp"
+	"customeredge/internal/kernel"
+	"customeredge/internal/mark"
+	"customeredge/nat"
+)
+
+// tellUplinks hands the uplinks of a plan to the CETP node and the watcher. The
+// kernel must have the plan already, as both send by its routes.
+func (g *gateway) tellUplinks(p kernel.Plan) error {
+	routers, err := kernel.Routers()
+	if err != nil {
+		return err
+	}
+	var locators []cetp.Uplink
+	var watched []watch.Uplink
+	for _, u := range g.machine.cfg.Uplinks {
+		locator, w := cetp.Uplink{Name: u.Interface}, watch.Uplink{Name: u.Interface, Hosts: u.Watch}
+		if i := slices.IndexFunc(p.Links, func(l kernel.Link) bool { return l.Name == u.Interface && l.Up }); i >= 0 {
+			l := p.Links[i]
+			for _, a := range l.Addrs {
+				locator.Addrs = append(locator.Addrs, a.Addr())
+			}
+			w.Up, w.Mark, w.Router = len(l.Addrs) > 0, mark.Service.On(l.Index), routers[l.Index]
+		}
+		locators, watched = append(locators, locator), append(watched, w)
+	}
+	g.node.SetUplinks(locators)
+	g.machine.watched.Store(&watched)
+	return nil
+}
+
+// outsideResolvers returns the first few upstreams that are reached by an uplink.
+func (g *gateway) outsideResolvers() (resolvers []netip.AddrPort) {
+	const few = 4
+	g.turn(func(e *engine.Engine, _ time.Time) {
+		resolvers = slices.DeleteFunc(g.dns.Upstreams(), func(r netip.AddrPort) bool { return !e.IsOutside(r.Addr()) })
+	})
+	return resolvers[:min(len(resolvers), few)]
+}
+
+// watchUplinks reports the uplinks that have failed, whenever they change.
+func (g *gateway) watchUplinks(ctx context.Context, report chan<- []string) {
+	watcher := watch.New()
+	var last []string
+	for ctx.Err() == nil {
+		uplinks, resolvers := slices.Clone(*g.machine.watched.Load()), g.outsideResolvers()
+		for i, u := range uplinks {
+			if len(u.Hosts) == 0 {
+				uplinks[i].Resolvers = resolvers
+			}
+		}
+		if failed := watcher.Round(ctx, time.Now(), uplinks); !slices.Equal(failed, last) && ctx.Err() == nil {
+			select {
+			case report <- failed:
+				last = failed
+			case <-ctx.Done():
+			}
+		}
+		select {
+		case <-time.After(watch.Interval):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (g *gateway) setFailed(failed []string) error {
+	m := &g.machine
+	for _, u := range m.cfg.Uplinks {
+		switch was, is := slices.Contains(m.failed, u.Interface), slices.Contains(failed, u.Interface); {
+		case is && !was:
+			g.counters.add("uplink", "failed")
+			g.log.Warn("an uplink has failed", "interface", u.Interface)
+		case was && !is:
+			g.log.Info("an uplink works again", "interface", u.Interface)
+		}
+	}
+	m.failed = failed
+	g.turn(func(e *engine.Engine, now time.Time) { e.SetFailed(now, failed) })
+	p := m.plan(m.ifaces)
+	g.announce(p)
+	return g.apply(p)
+}
+
+// plan is the plan for the latest config, and for what the watcher has found.
+func (m *machine) plan(ifaces map[string]config.Interface) kernel.Plan {
+	p := plan(m.cfg, ifaces)
+	for i, l := range p.Links {
+		p.Links[i].Failed = l.Kind == nat.Public && slices.Contains(m.failed, l.Name)
+	}
+	return p
+}

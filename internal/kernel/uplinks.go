@@ -1,0 +1,80 @@
+package kernel
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+
+	"customeredge/internal/mark"
+	"customeredge/nat"
+)
+
+// With several uplinks, two more kinds of rule steer the gateway's own DNS and CETP
+// sockets, and no other program's. One sends what has an uplink's address out by that
+// uplink. The other, while an uplink has failed, sends the rest to a detour: a copy of
+// the main table without that uplink's routes.
+
+var detourTable = int(mark.Service.On(0))
+
+func uplinkRules(p Plan) (rules []netlink.Rule) {
+	uplinks := p.links(nat.Public)
+	if len(uplinks) < 2 {
+		return nil
+	}
+	rule := func(priority, table int) *netlink.Rule {
+		r := netlink.NewRule()
+		r.Priority, r.Mark, r.Table, r.Protocol = priority, mark.Service.On(0), table, protocol
+		return r
+	}
+	for _, l := range uplinks {
+		for _, a := range l.Addrs {
+			r := rule(sourcePriority, table(l))
+			r.Src = ipNet(netip.PrefixFrom(a.Addr(), 32))
+			rules = append(rules, *r)
+		}
+	}
+	if slices.ContainsFunc(uplinks, hasFailed) {
+		rules = append(rules, *rule(detourPriority, detourTable))
+	}
+	return rules
+}
+
+func hasFailed(l Link) bool { return l.Failed }
+
+func detourRoutes(p Plan, all []netlink.Route) (routes []netlink.Route) {
+	if !slices.ContainsFunc(p.Links, hasFailed) {
+		return nil
+	}
+	done := make(map[int]bool)
+	for _, l := range p.Links {
+		done[int(l.Index)] = l.Failed
+	}
+	for _, r := range all {
+		for _, hop := range append([]*netlink.NexthopInfo{{LinkIndex: r.LinkIndex}}, r.MultiPath...) {
+			if link := hop.LinkIndex; link != 0 && !done[link] {
+				routes, done[link] = append(routes, routesBy(link, all)...), true
+			}
+		}
+	}
+	for i := range routes {
+		routes[i].Table, routes[i].Protocol = detourTable, protocol
+	}
+	return routes
+}
+
+// Routers returns the next hop of each link's default route, if it has one. A link
+// with no router, such as PPP, has the zero address.
+func Routers() (map[nat.Link]netip.Addr, error) {
+	all, err := dump(func() ([]netlink.Route, error) { return netlink.RouteList(nil, netlink.FAMILY_V4) })
+	routers := make(map[nat.Link]netip.Addr)
+	for _, r := range all {
+		for _, hop := range append([]*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw}}, r.MultiPath...) {
+			if prefixOf(r.Dst).Bits() == 0 && hop.LinkIndex != 0 {
+				router, _ := netip.AddrFromSlice(hop.Gw)
+				routers[nat.Link(hop.LinkIndex)] = router.Unmap()
+			}
+		}
+	}
+	return routers, err
+}

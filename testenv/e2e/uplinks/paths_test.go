@@ -1,0 +1,120 @@
+package uplinks
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"customeredge/internal/admin"
+	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/testbed"
+)
+
+// keepBusy sends payload both ways between the sites.
+func (w world) keepBusy() {
+	w.t.Helper()
+	bedtest.Must(w.Host("hosta").Start("ping", "-q", "-i", "0.2", "-w", "120", "hostb.cesb.test"))(w.t)
+}
+
+func isProbe(ip []byte) bool { return len(ip) == 28+240 && ip[28] == 0x50 }
+
+func TestPathsAreMeasuredAndTheBetterChosen(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "ping")
+	bed := bedtest.Wire(t, topology("gwb", "hostb"))
+	// Losing every nth, and only probes, makes the true share known.
+	bed.Line("gwa", fibre).Out.Set(testbed.Fault{Delay: 50 * time.Millisecond, Every: 5, Only: isProbe})
+	bed.Line("gwa", fibre).In.Set(testbed.Fault{Delay: 30 * time.Millisecond, Every: 8, Only: isProbe})
+	bed.Line("gwa", mobile).Set(testbed.Fault{Delay: 20 * time.Millisecond})
+	check(t, bed.Start(t.Context()))
+	w := world{bed, t, bed.Gateway("gwa"), bed.Gateway("gwb")}
+	w.awaitPaths(2)
+	w.keepBusy()
+	w.awaitUse(mobileAddr)
+
+	for g, loss := range map[*testbed.Gateway][2]float64{w.a: {20, 12.5}, w.b: {12.5, 20}} {
+		p := w.await(g, "enough probes", func(p admin.PeerDetail) bool { return p.Paths[0].Up && p.Paths[0].Probes >= 90 })
+		t.Logf("%s: %+v", g.Name, p.Paths)
+		bad, good := p.Paths[0], p.Paths[1]
+		for _, f := range [][2]float64{{bad.RTT, 80}, {bad.LossOut, loss[0]}, {bad.LossIn, loss[1]}, {good.RTT, 40}, {good.LossOut + good.LossIn, 0}, {p.RTT, 40}} {
+			if math.Abs(f[0]-f[1]) > f[1]/10 {
+				t.Errorf("%s reports %.1f for %.1f", g.Name, f[0], f[1])
+			}
+		}
+		if !good.InUse || bad.InUse {
+			t.Errorf("%s has gone back to the worse path", g.Name)
+		}
+	}
+	bedtest.Contains(t, bedtest.Must(w.a.CES(t.Context(), "peers"))(t), "wan0 to 198.51.100.2:7410: standby, rtt 8", "wan1 to 198.51.100.2:7410: in use, rtt 4", "% in, ipdv ")
+}
+
+// The mobile uplink is behind a carrier's NAT, so only site A can reach out by it.
+func TestMobileUplinkBehindNAT(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "ping", "nft", "curl")
+	const carrier = "198.51.100.254"
+	topo := testbed.Standard().Keep("dns", "router", "gwa", "hosta", "gwb", "hostb")
+	topo.Site("gwa").AddUplink("100.64.0.1/24")
+	topo.AddLine("gwa", fibre)
+	bed := bedtest.Wire(t, topo)
+	w := world{bed, t, bed.Gateway("gwa"), bed.Gateway("gwb")}
+	w.run("router", "nft", `table ip carrier { chain out { type nat hook postrouting priority 100; iifname eth2 masquerade random; }; }`)
+	check(t, w.Host("hosta").StartHTTP(80))
+	w.cut(fibre) // from the start
+	check(t, bed.Start(t.Context()))
+	w.awaitPaths(1)
+	bedtest.Contains(t, w.run("hostb", "curl", "-sS", "http://hosta.cesa.test"), "hosta sees ")
+
+	w.keepBusy()
+	w.mend(fibre)
+	w.awaitUse(fibreAddr)
+	w.cut(fibre)
+	w.await(w.b, "a connection by the carrier", func(p admin.PeerDetail) bool { return p.Connected && p.Address.Addr().String() == carrier })
+	bedtest.Contains(t, w.run("hostb", "curl", "-sS", "http://hosta.cesa.test"), "hosta sees ")
+	if lost := w.counter(w.a, "cetp.peer_lost"); lost > 0 {
+		t.Errorf("the connection was lost %d times, and not moved", lost)
+	}
+}
+
+func TestPublicFlowsUseALiveUplink(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "curl")
+	for name, watch := range map[string][]string{"by the resolver": nil, "by ping": {"198.51.100.100"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			topo := topology("hostd", "sippub")
+			for _, u := range topo.Node("gwa").Gateway.Uplinks {
+				u.Watch = watch
+			}
+			bed := bedtest.Start(t, topo)
+			w := world{bed, t, bed.Gateway("gwa"), nil}
+			awaitLive := func(want ...bool) {
+				t.Helper()
+				bedtest.Until(t, func() error {
+					uplinks := bedtest.Must(w.a.Status(t.Context()))(t).Uplinks
+					if !slices.EqualFunc(uplinks, want, func(u admin.Uplink, live bool) bool { return u.Live == live }) {
+						return fmt.Errorf("the uplinks are %+v", uplinks)
+					}
+					return nil
+				})
+			}
+			check(t, w.Host("hostd").StartHTTP(80))
+			check(t, w.Host("sippub").StartHTTP(80))
+			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://hostd.public.test"), "sees "+fibreAddr+":")
+
+			w.cut(fibre)
+			awaitLive(false, true)
+			// A name that is not in the cache.
+			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://sip.public.test"), "sees "+mobileAddr+":")
+			bedtest.Contains(t, bedtest.Must(w.a.CES(t.Context(), "status"))(t), "down [198.51.100.1]", "live [192.0.2.1]")
+			if watch != nil {
+				return
+			}
+			w.mend(fibre)
+			awaitLive(true, true)
+			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://hostd.public.test"), "sees "+fibreAddr+":")
+		})
+	}
+}
