@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"customeredge/internal/sockopt"
 )
 
 // maxUpstreamDatagram allows for an upstream that ignores the size that we advertise.
@@ -56,7 +58,7 @@ func (us *upstreams) roundTrip(ctx context.Context, network string, u *upstream,
 	if err != nil {
 		return nil, err
 	}
-	dialer := net.Dialer{Control: socketOptions("", us.mark)}
+	dialer := net.Dialer{Control: sockopt.Control("", us.mark)}
 	raw, err := dialer.DialContext(ctx, network, u.addr.String())
 	if err != nil {
 		return nil, err

@@ -7,9 +7,10 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"customeredge/internal/sockopt"
 )
 
 // A Listener is one address at which the server answers, on UDP and TCP port 53.
@@ -76,7 +77,7 @@ func open(l Listener, port uint16) (*sockets, error) {
 	if !l.Addr.IsValid() || l.Addr.IsUnspecified() {
 		return nil, errors.New("a listener needs an address of its own")
 	}
-	lc := net.ListenConfig{Control: socketOptions(l.Interface, l.Mark)}
+	lc := net.ListenConfig{Control: sockopt.Control(l.Interface, l.Mark)}
 	lc.SetMultipathTCP(false)
 	addr := netip.AddrPortFrom(l.Addr, port).String()
 	udp, err := lc.ListenPacket(context.Background(), "udp", addr)
@@ -103,20 +104,4 @@ func explainListen(l Listener, port uint16, err error) error {
 		remedy = "; run as root, or with CAP_NET_BIND_SERVICE and CAP_NET_ADMIN"
 	}
 	return fmt.Errorf("cannot serve DNS at %v on %q: %w%s", netip.AddrPortFrom(l.Addr, port), l.Interface, err, remedy)
-}
-
-// socketOptions binds a socket to a device and marks it. It skips either if given the zero value.
-func socketOptions(device string, mark uint32) func(network, address string, c syscall.RawConn) error {
-	return func(_, _ string, c syscall.RawConn) error {
-		var err error
-		controlErr := c.Control(func(fd uintptr) {
-			if device != "" {
-				err = unix.BindToDevice(int(fd), device)
-			}
-			if mark != 0 && err == nil {
-				err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(mark))
-			}
-		})
-		return errors.Join(controlErr, err)
-	}
 }

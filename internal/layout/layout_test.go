@@ -24,7 +24,7 @@ func imports(t *testing.T, dir string) []string {
 func TestLayers(t *testing.T) {
 	allowed := map[string][]string{
 		"nat":      nil,
-		"dnsproxy": {"internal/mmsg"},
+		"dnsproxy": {"internal/mmsg", "internal/sockopt"},
 		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
 		"cetp":     {"cetp/internal/multipath", "nat"},

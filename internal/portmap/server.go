@@ -9,11 +9,11 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/sockopt"
 	"customeredge/nat"
 )
 
@@ -130,18 +130,7 @@ func open(l Listener, port uint16) (*net.UDPConn, error) {
 	if !l.Addr.Is4() || l.Addr.IsUnspecified() {
 		return nil, errors.New("a listener needs an IPv4 address of its own")
 	}
-	lc := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) error {
-		var err error
-		controlErr := c.Control(func(fd uintptr) {
-			if l.Interface != "" {
-				err = unix.BindToDevice(int(fd), l.Interface)
-			}
-			if l.Mark != 0 && err == nil {
-				err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(l.Mark))
-			}
-		})
-		return errors.Join(controlErr, err)
-	}}
+	lc := net.ListenConfig{Control: sockopt.Control(l.Interface, l.Mark)}
 	conn, err := lc.ListenPacket(context.Background(), "udp4", netip.AddrPortFrom(l.Addr, port).String())
 	if errors.Is(err, unix.EADDRINUSE) {
 		err = fmt.Errorf("%w; stop the other server, such as miniupnpd, or turn port_mapping off", err)

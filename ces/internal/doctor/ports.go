@@ -13,11 +13,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/sockopt"
 	"customeredge/nat"
 )
 
@@ -86,10 +86,7 @@ func dnsRemedy(program string) string {
 }
 
 func (p place) bind(ctx context.Context) (err error) {
-	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
-		controlErr := c.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), p.device) })
-		return errors.Join(controlErr, err)
-	}}
+	config := net.ListenConfig{Control: sockopt.Control(p.device, 0)}
 	config.SetMultipathTCP(false)
 	var socket io.Closer
 	if p.network == "tcp" {
