@@ -50,11 +50,7 @@ func (c Client) Reload(ctx context.Context) error {
 
 // Block blocks a peer's host, or lifts its block.
 func (c Client) Block(ctx context.Context, r BlockRequest) (BlockResult, error) {
-	request, err := json.Marshal(r)
-	if err != nil {
-		return BlockResult{}, err
-	}
-	return call[BlockResult](ctx, c, http.MethodPost, "peers/block", request)
+	return call[BlockResult](ctx, c, http.MethodPost, "peers/block", r)
 }
 
 // Stop asks the gateway to exit, which it may do before it has answered.
@@ -73,7 +69,7 @@ func get[T any](ctx context.Context, c Client, route string) (T, error) {
 	return call[T](ctx, c, http.MethodGet, route, nil)
 }
 
-func call[T any](ctx context.Context, c Client, method, route string, request []byte) (document T, err error) {
+func call[T any](ctx context.Context, c Client, method, route string, request any) (document T, err error) {
 	body, err := c.do(ctx, method, route, request)
 	if err != nil {
 		return document, err
@@ -83,8 +79,15 @@ func call[T any](ctx context.Context, c Client, method, route string, request []
 	return document, err
 }
 
-func (c Client) do(ctx context.Context, method, route string, request []byte) (io.ReadCloser, error) {
-	req, err := http.NewRequestWithContext(ctx, method, "http://ces/v1/"+route, bytes.NewReader(request))
+// do sends request as JSON, unless it is nil, and returns the body of the answer.
+func (c Client) do(ctx context.Context, method, route string, request any) (io.ReadCloser, error) {
+	var document bytes.Buffer
+	if request != nil {
+		if err := json.NewEncoder(&document).Encode(request); err != nil {
+			return nil, err
+		}
+	}
+	req, err := http.NewRequestWithContext(ctx, method, "http://ces/v1/"+route, &document)
 	if err != nil {
 		return nil, err
 	}

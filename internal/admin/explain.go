@@ -2,7 +2,6 @@ package admin
 
 import (
 	"context"
-	"encoding/json"
 	"net/http"
 	"net/netip"
 
@@ -40,9 +39,5 @@ type Party struct {
 
 // Explain asks what would become of a first packet.
 func (c Client) Explain(ctx context.Context, q Question) (Explanation, error) {
-	request, err := json.Marshal(q)
-	if err != nil {
-		return Explanation{}, err
-	}
-	return call[Explanation](ctx, c, http.MethodPost, "explain", request)
+	return call[Explanation](ctx, c, http.MethodPost, "explain", q)
 }

@@ -14,8 +14,8 @@ import (
 	"customeredge/internal/backlog"
 )
 
-// TraceBacklog is how many events a slow reader can fall behind before it loses some.
-const TraceBacklog = 4096
+// traceBacklog is how many events a slow reader can fall behind before it loses some.
+const traceBacklog = 4096
 
 // A Verdict is the kind of an Event.
 type Verdict string
@@ -87,7 +87,7 @@ func serveTrace(w http.ResponseWriter, r *http.Request, g Gateway) {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	queue := backlog.New[Event](TraceBacklog)
+	queue := backlog.New[Event](traceBacklog)
 	detach, err := g.Trace(filter, queue)
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
@@ -118,11 +118,7 @@ func serveTrace(w http.ResponseWriter, r *http.Request, g Gateway) {
 // Trace calls attached once the gateway is tracing, and then show for each
 // event, until ctx ends or show fails.
 func (c Client) Trace(ctx context.Context, f Filter, attached func(), show func(Event) error) error {
-	request, err := json.Marshal(f)
-	if err != nil {
-		return err
-	}
-	body, err := c.do(ctx, http.MethodPost, "trace", request)
+	body, err := c.do(ctx, http.MethodPost, "trace", f)
 	if err != nil {
 		return err
 	}

@@ -43,7 +43,7 @@ func (g *traced) Trace(_ Filter, q *backlog.Queue[Event]) (func(), error) {
 
 // The events are all put while the reader reads nothing.
 func TestSlowReaderIsToldWhatItLost(t *testing.T) {
-	const total = 20 * TraceBacklog
+	const total = 20 * traceBacklog
 	path := filepath.Join(t.TempDir(), "s")
 	l, err := Listen(path)
 	if err != nil {
