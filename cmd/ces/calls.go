@@ -15,11 +15,11 @@ import (
 func callsCommand(o *ces.Options) *cobra.Command {
 	var asJSON bool
 	cmd := command("calls [NUMBER | CALL-ID]", "List calls in progress and recent ones with their quality, or show one in full", func(cmd *cobra.Command) error {
-		socket, err := ces.ControlSocket(o.ConfigFile)
+		client, err := gateway(o)
 		if err != nil {
 			return err
 		}
-		client, out := admin.Client(socket), cmd.OutOrStdout()
+		out := cmd.OutOrStdout()
 		if cmd.Flags().NArg() == 0 {
 			calls, err := client.Calls(cmd.Context())
 			if err != nil {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -21,7 +20,7 @@ func doctorCommand(o *ces.Options) *cobra.Command {
 		findings := ces.Diagnose(cmd.Context(), *o)
 		write := writeFindings
 		if asJSON {
-			write = writeFindingsAsJSON
+			write = writeJSON
 		}
 		if err := write(cmd.OutOrStdout(), findings); err != nil {
 			return err
@@ -50,11 +49,4 @@ func writeFindings(w io.Writer, findings []ces.Finding) error {
 	}
 	_, err := io.WriteString(w, text.String())
 	return err
-}
-
-func writeFindingsAsJSON(w io.Writer, findings []ces.Finding) error {
-	enc := json.NewEncoder(w)
-	enc.SetIndent("", "  ")
-	enc.SetEscapeHTML(false)
-	return enc.Encode(findings)
 }

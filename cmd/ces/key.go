@@ -1,8 +1,6 @@
 package main
 
 import (
-	"fmt"
-
 	"github.com/spf13/cobra"
 
 	"customeredge/ces"
@@ -28,15 +26,4 @@ func keyCommand(o *ces.Options) *cobra.Command {
 		}),
 	)
 	return cmd
-}
-
-// lineCommand prints the line that run returns.
-func lineCommand(name, summary string, run func(*cobra.Command) (string, error)) *cobra.Command {
-	return command(name, summary, func(cmd *cobra.Command) error {
-		line, err := run(cmd)
-		if err == nil {
-			_, err = fmt.Fprintln(cmd.OutOrStdout(), line)
-		}
-		return err
-	})
 }

@@ -1,22 +1,16 @@
 package main
 
 import (
-	"context"
-	"encoding/json"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"strconv"
-	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
-	"customeredge/internal/terminal"
 )
 
 func listCommands(o *ces.Options) []*cobra.Command {
@@ -26,47 +20,6 @@ func listCommands(o *ces.Options) []*cobra.Command {
 		listCommand(o, "bindings", "List the proxy addresses and whom they mean", admin.Client.Bindings, bindingRows),
 		listCommand(o, "flows", "List the flows and their translations", admin.Client.Flows, flowRows),
 	}
-}
-
-// listCommand prints a document from the running gateway, as a table or as JSON.
-func listCommand[T any](o *ces.Options, name, summary string, fetch func(admin.Client, context.Context) (T, error), rows func(T) [][]string) *cobra.Command {
-	var asJSON bool
-	cmd := command(name, summary, func(cmd *cobra.Command) error {
-		socket, err := ces.ControlSocket(o.ConfigFile)
-		if err != nil {
-			return err
-		}
-		document, err := fetch(admin.Client(socket), cmd.Context())
-		if err != nil {
-			return err
-		}
-		return show(cmd.OutOrStdout(), asJSON, document, rows)
-	})
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
-	return cmd
-}
-
-func show[T any](out io.Writer, asJSON bool, document T, rows func(T) [][]string) error {
-	if asJSON {
-		enc := json.NewEncoder(out)
-		enc.SetIndent("", "  ")
-		return enc.Encode(document)
-	}
-	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	for _, row := range rows(document) {
-		for i, text := range row {
-			row[i] = terminal.Cell(text)
-		}
-		fmt.Fprintln(w, strings.Join(row, "\t"))
-	}
-	return w.Flush()
-}
-
-func choose(b bool, yes, no string) string {
-	if b {
-		return yes
-	}
-	return no
 }
 
 func statusRows(s admin.Status) [][]string {

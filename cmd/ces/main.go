@@ -15,7 +15,6 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/alg/tftp"
 	"customeredge/ces"
-	"customeredge/internal/admin"
 )
 
 func main() {
@@ -37,21 +36,14 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.PersistentFlags().StringVarP(&options.ConfigFile, "config", "c", "/etc/ces/ces.yaml", "the site's config `FILE`")
-	root.AddCommand(runCommand(options), checkCommand(options), keyCommand(options), peersCommand(options), downCommand(options))
-	root.AddCommand(reloadCommand(options), explainCommand(options))
-	root.AddCommand(initCommand(options), doctorCommand(options), versionCommand(), manualCommand())
+	root.AddCommand(
+		initCommand(options), checkCommand(options), doctorCommand(options), keyCommand(options),
+		runCommand(options), reloadCommand(options), downCommand(options),
+		peersCommand(options), callsCommand(options), explainCommand(options), traceCommand(options),
+		voiceCommand(), versionCommand(), manualCommand(),
+	)
 	root.AddCommand(listCommands(options)...)
-	root.AddCommand(traceCommand(options), callsCommand(options), voiceCommand())
 	return root
-}
-
-func command(name, summary string, run func(*cobra.Command) error) *cobra.Command {
-	return &cobra.Command{
-		Use:   name,
-		Short: summary,
-		Args:  cobra.NoArgs,
-		RunE:  func(cmd *cobra.Command, _ []string) error { return run(cmd) },
-	}
 }
 
 func runCommand(o *ces.Options) *cobra.Command {
@@ -78,11 +70,11 @@ func checkCommand(o *ces.Options) *cobra.Command {
 
 func reloadCommand(o *ces.Options) *cobra.Command {
 	return lineCommand("reload", "Apply all of the config to the running gateway, or none of it", func(cmd *cobra.Command) (string, error) {
-		socket, err := ces.ControlSocket(o.ConfigFile)
+		client, err := gateway(o)
 		if err != nil {
 			return "", err
 		}
-		return "reloaded", admin.Client(socket).Reload(cmd.Context())
+		return "reloaded", client.Reload(cmd.Context())
 	})
 }
 

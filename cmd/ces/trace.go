@@ -27,7 +27,7 @@ func traceCommand(o *ces.Options) *cobra.Command {
 		if filter.Address, err = parseTraceAddress(address); err != nil {
 			return err
 		}
-		socket, err := ces.ControlSocket(o.ConfigFile)
+		client, err := gateway(o)
 		if err != nil {
 			return err
 		}
@@ -39,7 +39,7 @@ func traceCommand(o *ces.Options) *cobra.Command {
 			return err
 		}
 		attached := func() { fmt.Fprintln(cmd.ErrOrStderr(), "Tracing until Ctrl-C.", traceCaveat) }
-		if err := admin.Client(socket).Trace(cmd.Context(), filter, attached, show); !errors.Is(err, context.Canceled) {
+		if err := client.Trace(cmd.Context(), filter, attached, show); !errors.Is(err, context.Canceled) {
 			return err
 		}
 		return nil
