@@ -4,14 +4,11 @@
 //	key       the site's private key, as PKCS #8 in PEM
 //	key.next  likewise, the key that is to replace it, if there is one
 //	secret    32 random bytes in hexadecimal
-//	state.db  identities, bindings and the tag cursor; see record.go
+//	state.db  identities, bindings, leases, sessions and more; see record.go
 package state
 
 import (
 	"bytes"
-	"crypto/ed25519"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,43 +38,6 @@ func prepare(dir string) error {
 		return fmt.Errorf("%s has format %d, but this ces reads only up to %d; upgrade ces", dir, n, format)
 	}
 	return nil
-}
-
-// Key returns the site's private key, making it on first use.
-func Key(dir string) (ed25519.PrivateKey, error) { return keyIn(dir, "key") }
-
-func keyIn(dir, name string) (ed25519.PrivateKey, error) {
-	if err := prepare(dir); err != nil {
-		return nil, err
-	}
-	path := filepath.Join(dir, name)
-	data, err := readOrCreate(path, newKey)
-	if err != nil {
-		return nil, err
-	}
-	if key := parseKey(data); key != nil {
-		return key, nil
-	}
-	return nil, fmt.Errorf("%s is not an Ed25519 key in PEM; restore it, or remove it and give the new key to every peer", path)
-}
-
-func parseKey(data []byte) ed25519.PrivateKey {
-	block, _ := pem.Decode(data)
-	if block == nil {
-		return nil
-	}
-	parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
-	key, _ := parsed.(ed25519.PrivateKey)
-	return key
-}
-
-func newKey() ([]byte, error) {
-	_, key, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return nil, err
-	}
-	der, err := x509.MarshalPKCS8PrivateKey(key)
-	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
 }
 
 // readOrCreate reads a file, first creating it if it is missing. The file

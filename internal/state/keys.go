@@ -3,7 +3,9 @@ package state
 import (
 	"crypto/ed25519"
 	"crypto/rand"
+	"crypto/x509"
 	"encoding/hex"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,11 +14,51 @@ import (
 	"strings"
 )
 
-const nextKeyFile = "key.next"
+const (
+	keyFile     = "key"
+	nextKeyFile = "key.next"
+)
+
+// Key returns the site's private key, making it on first use.
+func Key(dir string) (ed25519.PrivateKey, error) { return keyIn(dir, keyFile) }
+
+func keyIn(dir, name string) (ed25519.PrivateKey, error) {
+	if err := prepare(dir); err != nil {
+		return nil, err
+	}
+	path := filepath.Join(dir, name)
+	data, err := readOrCreate(path, newKey)
+	if err != nil {
+		return nil, err
+	}
+	if key := parseKey(data); key != nil {
+		return key, nil
+	}
+	return nil, fmt.Errorf("%s is not an Ed25519 key in PEM; restore it, or remove it and give the new key to every peer", path)
+}
+
+func parseKey(data []byte) ed25519.PrivateKey {
+	block, _ := pem.Decode(data)
+	if block == nil {
+		return nil
+	}
+	parsed, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
+	key, _ := parsed.(ed25519.PrivateKey)
+	return key
+}
+
+func newKey() ([]byte, error) {
+	_, key, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return nil, err
+	}
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
+}
 
 // StoredKey returns the site's key, or nil if it cannot be read. It changes nothing.
 func StoredKey(dir string) ed25519.PrivateKey {
-	data, _ := os.ReadFile(filepath.Join(dir, "key"))
+	data, _ := os.ReadFile(filepath.Join(dir, keyFile))
 	return parseKey(data)
 }
 
@@ -31,7 +73,7 @@ func HasNextKey(dir string) bool {
 
 // SwitchKey makes the next key the site's, and destroys the one before.
 func SwitchKey(dir string) error {
-	if err := os.Rename(filepath.Join(dir, nextKeyFile), filepath.Join(dir, "key")); err != nil {
+	if err := os.Rename(filepath.Join(dir, nextKeyFile), filepath.Join(dir, keyFile)); err != nil {
 		return err
 	}
 	return syncDir(dir)

@@ -153,7 +153,7 @@ func TestDamageIsReportedAndLeftAlone(t *testing.T) {
 func TestOneGatewayAtATime(t *testing.T) {
 	dir := t.TempDir()
 	open(t, dir)
-	if _, _, err := Open(dir); !errors.Is(err, ErrLocked) {
+	if _, _, err := Open(dir); !errors.Is(err, errLocked) {
 		t.Errorf("got %v", err)
 	}
 	if _, err := Key(dir); err != nil {

@@ -16,8 +16,8 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// ErrLocked means that a running gateway has the directory.
-var ErrLocked = errors.New("in use by a running gateway")
+// errLocked means that a running gateway has the directory.
+var errLocked = errors.New("in use by a running gateway")
 
 // Nobody waits for a lease to be stored. So past a burst they go to disk at intervals,
 // and a crowd of calls does not keep it syncing.
@@ -58,7 +58,7 @@ func Open(dir string) (*Store, Snapshot, error) {
 		return nil, Snapshot{}, err
 	}
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, Snapshot{}, fmt.Errorf("%s is %w", dir, ErrLocked)
+		return nil, Snapshot{}, fmt.Errorf("%s is %w", dir, errLocked)
 	}
 	return nil, Snapshot{}, fmt.Errorf("%s is damaged (%w); restore it, or move it away to start with new identities and bindings", path, err)
 }
