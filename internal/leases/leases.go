@@ -1,4 +1,4 @@
-// Package leases reads and follows a dnsmasq lease file.
+// Package leases follows a dnsmasq lease file.
 package leases
 
 import (
@@ -33,17 +33,6 @@ type entry struct {
 }
 
 func (e entry) expired(now time.Time) bool { return e.expiry != 0 && e.expiry <= now.Unix() }
-
-// Read returns the unexpired leases in order of address, with no address or
-// name twice. A missing file has none, and lines that are not IPv4 leases are
-// skipped. It may catch dnsmasq in the middle of a write, which [Watch] allows for.
-func Read(path string, now time.Time) ([]Lease, error) {
-	text, err := readFile(path)
-	if err != nil {
-		return nil, err
-	}
-	return leasesOf(inForce(parse(text), now)), nil
-}
 
 func readFile(path string) (string, error) {
 	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe would block

@@ -30,15 +30,21 @@ func write(t *testing.T, path, text string) {
 	}
 }
 
+// readOnce is one poll of a watcher that has no earlier leases to wait for.
+func readOnce(path string, now time.Time) ([]Lease, error) {
+	text, err := readFile(path)
+	return leasesOf(inForce(parse(text), now)), err
+}
+
 func TestRead(t *testing.T) {
 	const want = "[{ 10.1.0.11 02:00:00:00:00:02} {laptop 10.1.0.12 02:00:00:ab:00:01} { 10.1.0.14 02:00:00:00:00:04} { 10.1.0.15 20-00:01}]"
 	path := filepath.Join(t.TempDir(), "leases")
-	if got, err := Read(path, time.Now()); got != nil || err != nil {
+	if got, err := readOnce(path, time.Now()); got != nil || err != nil {
 		t.Errorf("no file: %v, %v", got, err)
 	}
 	for _, text := range []string{sample, "\ufeff" + strings.ReplaceAll(sample, "\n", "\r\n")} {
 		write(t, path, text)
-		if got, err := Read(path, time.Unix(1000, 0)); fmt.Sprint(got) != want {
+		if got, err := readOnce(path, time.Unix(1000, 0)); fmt.Sprint(got) != want {
 			t.Errorf("got %v, %v", got, err)
 		}
 	}
@@ -52,7 +58,7 @@ func TestReadOfSomethingElse(t *testing.T) {
 		t.Fatal(err)
 	}
 	for path, want := range map[string]string{".": "not a plain file", "pipe": "not a plain file", "big": "larger than 8 MiB", "wide": "UTF-16"} {
-		if _, err := Read(path, time.Now()); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := readOnce(path, time.Now()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", path, err)
 		}
 	}

@@ -22,10 +22,13 @@ const (
 	longGrace  = 5 * time.Second // from one that is empty, gone, or cut short
 )
 
-// Watch calls changed with all the leases, as Read gives them: once at the
-// start, and whenever they differ. If the file cannot be read it calls failed,
-// once for each cause, and the leases stay until they expire. It returns when
-// ctx ends, and makes its calls on the caller's goroutine.
+// Watch calls changed with the unexpired leases, once at the start and whenever
+// they differ. They are in order of address, with no address or name twice. A
+// missing file has none, and lines that are not IPv4 leases are skipped.
+//
+// If the file cannot be read it calls failed, once for each cause, and the leases
+// stay until they expire. It returns when ctx ends, and makes its calls on the
+// caller's goroutine.
 func Watch(ctx context.Context, path string, changed func([]Lease), failed func(error)) {
 	w := watcher{path: path, changed: changed, failed: failed, started: time.Now()}
 	tick := time.NewTicker(pollEvery)
