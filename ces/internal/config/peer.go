@@ -43,7 +43,7 @@ func (d *decoder) peer(n node) Peer {
 			p.Keys = append(p.Keys, key)
 		}
 	}
-	p.Locators = each(d, locators, maxServers, withPort(cetpPort))
+	p.Locators = each(d, locators, maxServers, withPort(DefaultCETPPort))
 	if ports := n.get("transit"); !p.IsPattern() && set(d, &p.Transit, ports, parseTransit) {
 		d.claimTransit(ports.line, p.Transit)
 	}

@@ -32,10 +32,10 @@ const (
 	maxBindings = 1 << (32 - widestProxyPool)
 )
 
-const (
-	dnsPort  = 53
-	cetpPort = 7410
-)
+// DefaultCETPPort is where a gateway listens for peers, unless its config says otherwise.
+const DefaultCETPPort = 7410
+
+const dnsPort = 53
 
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
@@ -46,7 +46,7 @@ func (d *decoder) site(root node) {
 		StateDir:      paths.StateDir,
 		ControlSocket: paths.ControlSocket,
 		ProxyPool:     netip.MustParsePrefix("198.18.0.0/16"),
-		CETPPort:      cetpPort,
+		CETPPort:      DefaultCETPPort,
 		FastPath:      true,
 		MeterCalls:    true,
 		origin:        origin{file: d.file, lines: map[unique]int{}},

@@ -6,11 +6,9 @@ import (
 	"slices"
 	"strings"
 
+	"customeredge/ces/internal/config"
 	"customeredge/nat"
 )
-
-// defaultCETPPort need not be written in a locator.
-const defaultCETPPort = 7410
 
 // uplinkAddrs returns the address that each uplink announces.
 func (s Site) uplinkAddrs() []netip.Addr {
@@ -59,7 +57,11 @@ func (s Site) Introduction(key string) string {
 	fmt.Fprintf(&text, "\nGive these lines to each peer, for its config:\n\npeers:\n  - zone: %s\n    key: %q\n", s.Config.Zone, key)
 	var locators []string
 	for _, a := range s.uplinkAddrs() {
-		locators = append(locators, strings.TrimSuffix(netip.AddrPortFrom(a, s.Config.CETPPort).String(), fmt.Sprint(":", defaultCETPPort)))
+		if port := s.Config.CETPPort; port == config.DefaultCETPPort {
+			locators = append(locators, a.String())
+		} else {
+			locators = append(locators, netip.AddrPortFrom(a, port).String())
+		}
 	}
 	if len(locators) > 0 {
 		fmt.Fprintf(&text, "    locators: [%s]\n", strings.Join(locators, ", "))

@@ -69,7 +69,7 @@ func remedyFor(cause string) string {
 
 // namedPeers leaves out the patterns, which stand for no site in particular.
 func (s Site) namedPeers() []config.Peer {
-	return slices.DeleteFunc(slices.Clone(s.Config.Peers), func(p config.Peer) bool { return strings.HasPrefix(p.Zone, "*") })
+	return slices.DeleteFunc(slices.Clone(s.Config.Peers), config.Peer.IsPattern)
 }
 
 // tryPeers goes only as far as TCP. To prove our key would make a peer take us
