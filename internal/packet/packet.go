@@ -4,6 +4,7 @@ package packet
 import (
 	"encoding/binary"
 	"errors"
+	"iter"
 	"net/netip"
 
 	"customeredge/nat"
@@ -105,7 +106,7 @@ func checkOptions(opts []byte) error {
 
 // options yields the kind and value of each IP or TCP option, up to the first
 // that is malformed.
-func options(b []byte) func(yield func(byte, []byte) bool) {
+func options(b []byte) iter.Seq2[byte, []byte] {
 	const end, nop = 0, 1
 	return func(yield func(byte, []byte) bool) {
 		for len(b) > 1 && b[0] != end {
