@@ -1,5 +1,6 @@
 // Package admin is the API on a gateway's control socket: its JSON documents,
-// its server and its client.
+// its server and its client. The page, the logs and the doctor show the gateway
+// through the same types.
 package admin
 
 import (

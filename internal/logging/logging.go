@@ -1,4 +1,4 @@
-// Package logging writes a gateway's log, and its log of NAT mappings.
+// Package logging writes a gateway's log, and its records of NAT mappings and calls.
 package logging
 
 import (

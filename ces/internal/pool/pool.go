@@ -83,7 +83,7 @@ type hold struct {
 	// retries or more clients, so once one has claimed, the rest get only grace.
 	queries int
 	claimed bool
-	open    bool
+	open    bool // it counts as waste if it ends now; see expect
 }
 
 func (h *hold) live(now time.Time) bool { return now.Sub(h.asked) < HoldTime }
