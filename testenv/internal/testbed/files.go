@@ -1,14 +1,11 @@
 package testbed
 
 import (
-	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"os"
-	"strings"
 )
 
 // filesDir is the directory that a host's HTTP and FTP servers share.
@@ -48,43 +45,4 @@ func (h *Host) StartHTTP(port uint16) error {
 	h.bed.own(server)
 	go server.Serve(l) //nolint:errcheck // It ends with an error when the bed closes it.
 	return nil
-}
-
-// With isolate_network, sessions would leave the host's namespace and outlive
-// the bed.
-const vsftpdConfig = `listen=YES
-background=NO
-anonymous_enable=YES
-no_anon_password=YES
-anon_root=%[1]s/files
-secure_chroot_dir=%[1]s/empty
-write_enable=YES
-anon_upload_enable=YES
-anon_umask=022
-connect_from_port_20=YES
-max_per_ip=0
-isolate=NO
-isolate_network=NO
-seccomp_sandbox=NO
-xferlog_enable=YES
-log_ftp_protocol=YES
-vsftpd_log_file=%[1]s/ftp.log
-`
-
-// StartFTP starts vsftpd on port 21. Anyone may download the published files,
-// and upload to incoming/, which is files/incoming in the host's folder.
-// Settings are further lines of vsftpd.conf, such as "pasv_min_port=50000".
-func (h *Host) StartFTP(ctx context.Context, settings ...string) (*Process, error) {
-	conf := fmt.Sprintf(vsftpdConfig, h.Path()) + strings.Join(settings, "\n") + "\n"
-	incoming := h.Path(filesDir, "incoming")
-	err := errors.Join(
-		h.WriteFile("vsftpd.conf", []byte(conf)),
-		os.MkdirAll(h.Path("empty"), 0o755),
-		os.MkdirAll(incoming, 0o755),
-		os.Chmod(incoming, 0o777),
-	)
-	if err != nil {
-		return nil, err
-	}
-	return h.StartServer(ctx, "tcp", 21, "vsftpd", h.Path("vsftpd.conf"))
 }

@@ -3,6 +3,7 @@ package testbed
 import (
 	"context"
 	"fmt"
+	"strings"
 )
 
 // The root is a local zone, so a name that the bed lacks gets NXDOMAIN at once.
@@ -22,6 +23,11 @@ const unboundConfig = `server:
 	local-zone: "." static
 	local-zone: "%[2]s." static
 	local-data: "%[2]s. 60 SOA dns.%[2]s. hostmaster.%[2]s. 1 3600 600 86400 60"
+`
+
+const strictResolverConfig = `	qname-minimisation: yes
+	qname-minimisation-strict: yes
+	use-caps-for-id: yes
 `
 
 const unboundSite = `server:
@@ -49,10 +55,21 @@ func (b *Bed) StartResolvers(ctx context.Context) error {
 // given in zone file form, and asks each gateway's uplink for that site's zone.
 // It logs each reply to unbound.log.
 func (h *Host) StartResolver(ctx context.Context, records ...string) (*Process, error) {
-	conf := fmt.Appendf(nil, unboundConfig, h.Addr(), PublicZone)
+	var settings strings.Builder
 	for _, r := range append(h.bed.topo.publicRecords(), records...) {
-		conf = fmt.Appendf(conf, "\tlocal-data: '%s'\n", r)
+		fmt.Fprintf(&settings, "\tlocal-data: '%s'\n", r)
 	}
+	return h.startUnbound(ctx, settings.String())
+}
+
+// StartStrictResolver starts an unbound that knows only the sites, minimises the
+// names that it asks for, and mixes their case.
+func (h *Host) StartStrictResolver(ctx context.Context) (*Process, error) {
+	return h.startUnbound(ctx, strictResolverConfig)
+}
+
+func (h *Host) startUnbound(ctx context.Context, settings string) (*Process, error) {
+	conf := append(fmt.Appendf(nil, unboundConfig, h.Addr(), PublicZone), settings...)
 	for _, g := range h.bed.gateways {
 		conf = fmt.Appendf(conf, unboundSite, g.Config.Zone, g.Addr())
 	}

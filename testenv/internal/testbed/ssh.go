@@ -9,24 +9,6 @@ import (
 	"strings"
 )
 
-const strictResolverConfig = `	qname-minimisation: yes
-	qname-minimisation-strict: yes
-	use-caps-for-id: yes
-`
-
-// StartStrictResolver is like StartResolver, but minimises the names that it
-// asks for, and mixes their case.
-func (h *Host) StartStrictResolver(ctx context.Context) (*Process, error) {
-	conf := fmt.Appendf(nil, unboundConfig+strictResolverConfig, h.Addr(), PublicZone)
-	for _, g := range h.bed.gateways {
-		conf = fmt.Appendf(conf, unboundSite, g.Config.Zone, g.Addr())
-	}
-	if err := h.WriteFile("unbound.conf", conf); err != nil {
-		return nil, err
-	}
-	return h.StartServer(ctx, "udp", 53, "unbound", "-d", "-c", h.Path("unbound.conf"))
-}
-
 // SSHUser is the account on a host that runs StartSSH.
 const SSHUser = "tester"
 
