@@ -42,15 +42,23 @@ func rootCommand() *cobra.Command {
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
 	o := new(options)
-	root.PersistentFlags().StringVarP(&o.name, "name", "n", "default", "which bed; demo, matrix and bench make their own")
+	root.PersistentFlags().StringVarP(&o.name, "name", "n", "default", "which bed; the checks and benchmarks make their own")
 	root.PersistentFlags().StringVar(&o.ces, "ces", "", "the ces binary (default: the one beside testenv, or in PATH)")
 	root.AddCommand(
 		upCommand(o), downCommand(o), listCommand(),
 		shellCommand(o), execCommand(o), captureCommand(o),
-		demoCommand(o), matrixCommand(o), benchCommand(o), poolCommand(o),
-		scaleCommand(o), soakCommand(o), voiceCommand(o),
+		demoCommand(o), matrixCommand(o), soakCommand(o),
+		benchCommand(o), poolCommand(o), scaleCommand(o), voiceCommand(o),
 	)
 	return root
+}
+
+// locate returns a PreRunE that finds the gateway's binary.
+func (o *options) locate(ces *string) func(*cobra.Command, []string) error {
+	return func(*cobra.Command, []string) (err error) {
+		*ces, err = o.findCES()
+		return err
+	}
 }
 
 // findCES returns the absolute path of the gateway's binary.

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"customeredge/testenv/internal/demo"
+	"customeredge/testenv/internal/matrix"
+	"customeredge/testenv/internal/soak"
+	"customeredge/testenv/internal/testbed"
+)
+
+func demoCommand(o *options) *cobra.Command {
+	var ces string
+	return &cobra.Command{
+		Use:     "demo",
+		Short:   "Show DNS, HTTP, FTP and a call between two sites, checking each step",
+		Args:    cobra.NoArgs,
+		PreRunE: o.locate(&ces),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return demo.Run(cmd.Context(), cmd.OutOrStdout(), ces) },
+	}
+}
+
+func matrixCommand(o *options) *cobra.Command {
+	var opt matrix.Options
+	cmd := &cobra.Command{
+		Use:     "matrix [SUITE...]",
+		Short:   "Call between phones and SIP servers in every place, and print the results",
+		Args:    cobra.OnlyValidArgs,
+		PreRunE: o.locate(&opt.CES),
+		RunE: func(cmd *cobra.Command, names []string) error {
+			suites := slices.DeleteFunc(matrix.Suites(), func(s matrix.Suite) bool {
+				return len(names) > 0 && !slices.Contains(names, s.Name)
+			})
+			return matrix.Report(cmd.Context(), cmd.OutOrStdout(), suites, opt)
+		},
+	}
+	for _, s := range matrix.Suites() {
+		cmd.ValidArgs = append(cmd.ValidArgs, s.Name)
+	}
+	cmd.Flags().DurationVar(&opt.Timeout, "timeout", testbed.Patience, "how long a run may take")
+	cmd.Flags().BoolVar(&opt.NoALG, "no-alg", false, "switch the SIP ALG off, to see what fails without it")
+	return cmd
+}
+
+func soakCommand(o *options) *cobra.Command {
+	var opt soak.Options
+	cmd := &cobra.Command{
+		Use:     "soak",
+		Short:   "Run mixed traffic with faults, and check that nothing is corrupted or leaked",
+		Args:    cobra.NoArgs,
+		PreRunE: o.locate(&opt.CES),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return soak.Run(cmd.Context(), cmd.OutOrStdout(), opt) },
+	}
+	cmd.Flags().DurationVar(&opt.Length, "time", 20*time.Minute, "length of the traffic; 90s has time for each fault")
+	cmd.Flags().Uint64Var(&opt.Seed, "seed", 1, "for the order of the faults")
+	return cmd
+}
