@@ -55,6 +55,7 @@ func TestSplitGivesUp(t *testing.T) {
 		start + "l: 1\r\nl: 2\r\n\r\n":                          errLength,
 		start + "l: -1\r\n\r\n":                                 errLength,
 		start + "l: 9999999999\r\n\r\n":                         errLongMessage,
+		start + "l: 65536\r\n\r\n":                              errLongMessage,
 		start + strings.Repeat("x", maxHead):                    errLongHead,
 	} {
 		if _, err := split([]byte(data)); !errors.Is(err, want) {

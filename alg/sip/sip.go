@@ -38,9 +38,9 @@ const (
 // Limits on a message. One that is past them counts as malformed.
 const (
 	maxHead       = 32 << 10
-	maxMessage    = 256 << 10
-	maxFields     = 256 // addresses in headers
-	maxBodyFields = 256 // addresses in SDP
+	maxMessage    = 64 << 10 // all that UDP, or the gateway's TCP editing, can carry
+	maxFields     = 256      // addresses in headers
+	maxBodyFields = 256      // addresses in SDP
 	maxStreams    = 32
 	maxNesting    = 4 // of multipart bodies
 )
