@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
+	"regexp"
 	"runtime"
 	"slices"
+	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -21,7 +24,7 @@ const flowsPerProbe = 100
 
 // memory is in bytes.
 type memory struct {
-	process int // the most that has been resident
+	process int // the most that has been resident, the program's own pages included
 	maps    int
 	slabs   int // of the whole machine
 }
@@ -36,8 +39,22 @@ func (s *site) memory() (memory, error) {
 	maps, mapsErr := s.gw.Daemon.MapBytes()
 	resident, residentErr := testbed.ProcNumber(fmt.Sprintf("/proc/%d/status", s.gw.Daemon.PID()), "VmHWM")
 	slabs, slabsErr := testbed.ProcNumber("/proc/meminfo", "SUnreclaim")
-	return memory{resident << 10, maps, slabs << 10}, errors.Join(mapsErr, residentErr, slabsErr)
+	mapped, mappedErr := mappedMaps(s.gw.Daemon.PID())
+	return memory{(resident - mapped) << 10, maps, slabs << 10}, errors.Join(mapsErr, residentErr, slabsErr, mappedErr)
 }
+
+// mappedMaps returns how many of a process's resident kilobytes are eBPF maps, which
+// are counted already. A ring buffer is even mapped twice.
+func mappedMaps(pid int) (total int, err error) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/smaps", pid))
+	for _, m := range mapResidence.FindAllSubmatch(text, -1) {
+		n, _ := strconv.Atoi(string(m[1])) // the pattern admits only digits
+		total += n
+	}
+	return total, err
+}
+
+var mapResidence = regexp.MustCompile(`(?s)anon_inode:bpf-map\n.*?Rss: +(\d+)`)
 
 // flowCost opens 2n flows, and returns the daemon's time for each. They are pings,
 // whose timeout is short, so the tables are as they were when it returns.
