@@ -24,6 +24,7 @@ import (
 	"time"
 
 	"customeredge/cetp/internal/multipath"
+	"customeredge/internal/sockopt"
 )
 
 const (
@@ -147,7 +148,7 @@ func (l *link) race(life, ctx context.Context, ways []multipath.Way) (*conn, err
 }
 
 func (l *link) connect(life, ctx context.Context, way multipath.Way) (*conn, error) {
-	dialer, locator := net.Dialer{Control: l.node.markSocket, KeepAlive: -1}, way.To
+	dialer, locator := net.Dialer{Control: sockopt.Control("", l.node.config.Mark), KeepAlive: -1}, way.To
 	if way.From.Is4() {
 		dialer.LocalAddr = &net.TCPAddr{IP: way.From.AsSlice()}
 	}

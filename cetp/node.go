@@ -8,11 +8,11 @@ import (
 	"net"
 	"net/netip"
 	"sync"
-	"syscall"
 
 	"github.com/miekg/dns"
-	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/tun"
+
+	"customeredge/internal/sockopt"
 )
 
 // Config describes a Node. Its functions are called from several goroutines.
@@ -97,7 +97,7 @@ func (n *Node) listenTCP() error {
 	if err := n.config.check(); err != nil {
 		return err
 	}
-	lc := net.ListenConfig{Control: n.markSocket, KeepAlive: -1}
+	lc := net.ListenConfig{Control: sockopt.Control("", n.config.Mark), KeepAlive: -1}
 	lc.SetMultipathTCP(false)
 	listener, err := lc.Listen(context.Background(), "tcp", fmt.Sprintf(":%d", n.config.Port))
 	if err != nil {
@@ -108,18 +108,6 @@ func (n *Node) listenTCP() error {
 }
 
 func (n *Node) port() uint16 { return n.listener.Addr().(*net.TCPAddr).AddrPort().Port() }
-
-// markSocket sets the mark. Accepted sockets inherit the listener's.
-func (n *Node) markSocket(_, _ string, raw syscall.RawConn) error {
-	if n.config.Mark == 0 {
-		return nil
-	}
-	var setErr error
-	err := raw.Control(func(fd uintptr) {
-		setErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(n.config.Mark))
-	})
-	return errors.Join(err, setErr)
-}
 
 // Run serves until ctx is done, when it returns nil, or the TUN device fails.
 // It closes everything, and no event follows its return. Call it once.

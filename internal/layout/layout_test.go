@@ -27,7 +27,7 @@ func TestLayers(t *testing.T) {
 		"dnsproxy": {"internal/mmsg", "internal/sockopt"},
 		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
-		"cetp":     {"cetp/internal/multipath", "nat"},
+		"cetp":     {"cetp/internal/multipath", "internal/sockopt", "nat"},
 	}
 	algs, err := filepath.Glob(root + "/alg/*/*.go")
 	if err != nil || len(algs) == 0 {

@@ -9,13 +9,13 @@ import (
 	"net/netip"
 	"os"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
-	"golang.org/x/sys/unix"
+
+	"customeredge/internal/sockopt"
 )
 
 // A question is sent several times, and a late answer to any will do. So a slow or
@@ -91,11 +91,7 @@ func (q question) ask(ctx context.Context, mark uint32, wait time.Duration) bool
 		return false
 	case <-time.After(wait):
 	}
-	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
-		var setErr error
-		err := raw.Control(func(fd uintptr) { setErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(mark)) })
-		return errors.Join(err, setErr)
-	}}
+	dialer := net.Dialer{Control: sockopt.Control("", mark)}
 	c, err := dialer.DialContext(ctx, q.network, q.address)
 	if err != nil {
 		return false
