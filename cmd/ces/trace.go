@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"net/netip"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/inet"
 	"customeredge/internal/terminal"
 )
 
@@ -23,7 +23,7 @@ func traceCommand(o *ces.Options) *cobra.Command {
 	var address string
 	var asJSON bool
 	cmd := command("trace", "Show each verdict and ALG edit as it happens", func(cmd *cobra.Command) (err error) {
-		filter.Host = strings.TrimSuffix(strings.ToLower(filter.Host), ".")
+		filter.Host = inet.Canonical(filter.Host)
 		if filter.Address, err = parseTraceAddress(address); err != nil {
 			return err
 		}

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"customeredge/internal/inet"
 	"customeredge/internal/kernel"
 )
 
@@ -26,8 +27,7 @@ var (
 	notInLabel     = regexp.MustCompile(`[^a-z0-9]+`)
 	plainWord      = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9._-]*$`)
 
-	sharedSpace = netip.MustParsePrefix("100.64.0.0/10")
-	proxyPools  = []string{"198.18.0.0/16", "198.19.0.0/16", "100.127.0.0/16", "10.255.0.0/16", "172.31.0.0/16"}
+	proxyPools = []string{"198.18.0.0/16", "198.19.0.0/16", "100.127.0.0/16", "10.255.0.0/16", "172.31.0.0/16"}
 )
 
 // Zone proposes a zone for a host name. It is under .internal, which no one can
@@ -66,7 +66,7 @@ func Config(c Choices, machine []kernel.Candidate) (string, error) {
 	}
 
 	var text strings.Builder
-	fmt.Fprintf(&text, "zone: %s\n\nuplinks:\n", scalar(strings.TrimSuffix(strings.ToLower(c.Zone), ".")))
+	fmt.Fprintf(&text, "zone: %s\n\nuplinks:\n", scalar(inet.Canonical(c.Zone)))
 	for _, name := range uplinks {
 		fmt.Fprintf(&text, "  - interface: %s  # %s\n", scalar(name), describe(addrs[name]))
 	}
@@ -93,9 +93,7 @@ const hostsAdvice = `
 
 // unfit says why an interface is unlikely to be a realm, or returns "".
 func unfit(iface kernel.Candidate) string {
-	private := func(p netip.Prefix) bool {
-		return !p.IsSingleIP() && (p.Addr().IsPrivate() || sharedSpace.Contains(p.Addr()))
-	}
+	private := func(p netip.Prefix) bool { return !p.IsSingleIP() && inet.IsPrivate(p.Addr()) }
 	switch {
 	case iface.Default:
 		return "has a default route"

@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"customeredge/internal/inet"
 )
 
 var (
@@ -88,14 +90,14 @@ func (d *decoder) updateKey(n node) UpdateKey {
 }
 
 func parseKeyName(s string) (string, error) {
-	if s = Canonical(s); !tsigName.MatchString(s) || len(s) > maxName {
+	if s = inet.Canonical(s); !tsigName.MatchString(s) || len(s) > maxName {
 		return "", errors.New("is not a key's name; write a DNS name of letters, digits, hyphens and underscores")
 	}
 	return s, nil
 }
 
 func parseAlgorithm(s string) (string, error) {
-	if s = Canonical(s); !slices.Contains(tsigAlgorithms, s) {
+	if s = inet.Canonical(s); !slices.Contains(tsigAlgorithms, s) {
 		return "", fmt.Errorf("is not supported; use one of %s", strings.Join(tsigAlgorithms, ", "))
 	}
 	return s, nil

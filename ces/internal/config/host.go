@@ -7,6 +7,7 @@ import (
 
 	"customeredge/ces/internal/policy"
 	"customeredge/cetp"
+	"customeredge/internal/inet"
 )
 
 func (d *decoder) hosts(n node) []Host {
@@ -68,7 +69,7 @@ func (d *decoder) realmOf(owner node, what string) (realm string) {
 		// The mistake is elsewhere, and has been reported.
 	case n.kind != absent:
 		set(d, &realm, n, func(s string) (string, error) {
-			if s = Canonical(s); !slices.Contains(names, s) {
+			if s = inet.Canonical(s); !slices.Contains(names, s) {
 				return "", fmt.Errorf(`is not under "realms"; %s`, d.choose(s, names))
 			}
 			return s, nil
@@ -116,7 +117,7 @@ func (d *decoder) ports(n node, verb string) []policy.Service {
 }
 
 func (d *decoder) parseSource(s string) (policy.Source, error) {
-	s = Canonical(s)
+	s = inet.Canonical(s)
 	if kind := keyword(s); kind != 0 {
 		return policy.Source{Kind: kind}, nil
 	}

@@ -8,6 +8,7 @@ import (
 	"unicode"
 
 	"customeredge/ces/internal/policy"
+	"customeredge/internal/inet"
 )
 
 const (
@@ -24,9 +25,6 @@ var (
 
 	errKeyword = errors.New(`has a meaning of its own in "from"; choose another name`)
 )
-
-// Canonical is how names are compared and stored.
-func Canonical(name string) string { return strings.TrimSuffix(strings.ToLower(name), ".") }
 
 // keyword returns the source that a word stands for, or zero.
 func keyword(word string) policy.SourceKind {
@@ -61,7 +59,7 @@ func checkDNSName(name string, limit int) error {
 }
 
 func parseZone(s string) (string, error) {
-	s = Canonical(s)
+	s = inet.Canonical(s)
 	if numericEnd.MatchString(s) {
 		return "", errors.New("ends in a number; write a DNS name, such as office.example.com")
 	}
@@ -69,7 +67,7 @@ func parseZone(s string) (string, error) {
 }
 
 func parseHostName(s string) (string, error) {
-	s = Canonical(s)
+	s = inet.Canonical(s)
 	if err := checkDNSName(s, maxName); err != nil {
 		return "", err
 	}
@@ -91,7 +89,7 @@ func IsHostLabel(name string) bool {
 }
 
 func parseRealmName(s string) (string, error) {
-	switch s = Canonical(s); {
+	switch s = inet.Canonical(s); {
 	case !realmLabel.MatchString(s):
 		return "", errors.New("is not a valid realm name; use up to 63 ASCII letters, digits, hyphens and underscores")
 	case keyword(s) != 0:

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"customeredge/ces/internal/policy"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -49,7 +50,7 @@ func (d *decoder) webNames(n node) []string {
 }
 
 func (d *decoder) parseWebName(s string) (string, error) {
-	switch s = Canonical(s); {
+	switch s = inet.Canonical(s); {
 	case !strings.Contains(s, ".") || numericEnd.MatchString(s):
 		return "", errors.New("is not a full name; write it as in www.example.com")
 	case strings.HasSuffix(s, "."+d.c.Zone):

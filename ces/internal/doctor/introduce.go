@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"customeredge/ces/internal/config"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -22,8 +23,7 @@ func (s Site) uplinkAddrs() []netip.Addr {
 }
 
 func (s Site) publicAddrs() []netip.Addr {
-	carrierNAT := netip.MustParsePrefix("100.64.0.0/10")
-	return slices.DeleteFunc(s.uplinkAddrs(), func(a netip.Addr) bool { return a.IsPrivate() || carrierNAT.Contains(a) })
+	return slices.DeleteFunc(s.uplinkAddrs(), inet.IsPrivate)
 }
 
 // notDelegable says why the public DNS cannot lead here, or returns "".

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"customeredge/alg"
-	"customeredge/ces/internal/config"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -97,7 +97,7 @@ func (f *follower) decode(from alg.Side, a alg.Addr, u alg.Use) (t nat.Target, f
 // decodeName returns the endpoint or the address that a name stands for.
 func (f *follower) decodeName(name string, u alg.Use) (ep nat.Endpoint, addr netip.Addr, firstHand bool) {
 	e := f.e
-	label, zone, _ := strings.Cut(config.Canonical(name), ".")
+	label, zone, _ := strings.Cut(inet.Canonical(name), ".")
 	ours := zone == e.cfg.Zone
 	if !ours && !e.isPeer(zone) {
 		return ep, addr, false

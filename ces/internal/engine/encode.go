@@ -9,6 +9,7 @@ import (
 
 	"customeredge/alg"
 	"customeredge/cetp"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -109,14 +110,10 @@ func (c *encoding) pinhole(t nat.Target) (*nat.Pinhole, error) {
 	return hole, err
 }
 
-var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")
-
-func isPrivate(a netip.Addr) bool { return a.IsPrivate() || carrierNAT.Contains(a) }
-
 // isPublicThirdParty reports whether the target is on the Internet. A private
 // address is someone's inner one, unless the flow's own party has such a one.
 func (c *encoding) isPublicThirdParty() bool {
-	private := func(ep nat.Endpoint) bool { return isPrivate(ep.Addr) }
+	private := func(ep nat.Endpoint) bool { return inet.IsPrivate(ep.Addr) }
 	ep := c.target.Endpoint
 	return ep.IsPublic() && (!private(ep) || private(c.Party(alg.Client).Endpoint) || private(c.Party(alg.Server).Endpoint))
 }

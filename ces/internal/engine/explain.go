@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"customeredge/alg"
-	"customeredge/ces/internal/config"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -26,10 +26,10 @@ func (e *Engine) Explain(now time.Time, q admin.Question) (admin.Explanation, <-
 	e.now = now
 	r := route{tuple: nat.Tuple{Proto: q.Proto}}
 	r.caller.Port, r.callee.Port = explainPort, q.Port
-	if err := e.imagineCaller(&r, config.Canonical(q.From)); err != nil {
+	if err := e.imagineCaller(&r, inet.Canonical(q.From)); err != nil {
 		return admin.Explanation{}, nil, err
 	}
-	err := e.imagineCallee(&r, config.Canonical(q.To))
+	err := e.imagineCallee(&r, inet.Canonical(q.To))
 	if err == nil && r.callee.Endpoint.Kind == nat.Peer && r.caller.host.id == 0 {
 		err = fmt.Errorf("only a host that this gateway has seen can call %s", q.To)
 	}

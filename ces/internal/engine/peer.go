@@ -10,6 +10,7 @@ import (
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -180,7 +181,7 @@ func (e *Engine) endSessionsOf(h *host) { e.sessions.CloseHost(h.id) }
 // peer to do the same. It returns how many sessions that ended.
 func (e *Engine) Block(now time.Time, name string, d time.Duration) (int, error) {
 	e.now = now
-	label, zone, _ := strings.Cut(config.Canonical(name), ".")
+	label, zone, _ := strings.Cut(inet.Canonical(name), ".")
 	if !e.isPeer(zone) {
 		return 0, errors.New("it is not the full name of a peer's host")
 	}

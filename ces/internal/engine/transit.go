@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"customeredge/cetp"
+	"customeredge/internal/inet"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -126,7 +127,7 @@ func (e *Engine) openTransit(a *arrival) (*nat.Flow, error) {
 		switch dst := a.Dst.Addr(); {
 		case !t.Has(back.Dst):
 			return nil, transitPort
-		case !e.isOutside(dst), isPrivate(dst) && !isPrivate(t.Public):
+		case !e.isOutside(dst), inet.IsPrivate(dst) && !inet.IsPrivate(t.Public):
 			return nil, tunnelDestination
 		}
 	} else if t := e.transitAt(a.Dst); t != nil && a.link.kind == nat.Public {

@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"customeredge/internal/inet"
 )
 
 // How often a path is probed.
@@ -74,9 +76,7 @@ func (s *set) connect(now time.Time, pair Pair, w Way) *path {
 	return p
 }
 
-var carrierNAT = netip.MustParsePrefix("100.64.0.0/10")
-
-func isPrivate(a netip.Addr) bool { return a.IsPrivate() || a.IsLoopback() || carrierNAT.Contains(a) }
+func isPrivate(a netip.Addr) bool { return inet.IsPrivate(a) || a.IsLoopback() }
 
 func (s *set) setUplinks(now time.Time, uplinks []Uplink) {
 	changed := !slices.EqualFunc(uplinks, s.uplinks, func(a, b Uplink) bool { return slices.Equal(a.Addrs, b.Addrs) })
