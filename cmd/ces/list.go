@@ -33,6 +33,7 @@ func statusRows(s admin.Status) [][]string {
 		{"flows", strconv.Itoa(s.Flows)},
 		{"mappings", strconv.Itoa(s.Mappings)},
 		{"pinholes", strconv.Itoa(s.Pinholes)},
+		{"leases", strconv.Itoa(s.Leases)},
 		{"holds", strconv.Itoa(s.Holds)},
 		{"ties", strconv.Itoa(s.Ties)},
 		{"port maps", strconv.Itoa(s.PortMaps)},
