@@ -40,11 +40,11 @@ func (g *gateway) openCalls() error {
 
 func (g *gateway) reportStreams(reports []cetp.StreamReport) map[string]time.Duration {
 	g.turn(func(e *engine.Engine, _ time.Time) { e.ReportStreams(reports) })
-	pings := make(map[string]time.Duration)
+	rtts := make(map[string]time.Duration)
 	for _, p := range g.node.Peers() {
-		pings[p.Zone] = p.RTT
+		rtts[p.Zone] = p.RTT
 	}
-	return pings
+	return rtts
 }
 
 // meterCalls logs its errors, as no fault in measuring should stop the gateway.

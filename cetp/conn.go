@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"os"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -35,7 +34,6 @@ type conn struct {
 	trust  *trust         // ours, when the connection was made
 
 	made time.Time
-	rtt  atomic.Int64 // nanoseconds; zero until the first pong
 
 	ctx  context.Context
 	fail context.CancelCauseFunc // closes the socket; the first cause is kept
@@ -62,12 +60,6 @@ func unmapped(tcp net.Addr) netip.AddrPort {
 	a := tcp.(*net.TCPAddr).AddrPort()
 	return netip.AddrPortFrom(a.Addr().Unmap(), a.Port())
 }
-
-// clock is the request number of a ping, which the pong brings back: microseconds,
-// going round every 71 minutes.
-func (c *conn) clock() uint32 { return uint32(time.Since(c.made).Microseconds()) }
-
-func (c *conn) ping() { c.send(Message{kind: kindPing, request: c.clock()}) }
 
 func (c *conn) write(m Message) error {
 	_, err := c.stream.Write(m.appendTo(nil))
@@ -127,16 +119,20 @@ func (c *conn) writeLoop() error {
 	if err := c.stream.SetWriteDeadline(time.Time{}); err != nil {
 		return err
 	}
-	ping := time.NewTicker(pingInterval)
+	quiet := pingInterval
+	if !c.dialed.IsValid() {
+		quiet += time.Second // so that our pongs serve as our pings
+	}
+	ping := time.NewTicker(quiet)
 	defer ping.Stop()
-	c.ping()
 	for {
 		select {
 		case <-c.ctx.Done():
 			return nil
 		case <-ping.C:
-			c.ping()
+			c.send(Message{kind: kindPing})
 		case <-c.wake:
+			ping.Reset(quiet)
 			c.mu.Lock()
 			batch := c.queue
 			c.queue = nil
@@ -163,7 +159,6 @@ func (c *conn) readLoop() error {
 			c.send(Message{kind: kindPong, request: m.request})
 			continue
 		case m.kind == kindPong:
-			c.rtt.Store(int64(max(c.clock()-m.request, 1)) * int64(time.Microsecond))
 			continue
 		}
 		select {

@@ -150,11 +150,11 @@ type PeerState struct {
 
 	// Of the connection, if there is one.
 	Address netip.AddrPort
-	RTT     time.Duration
 	Key     ed25519.PublicKey
 	Expires time.Time // zero if the key is pinned
 
-	Paths []Path // in order of preference; they outlive a connection
+	Paths []Path        // in order of preference; they outlive a connection
+	RTT   time.Duration // of the one in use
 
 	// The last connection that we refused to someone who claimed the zone.
 	Rejection  string
@@ -169,10 +169,10 @@ func (n *Node) Peers() []PeerState {
 	states := make(map[string]PeerState)
 	for zone, l := range n.links {
 		s := l.state
-		if c := l.current.Load(); c != nil {
-			s.RTT = time.Duration(c.rtt.Load())
-		}
 		s.Paths = pathsOf(l.paths.Load())
+		if i := slices.IndexFunc(s.Paths, func(p Path) bool { return p.InUse }); i >= 0 {
+			s.RTT = s.Paths[i].RTT
+		}
 		states[zone] = s
 	}
 	for _, r := range n.rejections {

@@ -18,9 +18,7 @@ func (e *Engine) Peer(s cetp.PeerState) admin.PeerDetail {
 		Sessions: summary.Sessions, Blocks: []admin.Block{}, Paths: []admin.PeerPath{},
 	}
 	for _, path := range s.Paths {
-		if p.Paths = append(p.Paths, describePath(path)); path.InUse && path.Up {
-			p.RTT = milliseconds(path.RTT)
-		}
+		p.Paths = append(p.Paths, describePath(path))
 	}
 	if i := slices.IndexFunc(e.transits, func(t *transit) bool { return t.zone == s.Zone }); i >= 0 {
 		p.Transit = describeTransit(e.transits[i].Transit)

@@ -1,6 +1,9 @@
 package multipath
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // A path's cost is a time: its round trip, twice its jitter, and these.
 const (
@@ -58,8 +61,11 @@ func cost(pair Pair, f Figures) time.Duration {
 	// One lost probe among a few says little.
 	f.In.Lost, f.Out.Lost = max(f.In.Lost-1, 0), max(f.Out.Lost-1, 0)
 	loss := time.Duration(100 * max(f.In.Share(), f.Out.Share()) * float64(lossCost))
-	return f.RTT + 2*f.jitter + loss + rankCost*time.Duration(pair.Local+pair.Remote)
+	return f.RTT + 2*f.jitter + loss + rankCost*time.Duration(pair.Local.rank()+pair.Remote.rank())
 }
+
+// rank puts slot zero last, as it may lead by any of the uplinks.
+func (s Slot) rank() int { return cmp.Or(int(s), MaxUplinks+1) }
 
 func oneIf(b bool) int {
 	if b {

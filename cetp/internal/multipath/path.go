@@ -134,6 +134,7 @@ func (p *path) setWay(w Way) {
 	}
 	if !p.heard.IsZero() && (w.From != p.way.From || w.To.Addr() != p.way.To.Addr()) {
 		p.moves++
+		p.window = nil // it may be another line altogether
 	}
 	p.way, p.due, p.owed, p.answers = w, true, nil, nil
 }

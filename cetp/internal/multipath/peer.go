@@ -97,9 +97,9 @@ func (p *Peer) step() (wake time.Time) {
 	p.update(func(now time.Time) {
 		p.busy.Store(false) // first, so that no packet goes unnoticed
 		if p.loaded.Swap(false) {
-			p.set.busyUntil = now.Add(busyTime)
+			p.set.notePayload(now)
 		}
-		p.busy.Store(now.Before(p.set.busyUntil))
+		p.busy.Store(p.set.busy(now))
 		wake = p.set.step(now, func(w Way, out probe) {
 			if p.weDuplicate {
 				out.Flags |= flagDuplicate

@@ -16,8 +16,13 @@ const (
 	idleInterval    = 10 * time.Second       // in use, with no payload; this holds a NAT open
 	spareInterval   = 25 * time.Second       // not in use, with no payload
 
-	// busyTime is how long a peer counts as busy after a packet of payload.
-	busyTime = 5 * time.Second
+	// turnTime is how much longer each waits for the other to ask on an idle path.
+	turnTime = 500 * time.Millisecond
+
+	// After payload, a peer counts as busy for as long as payload had been coming,
+	// within these. So a lone keep-alive, or a scan of an anchor, costs few probes.
+	leastBusy   = 250 * time.Millisecond
+	longestBusy = 5 * time.Second
 )
 
 // An Uplink is one of our ways out. It has no addresses while it is down.
@@ -42,8 +47,8 @@ type set struct {
 	private  bool                       // the peer was reached at a private address
 	paths    []*path
 
-	connected bool
-	busyUntil time.Time
+	connected                 bool
+	firstPayload, lastPayload time.Time // with no pause of longestBusy between
 
 	choice
 }
@@ -158,6 +163,18 @@ func (s *set) hear(at time.Time, by Way, in *probe, newest bool) {
 	s.choose(at)
 }
 
+// notePayload is called within a step of each packet of payload.
+func (s *set) notePayload(now time.Time) {
+	if now.Sub(s.lastPayload) > longestBusy {
+		s.firstPayload = now
+	}
+	s.lastPayload = now
+}
+
+func (s *set) busy(now time.Time) bool {
+	return now.Sub(s.lastPayload) < min(max(s.lastPayload.Sub(s.firstPayload), leastBusy), longestBusy)
+}
+
 // step sends the probes that are due, and returns when to call it again.
 func (s *set) step(now time.Time, send func(Way, probe)) time.Time {
 	s.choose(now)
@@ -193,9 +210,14 @@ func (s *set) describe(out probe) probe {
 func (s *set) nextAsk(now time.Time, p *path) time.Time {
 	interval := s.interval(now, p)
 	due := p.lastAsk.Add(interval)
-	if !s.leads && interval < longestHold {
+	switch {
+	case interval < longestHold && !s.leads:
 		// While the peer keeps asking, our answers serve as our probes.
 		due = later(due, p.lastSent.Add(interval), p.heard.Add(interval*3/2))
+	case interval > longestHold && p.state == Up:
+		// An answer held so long gives no round trip, so the two take turns to ask.
+		waits := 2*oneIf(p.lastAsk.Equal(p.lastSent)) + oneIf(!s.leads)
+		due = p.lastSent.Add(interval + turnTime*time.Duration(waits))
 	}
 	if n := len(p.owed); p.state != Down && n > 0 && n < strikes {
 		// Settle a doubt quickly.
@@ -209,7 +231,7 @@ func (s *set) nextAsk(now time.Time, p *path) time.Time {
 func later(times ...time.Time) time.Time { return slices.MaxFunc(times, time.Time.Compare) }
 
 func (s *set) interval(now time.Time, p *path) time.Duration {
-	switch busy := now.Before(s.busyUntil); {
+	switch busy := s.busy(now); {
 	case !busy && !s.connected:
 		return forgiveTime // dialing will find the peer first
 	case !busy && p == s.best:

@@ -125,8 +125,8 @@ func TestProbeRates(t *testing.T) {
 		busy        bool
 		least, most int // a minute, from each side
 	}{
-		"idle":          {1, false, 6, 12},
-		"idle with two": {2, false, 8, 18},
+		"idle":          {1, false, 5, 6},
+		"idle with two": {2, false, 7, 9},
 		"busy":          {1, true, 235, 250},
 		"busy with two": {2, true, 1400, 1500},
 	} {
@@ -137,6 +137,35 @@ func TestProbeRates(t *testing.T) {
 		s.run(time.Minute)
 		if min(s.a.sent, s.b.sent) < c.least || max(s.a.sent, s.b.sent) > c.most || s.a.changes+s.b.changes != 0 {
 			t.Errorf("%s: sent %d and %d, with %d changes", name, s.a.sent, s.b.sent, s.a.changes+s.b.changes)
+		}
+	}
+}
+
+func TestLonePacketCostsFewProbes(t *testing.T) {
+	s := newSim(0, 2, 1)
+	s.busy = false
+	s.run(33 * time.Second)
+	s.a.sent, s.b.sent, s.busy = 0, 0, true
+	s.run(ms)
+	s.busy = false
+	if s.run(longestBusy); s.a.sent+s.b.sent > 20 {
+		t.Errorf("sent %d and %d", s.a.sent, s.b.sent)
+	}
+}
+
+func TestIdleSidesBothMeasureAndBothMove(t *testing.T) {
+	for seed := range uint64(8) {
+		s := newSim(seed, 2, 1)
+		s.busy = false
+		s.run(5 * time.Second)
+		s.a.wire(1).delay = 8 * ms
+		s.run(time.Minute + time.Duration(seed/4)*idleInterval)
+		if a, b := s.a.best.window.figures().RTT, s.b.best.window.figures().RTT; a != 20*ms || b != 20*ms {
+			t.Errorf("seed %d: the round trips are %v and %v", seed, a, b)
+		}
+		s.a.wire(1).cutOut, s.a.wire(1).cutIn = seed/2%2 == 0, seed/2%2 == 1
+		if took := s.until(time.Minute, s.using(2, 1)); took > idleInterval+4*turnTime {
+			t.Errorf("seed %d: took %v", seed, took)
 		}
 	}
 }
@@ -173,5 +202,33 @@ func TestPrivateLocatorIsNotProbed(t *testing.T) {
 	s.run(time.Second)
 	if p := s.b.path(Pair{1, 2}); p.seq != 0 || s.b.locators[1].Addr() != private {
 		t.Errorf("sent %d probes to %v", p.seq, p.way.To)
+	}
+}
+
+// It may well lead by the metered uplink.
+func TestAnotherWayOutComesLast(t *testing.T) {
+	s := newSim(0, 2, 1)
+	a, b := netip.MustParseAddr("2001:db8::a"), netip.MustParseAddr("2001:db8::b")
+	s.a.wires[a], s.b.wires[b] = &wire{}, &wire{}
+	s.a.connect(s.now, Pair{}, Way{a, netip.AddrPortFrom(b, port)})
+	s.b.connect(s.now, Pair{}, Way{b, netip.AddrPortFrom(a, 0)})
+	for _, slot := range []Slot{1, 2} {
+		if s.run(5 * time.Second); !s.using(slot, 1)() {
+			t.Errorf("using %v and %v, want uplink %d", s.a.best.Pair, s.b.best.Pair, slot)
+		}
+		s.a.wire(slot).cutOut = true
+	}
+	if s.run(time.Second); !s.using(0, 0)() {
+		t.Errorf("using %v and %v, with both uplinks cut", s.a.best.Pair, s.b.best.Pair)
+	}
+}
+
+func TestReorderedUplinksAreMeasuredAfresh(t *testing.T) {
+	s := newSim(0, 2, 1)
+	s.a.wire(1).loss = 0.1
+	s.run(40 * time.Second)
+	s.a.setUplinks(s.now, []Uplink{s.a.uplinks[1], s.a.uplinks[0]})
+	if s.run(4 * time.Second); !s.using(1, 1)() || s.a.best.window.figures().Out.Lost > 0 {
+		t.Errorf("using %v and %v, with %+v", s.a.best.Pair, s.b.best.Pair, s.a.best.window.figures())
 	}
 }

@@ -102,10 +102,10 @@ func (s *sim) until(limit time.Duration, done func() bool) time.Duration {
 		})
 		for i, x := range []*side{s.a, s.b} {
 			if s.busy {
-				if !s.now.Before(x.busyUntil) {
+				if !x.busy(s.now) {
 					x.wake = s.now
 				}
-				x.busyUntil = s.now.Add(busyTime)
+				x.notePayload(s.now)
 			}
 			if !s.now.Before(x.wake) {
 				x.wake = x.step(s.now, func(w Way, p probe) { s.send(x, []*side{s.b, s.a}[i], w, p) })
