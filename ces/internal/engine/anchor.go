@@ -3,6 +3,7 @@ package engine
 import (
 	"net/netip"
 
+	"customeredge/alg"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
 	"customeredge/internal/state"
@@ -51,6 +52,21 @@ func (e *Engine) setLoan(zone string, t cetp.Transit) {
 	e.linkAnchor()
 	for _, h := range e.hosts.byName {
 		e.allot(h)
+	}
+	e.leaveUplinksForAnchor()
+}
+
+// leaveUplinksForAnchor takes from registrations the ports that they got before the
+// site had an anchor. Each renewal would otherwise go by them, for ever.
+func (e *Engine) leaveUplinksForAnchor() {
+	for hole, g := range e.grants {
+		m, h := hole.Mapping(), e.hostOf(hole.Target.Endpoint)
+		if m == nil || h == nil || g.purpose != alg.Signalling || e.loan.Has(m.Public()) {
+			continue
+		}
+		if l, err := e.exit(h); err == nil && l == e.anchor {
+			hole.SetMapping(nil)
+		}
 	}
 }
 

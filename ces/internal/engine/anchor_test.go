@@ -1,12 +1,14 @@
 package engine
 
 import (
+	"fmt"
 	"net/netip"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
 
+	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
@@ -182,4 +184,44 @@ func TestOneHostLeavesSomeLentPorts(t *testing.T) {
 	}
 	w.a.expectDrop(portsShare, func() { c.open(nat.UDP, 2000, d.at(80)) })
 	expect(t, "another host", w.machine("hosta").source(1000), "198.51.100.2")
+}
+
+func TestAnchorIsAHopOfItsOwn(t *testing.T) {
+	w := anchoredWorld(t)
+	c, d := w.machine("hostc"), w.machine("hostd")
+	c.open(nat.UDP, 1000, d.at(80))
+	probe := opener(nat.UDP, netip.AddrPortFrom(w.a.loan.Tag, d.receive().Src.Port()), d.at(80))
+	probe.TTL = 1
+	w.b.arrive(Packet{Link: tun, Data: probe.Bytes()})
+	w.settle()
+	expect(t, "the hop", c.expectError(11, 0, d.at(80)).Src.Addr(), addr("198.51.100.2"))
+}
+
+func TestAnchorsHostLearnsTheTunnelsMTU(t *testing.T) {
+	w := anchoredWorld(t)
+	b, lent := w.machine("hostb"), addrPort("198.51.100.2:20000")
+	w.b.expectDrop(tooBig, func() {
+		b.send(packettest.Spec{Proto: nat.UDP, Src: b.at(1000), Dst: lent, Payload: make([]byte, 1450), DF: true}.Bytes())
+	})
+	b.expectError(3, 4, lent)
+}
+
+// Its lease would otherwise keep it on the uplink for as long as it was renewed.
+func TestRegistrationMovesToANewAnchor(t *testing.T) {
+	w := newWorld(t)
+	w.b.reload("{zone: cesa.test, ", "{zone: cesa.test, "+lentPorts)
+	c, d := w.machine("hostc"), w.machine("hostd")
+	register := func(seq string) netip.AddrPort {
+		c.udp(5060, d.at(5060), sipMessage("REGISTER sip:x.test SIP/2.0", seq+" REGISTER", "", "10.1.0.121", ""))
+		return d.receive().Src
+	}
+	expect(t, "at first", register("1").Addr(), addr("198.51.100.1"))
+	w.a.reload("zone: cesa.test\n", "zone: cesa.test\nanchor: cesb.test\n")
+	expect(t, "the source is lent", isLent(register("2")), true)
+}
+
+func TestExplainKnowsWhosePortItIs(t *testing.T) {
+	w := anchoredWorld(t)
+	_, _, err := w.b.Explain(w.now, admin.Question{From: "203.0.113.4", To: "198.51.100.2", Proto: nat.TCP, Port: 20000})
+	expect(t, "it names the site", strings.Contains(fmt.Sprint(err), "lent to cesa.test"), true)
 }

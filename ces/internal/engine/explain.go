@@ -152,6 +152,9 @@ func (e *Engine) imagineCallee(r *route, to string) error {
 		}
 	}
 	r.tuple.Dst = netip.AddrPortFrom(dst, r.callee.Port)
+	if t := e.transitAt(r.tuple.Dst); t != nil && r.caller.host == nil {
+		return fmt.Errorf("%v is lent to %s, which gets all that is sent there; ask that gateway", r.tuple.Dst, t.zone)
+	}
 	if r.caller.host == nil {
 		err = e.routeInbound(r)
 	} else {

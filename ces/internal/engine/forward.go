@@ -178,6 +178,9 @@ func (e *Engine) start(a *arrival) (*nat.Flow, error) {
 func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {
 	to := f.Ends[from.Other()].Tuple()
 	out := e.links[to.Link]
+	if e.tunnel != nil && e.transitAt(to.Src) != nil {
+		out = e.tunnel // see turnOut
+	}
 	follower := e.followers[f]
 	switch {
 	case a.TTL() <= 1:

@@ -52,10 +52,13 @@ func (e *Engine) translateError(a *arrival) error {
 }
 
 // errorSource returns the address from which the gateway reports a problem to
-// someone on l who sent to dst. Outside our realms it has none but that.
+// someone on l who sent to dst. Outside our realms and transit it has none but that.
 func (e *Engine) errorSource(l *link, sender, dst netip.Addr) netip.Addr {
 	if p, ok := l.subnet(sender); ok && l.kind == nat.Local {
 		return p.Addr()
+	}
+	if t := e.byTag[sender]; t != nil {
+		return t.Public
 	}
 	return dst
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -24,8 +25,9 @@ func (e *Engine) Status() admin.Status {
 		EnginePackets: e.forwarded,
 		Counters:      make(map[string]uint64),
 	}
-	for _, l := range e.uplinks {
-		u := admin.Uplink{Interface: l.name, Live: e.isLive(l), Addresses: []netip.Addr{}}
+	for _, c := range e.cfg.Uplinks {
+		l := cmp.Or(e.uplinkNamed(c.Interface), new(link))
+		u := admin.Uplink{Interface: c.Interface, Live: e.isLive(l), Addresses: []netip.Addr{}}
 		for _, p := range l.Addrs {
 			u.Addresses = append(u.Addresses, p.Addr())
 		}

@@ -164,7 +164,7 @@ func (e *Engine) turnIn(a *arrival) error {
 	if !t.Has(src) {
 		return transitPort
 	}
-	a.link = e.linkWith(a.Dst.Addr())
+	a.link = cmp.Or(e.linkWith(a.Dst.Addr()), e.uplinks[0])
 	a.Link = a.link.id()
 	a.Rewrite(src, a.Dst)
 	return nil

@@ -40,15 +40,24 @@ func (e *Engine) leaveDeadUplinks() {
 }
 
 // home returns the uplink of a host's public_address: the one whose subnet has it,
-// or else the first. It is nil for a host that has none.
+// or else the config's first. It is nil if the host has none, or that interface is gone.
 func (e *Engine) home(h *host) *link {
-	if !h.PublicAddress.IsValid() || len(e.uplinks) == 0 {
+	if !h.PublicAddress.IsValid() {
 		return nil
 	}
-	return e.uplinks[max(0, slices.IndexFunc(e.uplinks, func(l *link) bool {
-		_, ok := l.subnet(h.PublicAddress)
-		return ok
-	}))]
+	for _, l := range e.uplinks {
+		if _, ok := l.subnet(h.PublicAddress); ok {
+			return l
+		}
+	}
+	return e.uplinkNamed(e.cfg.Uplinks[0].Interface)
+}
+
+func (e *Engine) uplinkNamed(name string) *link {
+	if i := slices.IndexFunc(e.uplinks, func(l *link) bool { return l.name == name }); i >= 0 {
+		return e.uplinks[i]
+	}
+	return nil
 }
 
 // uplink returns the best of the site's own uplinks for a host, or nil.

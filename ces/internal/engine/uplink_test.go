@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -40,4 +41,14 @@ func TestMediaKeepsToTheUplinkOfItsCall(t *testing.T) {
 	w.a.SetFailed(w.now, nil)
 	expect(t, "the source", w.machine("hostc").source(40000), "192.0.2.1")
 	expect(t, "the link", strings.Contains(w.trace[len(w.trace)-1], "forwards to link 6"), true)
+}
+
+// A PPP interface goes when its line does.
+func TestPublicAddressStaysWithItsUplink(t *testing.T) {
+	w := twoUplinks(t)
+	ifaces := w.a.interfaces()
+	delete(ifaces, "wan0")
+	w.a.SetInterfaces(w.now, ifaces, "ces0")
+	expect(t, "the source", w.machine("sip").source(1000), "192.0.2.1")
+	expect(t, "the status", fmt.Sprint(w.a.Status().Uplinks), "[{wan0 [] false} {wan1 [192.0.2.1] true}]")
 }
