@@ -76,6 +76,7 @@ func (b *builder) rules(p Plan, besideNAT bool, queue queueStatement) {
 	r.queueChain()
 	r.ownChain()
 	r.prerouting()
+	r.input()
 	r.forward()
 	r.output()
 	if besideNAT {
@@ -236,6 +237,15 @@ func (r *ruleset) prerouting() {
 	}
 	// Untracked, a packet is also out of reach of any leftover NAT rule.
 	r.hook("untrack", nftables.ChainHookPrerouting, afterQueue).add(markKind(mark.Translated), notrack())
+}
+
+// input closes the machine to peers. The engine cannot know every address that the
+// kernel takes for its own, such as a broadcast or one on a link that we do not manage.
+func (r *ruleset) input() {
+	c := r.hook("input", nftables.ChainHookInput, beforeDefrag)
+	for _, l := range r.plan.links(nat.Peer) {
+		c.add(inName(l.Name), countAndDrop())
+	}
 }
 
 // forward closes the realms to the interfaces that we do not manage.
