@@ -6,6 +6,7 @@
 package ces
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -32,9 +33,12 @@ type Options struct {
 }
 
 // Check reports the mistakes in the config, each with its file, line and
-// remedy. It changes nothing.
+// remedy, and logs what may be one. It changes nothing.
 func Check(o Options) error {
-	_, _, err := check(o)
+	cfg, ifaces, err := check(o)
+	if err == nil {
+		warnOfAbsentUplinks(cmp.Or(o.Log, slog.Default()), cfg, ifaces)
+	}
 	return err
 }
 
@@ -79,6 +83,7 @@ func Run(ctx context.Context, o Options) error {
 	g.openLog()
 	defer g.monitor.runLogs()()
 	defer g.close()
+	warnOfAbsentUplinks(g.log, cfg, ifaces)
 	if err := g.open(ifaces); err != nil {
 		return err
 	}

@@ -46,6 +46,7 @@ type machine struct {
 	ports      map[nat.Proto]nat.PortSet
 	failed     []string                       // the uplinks that lead nowhere
 	watched    atomic.Pointer[[]watch.Uplink] // for the watcher's goroutine
+	tunnelMTU  int                            // as last set
 	stopLeases func()                         // waits for the watchers of lease files to end
 	public     []netip.Prefix                 // the addresses of the uplinks that are up
 }
@@ -295,5 +296,5 @@ func (g *gateway) resurvey() error {
 	if err != nil {
 		return err
 	}
-	return g.apply(p)
+	return errors.Join(g.apply(p), g.machine.fitTunnel(g.machine.ifaces))
 }

@@ -18,11 +18,8 @@ func (g *gateway) openNode(ifaces map[string]config.Interface) error {
 	if err != nil {
 		return err
 	}
-	mtu := 1500 // the path is seldom wider, whatever the uplinks are
-	for _, u := range g.cfg.Uplinks {
-		mtu = min(mtu, ifaces[u.Interface].MTU)
-	}
-	tun, err := kernel.OpenTunnel(tunnelName, mtu-cetp.Overhead)
+	g.machine.tunnelMTU = tunnelMTU(g.cfg, ifaces)
+	tun, err := kernel.OpenTunnel(tunnelName, g.machine.tunnelMTU)
 	if err != nil {
 		return err
 	}

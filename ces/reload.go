@@ -78,6 +78,7 @@ func (g *gateway) tryReload(ctx context.Context) error {
 	}
 
 	applyMonitor()
+	warnOfAbsentUplinks(g.log, cfg, all)
 	g.announce(p)
 	g.followLeaseFiles(ctx)
 	clear(m.ports) // so that the engine hears them again, beside its new forwards

@@ -2,6 +2,7 @@ package ces
 
 import (
 	"context"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"time"
@@ -14,6 +15,35 @@ import (
 	"customeredge/internal/mark"
 	"customeredge/nat"
 )
+
+func warnOfAbsentUplinks(log *slog.Logger, cfg *config.Config, ifaces map[string]config.Interface) {
+	for _, name := range cfg.AbsentUplinks(ifaces) {
+		log.Warn("an uplink does not exist; it will be used when it does", "interface", name)
+	}
+}
+
+// tunnelMTU leaves room for the tunnel's headers on the narrowest uplink, so that a
+// move makes no fragments.
+func tunnelMTU(cfg *config.Config, ifaces map[string]config.Interface) int {
+	const least = 576
+	mtu := 1500 // the path is seldom wider, whatever the uplinks are
+	for _, u := range cfg.Uplinks {
+		if iface, ok := ifaces[u.Interface]; ok {
+			mtu = min(mtu, iface.MTU)
+		}
+	}
+	return max(mtu, least) - cetp.Overhead
+}
+
+// fitTunnel follows the uplinks' MTUs. Until they change, one that the operator sets stays.
+func (m *machine) fitTunnel(ifaces map[string]config.Interface) error {
+	mtu := tunnelMTU(m.cfg, ifaces)
+	if mtu == m.tunnelMTU {
+		return nil
+	}
+	m.tunnelMTU = mtu
+	return kernel.SetMTU(ifaces[tunnelName].Index, mtu)
+}
 
 // tellUplinks hands the uplinks of a plan to the CETP node and the watcher. The
 // kernel must have the plan already, as both send by its routes.
@@ -31,7 +61,8 @@ func (g *gateway) tellUplinks(p kernel.Plan) error {
 			for _, a := range l.Addrs {
 				locator.Addrs = append(locator.Addrs, a.Addr())
 			}
-			w.Up, w.Mark, w.Router = len(l.Addrs) > 0, mark.Service.On(l.Index), routers[l.Index]
+			router, routed := routers[l.Index]
+			w.Up, w.Mark, w.Router = routed && len(l.Addrs) > 0, mark.Service.On(l.Index), router
 		}
 		locators, watched = append(locators, locator), append(watched, w)
 	}

@@ -120,6 +120,9 @@ func OpenTunnel(name string, mtu int) (tun.Device, error) {
 	return dev, nil
 }
 
+// SetMTU changes the MTU of an interface.
+func SetMTU(index, mtu int) error { return netlink.LinkSetMTU(device(index), mtu) }
+
 func clsact(index int) netlink.Qdisc {
 	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
 }

@@ -11,7 +11,7 @@ import (
 
 // CheckMachine checks c against the machine's interfaces, whose Addrs must
 // leave out those that the gateway added. An uplink need not have an address
-// yet. Errors have the same form as those of [Parse].
+// yet, nor even exist if another does. Errors have the same form as those of [Parse].
 func (c *Config) CheckMachine(ifaces map[string]Interface) error {
 	m := machine{report: report{file: c.origin.file}, c: c, ifaces: ifaces, owners: map[netip.Addr]string{}}
 	for _, name := range slices.Sorted(maps.Keys(ifaces)) {
@@ -21,8 +21,11 @@ func (c *Config) CheckMachine(ifaces map[string]Interface) error {
 		}
 	}
 
+	absent := c.AbsentUplinks(ifaces)
 	for _, u := range c.Uplinks {
-		m.checkLink(u.Interface, "uplink")
+		if len(absent) == len(c.Uplinks) || !slices.Contains(absent, u.Interface) {
+			m.checkLink(u.Interface, "uplink")
+		}
 		// One mistake is enough for a range.
 		failed := -1
 		for _, a := range u.Pool {
@@ -50,6 +53,16 @@ func (c *Config) CheckMachine(ifaces map[string]Interface) error {
 		m.checkCaller(caller)
 	}
 	return m.err()
+}
+
+// AbsentUplinks names the uplinks whose interfaces do not exist.
+func (c *Config) AbsentUplinks(ifaces map[string]Interface) (names []string) {
+	for _, u := range c.Uplinks {
+		if _, ok := ifaces[u.Interface]; !ok {
+			names = append(names, u.Interface)
+		}
+	}
+	return names
 }
 
 type machine struct {

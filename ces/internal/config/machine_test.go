@@ -29,6 +29,7 @@ func TestCheckMachine(t *testing.T) {
 	}{
 		{"plain", at("10.1.0.2"), "", ""},
 		{"uplink waiting for DHCP", withPool("198.51.100.20"), "wan0", ""},
+		{"modem unplugged", "zone: a.test\nuplinks: [{interface: wwan0}, {interface: wan0}]\nrealms: [{name: office, interface: lan0}]", "", ""},
 		{"second subnet", at("10.2.0.2"), "lan0 10.1.0.1/24 10.2.0.1/24", ""},
 		{"point to point", at("10.1.0.0"), "lan0 10.1.0.1/31", ""},
 		{"pool has uplink", withPool("198.51.100.1-198.51.100.9"), "", ""},

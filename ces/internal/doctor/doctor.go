@@ -74,6 +74,7 @@ func Examine(ctx context.Context, s Site) []admin.Finding {
 		needsConfig bool
 	}{
 		{"kernel", e.checkKernel, false},
+		{"uplinks", e.checkUplinks, true},
 		{"ports", e.checkPorts, true},
 		{"forward", checkForward, false},
 		{"helpers", checkHelpers, false},

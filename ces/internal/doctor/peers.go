@@ -15,9 +15,10 @@ import (
 )
 
 const (
-	locateRemedy = `Have its zone delegated, or list its address under "locators".`
-	reachRemedy  = "Start the gateway there, check its address, and let its CETP port in, both TCP and UDP."
-	trustRemedy  = `Give each site the lines that "ces init" prints at the other, and run "ces reload" at both.`
+	locateRemedy  = `Have its zone delegated, or list its address under "locators".`
+	reachRemedy   = "Start the gateway there, check its address, and let its CETP port in, both TCP and UDP."
+	trustRemedy   = `Give each site the lines that "ces init" prints at the other, and run "ces reload" at both.`
+	transitRemedy = `Give this site's entry there a range, as in "transit: 20000-24999", and run "ces reload" there.`
 )
 
 func (e *examination) checkPeers(ctx context.Context, r *report) {
@@ -34,7 +35,7 @@ func (e *examination) askAboutPeers(ctx context.Context, r *report) {
 	client := admin.Client(e.Config.ControlSocket)
 	peers, err := client.Peers(ctx)
 	// A gateway that has only just started is still connecting.
-	down := func(p admin.PeerDetail) bool { return !p.Connected }
+	down := func(p admin.PeerDetail) bool { return !p.Connected || lacksTransit(p) }
 	for end := e.started.Add(patience); err == nil && slices.ContainsFunc(peers, down) && time.Now().Before(end); {
 		time.Sleep(pause)
 		peers, err = client.Peers(ctx)
@@ -44,10 +45,13 @@ func (e *examination) askAboutPeers(ctx context.Context, r *report) {
 		return
 	}
 	for _, p := range peers {
-		if p.Connected {
-			r.ok(p.Zone + " is connected")
-		} else {
+		switch {
+		case !p.Connected:
 			r.fault(strings.TrimSuffix(p.Zone+" is not connected: "+p.Cause, ": "), remedyFor(p.Cause))
+		case lacksTransit(p):
+			r.fault(p.Zone+" is the anchor but grants no transit, so no host reaches the Internet", transitRemedy)
+		default:
+			r.ok(p.Zone + " is connected")
 		}
 	}
 	for _, p := range e.namedPeers() {
@@ -56,6 +60,8 @@ func (e *examination) askAboutPeers(ctx context.Context, r *report) {
 		}
 	}
 }
+
+func lacksTransit(p admin.PeerDetail) bool { return p.IsAnchor && p.Transit == nil }
 
 func remedyFor(cause string) string {
 	switch {

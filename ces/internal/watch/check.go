@@ -53,6 +53,8 @@ func check(ctx context.Context, u Uplink) reach {
 	}
 	if u.Router.IsValid() {
 		start(router, ping(u.Router))
+	} else {
+		best = router
 	}
 	for ; asked > 0 && best < internet; asked-- {
 		best = max(best, <-results)

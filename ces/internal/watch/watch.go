@@ -22,13 +22,14 @@ const (
 // An Uplink is what to check, and how.
 type Uplink struct {
 	Name string
-	Up   bool
+	Up   bool   // it has a carrier, an address and a default route
 	Mark uint32 // routes a socket by it
 
 	// An answer from any of these shows that it leads to the Internet.
 	Resolvers []netip.AddrPort // are asked for the root's SOA
 	Hosts     []netip.Addr     // are pinged
 	// Failing that, one from its router shows that it is better than nothing.
+	// A link with none, such as PPP, is up only while its far end is.
 	Router netip.Addr
 }
 
@@ -70,9 +71,11 @@ func (w *Watcher) Round(ctx context.Context, now time.Time, uplinks []Uplink) (f
 		return nil
 	}
 	inUse := slices.IndexFunc(uplinks, func(u Uplink) bool { return !records[u.Name].failed })
-	fell := w.checkSome(ctx, now, uplinks, func(i int, r *record) bool { return i <= inUse || now.Sub(r.checked) >= standbyInterval })
-	if fell {
-		// The fault may be the resolver's, and the others no better off.
+	changed := w.checkSome(ctx, now, uplinks, func(i int, r *record) bool {
+		return i < inUse || i == inUse && w.hasRival(r) || now.Sub(r.checked) >= standbyInterval
+	})
+	if changed {
+		// The cause may be the resolver, and the others no different.
 		w.checkSome(ctx, now, uplinks, func(_ int, r *record) bool { return r.checked != now })
 	}
 
@@ -94,8 +97,19 @@ func (w *Watcher) Round(ctx context.Context, now time.Time, uplinks []Uplink) (f
 	return failed
 }
 
-// checkSome checks uplinks side by side, and reports whether any leads less far than it did.
-func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink, due func(int, *record) bool) (fell bool) {
+// hasRival reports whether another uplink could take r's place. If none could, to
+// hear of its failure would change nothing.
+func (w *Watcher) hasRival(r *record) bool {
+	for _, other := range w.records {
+		if other != r && other.reach >= r.reach {
+			return true
+		}
+	}
+	return false
+}
+
+// checkSome checks uplinks side by side, and reports whether the reach of any has changed.
+func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink, due func(int, *record) bool) (changed bool) {
 	var wg sync.WaitGroup
 	was := make([]reach, len(uplinks))
 	for i, u := range uplinks {
@@ -108,7 +122,7 @@ func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink
 	}
 	wg.Wait()
 	for i, u := range uplinks {
-		fell = fell || w.records[u.Name].reach < was[i]
+		changed = changed || w.records[u.Name].reach != was[i]
 	}
-	return fell
+	return changed
 }

@@ -86,3 +86,20 @@ func TestDeadResolverFailsNoUplink(t *testing.T) {
 	s.now = s.now.Add(standbyInterval)
 	s.expect(t, 40, "")
 }
+
+// The last in the list is the likeliest to be metered.
+func TestLastResortIsSpared(t *testing.T) {
+	s := newSite()
+	s.reach["a"] = router
+	if s.expect(t, 60, "a"); s.checks["a"] != 60 || s.checks["b"] != 2 {
+		t.Errorf("checks: %v", s.checks)
+	}
+	s.reach["a"], s.reach["b"] = internet, nowhere
+	s.expect(t, 5, "b")
+}
+
+func TestLinkWithNoRouterIsAsGoodAsOneThatAnswers(t *testing.T) {
+	if got := check(t.Context(), Uplink{Name: "ppp0", Up: true}); got != router {
+		t.Errorf("it leads as far as %d", got)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -116,5 +117,44 @@ func TestPublicFlowsUseALiveUplink(t *testing.T) {
 			awaitLive(true, true)
 			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://hostd.public.test"), "sees "+fibreAddr+":")
 		})
+	}
+}
+
+// A USB modem has no interface until it is plugged in, and a new one each time.
+func TestModemComesAndGoes(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "curl")
+	topo := testbed.Standard().Keep("dns", "router", "gwa", "hosta", "gwb", "hostd")
+	topo.Site("gwa").AddUplink(mobileAddr + "/24")
+	bed := bedtest.Wire(t, anchor(topo))
+	w := world{bed, t, bed.Gateway("gwa"), bed.Gateway("gwb")}
+	ip := func(commands ...string) {
+		t.Helper()
+		w.run("gwa", "sh", "-ec", "ip "+strings.Join(commands, "; ip "))
+	}
+	ip("address flush dev wan1", "link set wan1 down", "link set wan1 name usb up")
+	check(t, bed.Start(t.Context()))
+	w.awaitPaths(1)
+	bedtest.Contains(t, w.a.Daemon.Output(), "an uplink does not exist")
+	bedtest.Contains(t, bedtest.Must(w.a.CES(t.Context(), "doctor"))(t), "there is no interface wan1")
+	check(t, w.Host("hostd").StartHTTP(80))
+	sum := bedtest.Must(w.Host("hostd").Publish("big", 1<<20))(t)
+
+	ip("link set wan0 down")
+	for _, mtu := range []int{1300, 1500} {
+		ip(fmt.Sprintf("link add wan1 link usb mtu %d up type macvlan", mtu), "address add "+mobileAddr+"/24 dev wan1")
+		if mtu == 1300 {
+			findings, _ := w.a.CES(t.Context(), "doctor")
+			bedtest.Contains(t, findings, "wan0 is down", "wan1 has no default route")
+		}
+		ip("route add default via 192.0.2.254")
+		w.awaitUse(mobileAddr)
+		bedtest.Contains(t, w.run("gwa", "ip", "link", "show", "ces0"), fmt.Sprint("mtu ", mtu-80))
+		w.run("hosta", "curl", "-sSO", "http://198.51.100.100/big")
+		if bedtest.Must(w.Host("hosta").Checksum("big"))(t) != sum {
+			t.Error("the download is corrupt")
+		}
+		ip("link delete wan1")
+		w.await(w.a, "the loss of its paths", func(p admin.PeerDetail) bool { return !inUse(p).Up })
 	}
 }

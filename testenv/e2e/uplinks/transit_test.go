@@ -42,7 +42,7 @@ func TestTransitIsOnlyWhatWasGranted(t *testing.T) {
 
 		bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://hostd.public.test"), "sees "+anchorAddr+":20")
 		bedtest.Contains(t, w.run("hosta", "ping", "-c1", "-s3000", "hostd.public.test"), "1 received")
-		bedtest.Contains(t, w.run("hosta", "traceroute", "-n", "-q", "1", "far.public.test"), "198.51.100.254", "203.0.113.80")
+		bedtest.Contains(t, w.run("hosta", "traceroute", "-n", "-q", "1", "far.public.test"), anchorAddr+" ", "198.51.100.254", "203.0.113.80")
 		sum := bedtest.Must(w.Host("far").Publish("big", 1<<20))(t)
 		w.run("hosta", "curl", "-sSO", "http://far.public.test/big")
 		if bedtest.Must(w.Host("hosta").Checksum("big"))(t) != sum {
@@ -67,9 +67,18 @@ func TestTransitIsOnlyWhatWasGranted(t *testing.T) {
 		bedtest.Counted(t, w.b, "drop.tunnel_destination", 1, func() { w.smuggle(tag, "10.9.0.120:80") })
 		bedtest.Counted(t, w.b, "drop.transit_port", 1, func() { w.smuggle(netip.AddrPortFrom(tag.Addr(), 53), "198.51.100.100:53") })
 		w.wantOnlyAnchor(outside)
+		// The kernel takes these for its own, though the engine does not.
+		w.run("gwb", "sh", "-ec", "ip address add 203.0.113.9/32 dev lo; ip address add 192.0.2.9/24 dev wan0")
+		service := bedtest.Must(w.b.ListenUDP(":9"))(t)
+		w.smuggle(tag, "203.0.113.9:9")
+		w.smuggle(tag, "192.0.2.255:9")
 		w.smuggle(tag, "198.51.100.100:1") // this one shows that smuggling works
 		isSmuggled := func(p testbed.Packet) bool { return strings.Contains(string(p.Data()), "smuggled") }
 		bedtest.Must(outside.Wait(ctx, isSmuggled))(t)
+		bedtest.Must(service.WriteToUDPAddrPort([]byte("last"), netip.MustParseAddrPort("127.0.0.1:9")))(t)
+		if _, from, err := service.ReadFromUDPAddrPort(make([]byte, 64)); err != nil || !from.Addr().IsLoopback() {
+			t.Errorf("the anchor's own socket got a packet from %v: %v", from, err)
+		}
 
 		w.b.Config.Peers[0].Transit = ""
 		check(t, bedtest.Reload(t, w.b))
@@ -78,6 +87,10 @@ func TestTransitIsOnlyWhatWasGranted(t *testing.T) {
 		bedtest.Counted(t, w.b, "drop.tunnel_destination", 1, func() { w.smuggle(tag, "198.51.100.100:1") })
 		bedtest.Counted(t, w.a, "drop.no_anchor", 1, func() { _, _ = w.Host("hosta").Run(ctx, "curl", "-sS", "http://hostd.public.test") })
 		bedtest.Contains(t, bedtest.Must(w.a.CES(ctx, "peers"))(t), "it has granted no transit")
+		if fast { // once is enough, as the doctor waits for a gateway that is new
+			findings, _ := w.a.CES(ctx, "doctor")
+			bedtest.Contains(t, findings, "cesb.test is the anchor but grants no transit")
+		}
 		for _, c := range []*testbed.Capture{inside, outside} {
 			for _, p := range bedtest.Must(c.Packets())(t) {
 				t.Errorf("this got through: %v", p)
