@@ -8,7 +8,6 @@ import (
 	"sync"
 	"testing"
 
-
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )

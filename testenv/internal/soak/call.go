@@ -40,7 +40,7 @@ func (c *caller) call(ctx context.Context) error {
 		if party.Phone, err = softphone.Start(h, softphone.Options{User: fmt.Sprint(p, port), Server: p.Server(c.Mode), Port: port + 2, TCP: c.tcp}); err != nil {
 			return err
 		}
-		defer party.Phone.Close()
+		defer party.Close()
 		if err := party.Register(ctx, registration); err != nil {
 			return err
 		}

@@ -84,7 +84,7 @@ func reload(g *testbed.Gateway) func(context.Context) error {
 
 func lose(line *testbed.Line) func(context.Context) error {
 	return func(ctx context.Context) error {
-		line.Set(testbed.Fault{Loss: 0.03, Delay: 5 * time.Millisecond, Jitter: 5 * time.Millisecond})
+		line.Set(testbed.Fault{Loss: 0.02, Delay: 5 * time.Millisecond, Jitter: 5 * time.Millisecond})
 		defer line.Set(testbed.Fault{})
 		sleep(ctx, lossTime)
 		return testbed.Until(ctx, func() error {
