@@ -62,10 +62,10 @@ type analyzer struct {
 	streams    streamTable
 	candidates candidates
 
-	now    time.Time // by the capture's clock
-	swept  int64     // the second of the last sweep
-	behind int       // frames in a row
-	packet Packet    // reused for Options.Packet
+	clock  time.Duration // the capture's, since the epoch
+	swept  int64         // the second of the last sweep
+	behind int           // frames in a row
+	packet Packet        // reused for Options.Packet
 }
 
 func newAnalyzer(o Options) *analyzer {
@@ -94,18 +94,14 @@ func (a *analyzer) take(p *capture.Packet) {
 	}
 	s.Frames++
 	s.Bytes += int64(p.Length)
-	a.advance(p.Time)
+	a.advance(sinceEpoch(p.Time))
 
 	switch p.Kind {
 	case capture.UDP:
-		if h, ssrc, payload, ok := parseRTP(p.Payload, p.Size); ok {
-			if length := joinedLength(p.Payload); length > 0 {
-				a.takeJoined(p, ssrc, length)
-			} else {
-				a.takeRTP(p, &h, ssrc, payload)
-			}
-		} else if isRTCP(p.Payload) {
+		if isRTCP(p.Payload) && !a.isMarkedRTP(p) {
 			a.takeRTCP(p)
+		} else if h, ssrc, payload, ok := parseRTP(p.Payload, p.Size); ok {
+			a.takeRTP(p, &h, ssrc, payload)
 		} else if sip.Likely(p.Payload) {
 			a.takeMessage(p)
 		}
@@ -122,35 +118,43 @@ func (a *analyzer) take(p *capture.Packet) {
 
 func (a *analyzer) describe(p *capture.Packet, kind Kind, leg Leg) *Packet {
 	a.packet = Packet{
-		Frame: p.Frame, Fragments: p.Fragments, Kind: kind,
+		Frame: Frame(p.Frame), Kind: kind,
 		Source: p.Source, Destination: p.Destination, Leg: leg, Payload: p.Payload,
+	}
+	for _, f := range p.Fragments {
+		a.packet.Fragments = append(a.packet.Fragments, Frame(f))
 	}
 	return &a.packet
 }
 
+// sinceEpoch is for what is done with every packet, where time.Time's arithmetic is slow.
+func sinceEpoch(t time.Time) time.Duration { return time.Duration(t.UnixNano()) }
+
+func (a *analyzer) now() time.Time { return time.Unix(0, int64(a.clock)).UTC() }
+
 // advance moves the clock, and once a second ends what has timed out.
-func (a *analyzer) advance(to time.Time) {
+func (a *analyzer) advance(to time.Duration) {
 	switch {
-	case !to.Before(a.now):
-		a.now, a.behind = to, 0
-	case a.now.Sub(to) > time.Minute:
+	case to >= a.clock:
+		a.clock, a.behind = to, 0
+	case a.clock-to > time.Minute:
 		if a.behind++; a.behind == stepBack {
-			a.now, a.behind = to, 0
+			a.clock, a.behind = to, 0
 		}
 	}
-	if a.now.Unix() != a.swept {
-		a.swept = a.now.Unix()
+	if second := int64(a.clock / time.Second); second != a.swept {
+		a.swept = second
 		a.sweepStreams()
-		a.candidates.expire(a.now)
-		a.calls.Expire(a.now)
-		a.tcp.expire(a.now)
+		a.candidates.expire(a.now())
+		a.calls.Expire(a.now())
+		a.tcp.expire(a.now())
 	}
 }
 
 // progress takes what a batch says besides its packets.
 func (a *analyzer) progress(b *capture.Batch) {
 	if !b.Now.IsZero() {
-		a.advance(b.Now)
+		a.advance(sinceEpoch(b.Now))
 	}
 	if b.Warning != "" {
 		a.warn(string(b.Warning))

@@ -223,7 +223,7 @@ func TestAFailedOutputEndsTheAnalysis(t *testing.T) {
 
 func (a *analyzer) takeDatagram(d datagram) {
 	a.take(&capture.Packet{
-		Frame: Frame{Time: capturetest.Epoch.Add(d.At), Data: d.Payload},
+		Frame: capture.Frame{Time: capturetest.Epoch.Add(d.At), Data: d.Payload},
 		Kind:  capture.UDP, Source: d.From, Destination: d.To, Payload: d.Payload, Size: len(d.Payload),
 	})
 }
@@ -301,4 +301,16 @@ func FuzzAnalyzer(f *testing.F) {
 			t.Errorf("of %d packets, %d were given out and %d measured; left: %+v", a.summary.RTP, given, measured, a.streams)
 		}
 	})
+}
+
+// With its marker, payload type 77 has the second byte of RTCP's feedback.
+func TestAMarkedPacketThatLooksLikeRTCPIsNotLoss(t *testing.T) {
+	a := analyzeDatagrams(t, rewritten(capturetest.Voice(0, nearEnd, farEnd, 1, 100), func(i int, d *datagram) {
+		if d.Payload[1] = 77; i%10 == 5 {
+			d.Payload[1] |= 0x80
+		}
+	}))
+	if s := a.streams; len(s) != 1 || s[0].Packets != 100 || s[0].Lost != 0 {
+		t.Error(asJSON(s))
+	}
 }

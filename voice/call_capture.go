@@ -25,8 +25,11 @@ func (a *analyzer) closeCalls() {
 	if a.snapped > 0 {
 		a.warn(fmt.Sprintf("%d packets of SIP are cut off by the snap length, so calls may be missing or lack their streams", a.snapped))
 	}
-	if n := a.calls.Refused(); n > 0 {
+	if n := a.calls.refused; n > 0 {
 		a.warn(fmt.Sprintf("%d INVITEs were ignored, as %d calls were in progress", n, maxCalls))
+	}
+	if n := a.calls.crowded; n > 0 {
+		a.warn(fmt.Sprintf("%d unanswered calls were reported early, as %d more had begun since each: a flood of INVITEs?", n, maxOvertaking))
 	}
 	if n := a.tcp.refused; n > 0 {
 		a.warn(fmt.Sprintf("%d parts of SIP messages over TCP were dropped, past the limit of %d connections or %d MiB", n, maxConnections, maxHeldBytes>>20))

@@ -51,7 +51,7 @@ func (a *analyzer) takeSegment(p *capture.Packet) {
 		}
 		c = a.tcp.add(ends)
 	}
-	c.last = a.now
+	c.last = a.now()
 	a.noteSnapped(p)
 	a.tcp.held -= c.held()
 	var given []uint64 // the calls that p went out with
@@ -62,7 +62,7 @@ func (a *analyzer) takeSegment(p *capture.Packet) {
 		}
 		given = append(given, leg.Call)
 		out := a.describe(p, KindSIP, leg)
-		out.Payload, out.Fragments = message, append(c.framesOf(leg.Call, seq, len(message)), p.Fragments...)
+		out.Payload, out.Fragments = message, append(c.framesOf(leg.Call, seq, len(message)), out.Fragments...)
 		give(a, a.Packet, out)
 	})
 	switch {
@@ -72,7 +72,7 @@ func (a *analyzer) takeSegment(p *capture.Packet) {
 		c.stream, c.segments = sip.Stream{}, nil
 		a.tcp.refused++
 	case a.Packet != nil:
-		s := heldSegment{p.Frame, p.Seq, p.Seq + uint32(len(p.Payload)), given}
+		s := heldSegment{Frame(p.Frame), p.Seq, p.Seq + uint32(len(p.Payload)), given}
 		s.Data = bytes.Clone(s.Data)
 		c.segments = appendWithin(c.segments, s, maxHeldFrames)
 	}

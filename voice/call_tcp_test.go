@@ -14,7 +14,7 @@ import (
 
 func tcpSegment(number int, src netip.AddrPort, seq uint32, payload string) *capture.Packet {
 	return &capture.Packet{
-		Frame: Frame{Number: int64(number), Time: capturetest.Epoch, Data: []byte(payload)},
+		Frame: capture.Frame{Number: int64(number), Time: capturetest.Epoch, Data: []byte(payload)},
 		Kind:  capture.TCP, Seq: seq, Source: src, Destination: sipHost('B'), Payload: []byte(payload),
 	}
 }
@@ -63,7 +63,7 @@ func TestConnectionsAreBounded(t *testing.T) {
 	}
 	a.take(tcpSegment(0, sipHost('A'), 0, "INVITE sip:"))
 	a.take(tcpSegment(0, sipHost('A'), 99, invited.steps()[0].text))
-	a.advance(capturetest.Epoch.Add(time.Minute))
+	a.advance(sinceEpoch(capturetest.Epoch) + time.Minute)
 	a.close()
 	if w := a.summary.Warnings; calls != 1 || len(a.tcp.open)+a.tcp.held != 0 || len(w) != 1 || !strings.HasPrefix(w[0], "1 parts of SIP") {
 		t.Errorf("%d calls, %d connections holding %d bytes, warnings %q", calls, len(a.tcp.open), a.tcp.held, w)

@@ -278,8 +278,23 @@ func TestCallsPastTheLimitAreCounted(t *testing.T) {
 		s.byID[i] = nil
 	}
 	s.play(script("1 A>B INVITE id=two\n2 B>A 486").steps())
-	if c := s.only(t); c.Category != Busy || s.Refused() != 1 {
-		t.Errorf("%d refused, and %s", s.Refused(), brief(c))
+	if c := s.only(t); c.Category != Busy || s.refused != 1 {
+		t.Errorf("%d refused, and %s", s.refused, brief(c))
+	}
+}
+
+func TestAFloodOfInvitesCrowdsOutOnlyItself(t *testing.T) {
+	const flood = 20_000
+	s := script("0 A>B INVITE\n1 B>A 180").play()
+	invite := script("2 A>C INVITE id=flood").steps()[0]
+	for i := range flood {
+		s.Message(capturetest.Epoch, invite.src, invite.dst, []byte(strings.Replace(invite.text, "flood", fmt.Sprint(i), 1)))
+	}
+	if len(s.calls) == 0 || len(s.calls)+len(s.byID) != 1+flood || s.calls[0].Category != Incomplete {
+		t.Fatalf("%d calls are reported, and %d kept", len(s.calls), len(s.byID))
+	}
+	if c := s.play(script("3 B>A 200").steps()).Calls()[0]; c.Number != 1 || c.Category != Answered {
+		t.Errorf("the call that rang is now %s", brief(c))
 	}
 }
 
@@ -382,5 +397,11 @@ func BenchmarkCall(b *testing.B) {
 	b.ReportAllocs()
 	for b.Loop() {
 		newStage().play(steps).Close()
+	}
+}
+
+func TestTotalsLeaveOutWhatIsNotKnown(t *testing.T) {
+	if got := asJSON(Totals{}); got != `{"calls":0,"one_way_audio":0,"attempts":0,"delivered":0}` {
+		t.Error(got)
 	}
 }

@@ -12,11 +12,11 @@ type Totals struct {
 	Attempts  int `json:"attempts"`
 	Delivered int `json:"delivered"`
 	// DeliveryRatio is Delivered over Attempts: the network effectiveness
-	// ratio of ITU-T E.425. It is 0 if there were no attempts.
-	DeliveryRatio float64 `json:"delivery_ratio"`
+	// ratio of ITU-T E.425. It is nil if there were no attempts.
+	DeliveryRatio *float64 `json:"delivery_ratio,omitempty"`
 
-	PostDialDelay Spread `json:"post_dial_delay_ms"`
-	TimeToVoice   Spread `json:"time_to_voice_ms"`
+	PostDialDelay Spread `json:"post_dial_delay_ms,omitzero"`
+	TimeToVoice   Spread `json:"time_to_voice_ms,omitzero"`
 }
 
 // A Spread sums up a figure over the calls that have it.
@@ -51,7 +51,7 @@ func (t *Totals) Add(c Call) {
 		}
 	}
 	t.Attempts++
-	t.DeliveryRatio = float64(t.Delivered) / float64(t.Attempts)
+	t.DeliveryRatio = new(float64(t.Delivered) / float64(t.Attempts))
 }
 
 func (s *Spread) add(value float64) {

@@ -11,7 +11,12 @@ import (
 	"customeredge/voice/internal/sip"
 )
 
-const maxCalls = 1 << 17
+const (
+	maxCalls = 1 << 17
+	// maxOvertaking is how many calls may begin while one gets nowhere. A flood of
+	// INVITEs thus crowds out its own, and never fills the table.
+	maxOvertaking = 1 << 14
+)
 
 // A Tracker follows SIP calls, wherever on their way the messages are seen and
 // however often. Its memory is bounded by the calls in progress. It does no
@@ -29,7 +34,8 @@ type Tracker struct {
 
 	now     time.Time
 	count   uint64
-	refused uint64
+	refused uint64 // INVITEs, as the table was full
+	crowded uint64 // calls that were reported early
 }
 
 // A key stands for text of any length. The hash is seeded, so senders cannot make it collide.
@@ -105,6 +111,11 @@ func (t *Tracker) find(m *message) *call {
 		return nil
 	}
 	t.count++
+	if old := t.byNumber[t.count-maxOvertaking]; old != nil && !old.up() && old.setup.patience() <= transactionTimeout {
+		t.crowded++
+		old.cutOff = "crowded out"
+		t.finish(old)
+	}
 	c := newCall(t.count, id, m)
 	t.byID[id], t.byNumber[c.Number] = c, c
 	heap.Push(&t.due, c)
@@ -119,9 +130,6 @@ func (t *Tracker) Calls() []Call {
 	}
 	return calls
 }
-
-// Refused counts the INVITEs that were ignored because the Tracker was full.
-func (t *Tracker) Refused() uint64 { return t.refused }
 
 // Expire reports the calls that are over. Call it about once a second.
 func (t *Tracker) Expire(now time.Time) {

@@ -99,7 +99,8 @@ func (c *codec) inferClock(timestamp uint32, at time.Duration) {
 	}
 	measured := float64(timestamp-c.timestamp) / span.Seconds()
 	for _, rate := range [...]int{8000, 16000, 24000, 32000, 44100, 48000, videoClock} {
-		if math.Abs(measured/float64(rate)-1) < 0.03 {
+		// Over a short time, a little delay makes 48 kHz look like 44.1.
+		if math.Abs(measured/float64(rate)-1) < 0.03 && (rate != 44100 || span >= 10*time.Second) {
 			c.ClockRate = rate
 		}
 	}

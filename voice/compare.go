@@ -5,40 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/netip"
 	"os"
-	"slices"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"customeredge/voice/internal/capture"
 )
-
-// A Path is what became of one stream between two points of capture.
-type Path struct {
-	SSRC        uint32   `json:"ssrc"`
-	From        Crossing `json:"from"`
-	To          Crossing `json:"to"`
-	Sent        int64    `json:"sent"` // passed From while both captures ran
-	Lost        int64    `json:"lost"` // of those, never passed To
-	LossPercent float64  `json:"loss_percent"`
-	Missed      int64    `json:"missed"` // passed To, though the capture at From lacks them
-
-	// The one-way delay as the two clocks have it, so with their offset.
-	DelayMs    float64 `json:"delay_ms"` // the mean
-	MinDelayMs float64 `json:"min_delay_ms"`
-	MaxDelayMs float64 `json:"max_delay_ms"`
-	// CorrectedDelayMs is the mean with Comparison.ClockOffsetMs taken out.
-	CorrectedDelayMs *float64 `json:"corrected_delay_ms,omitempty"`
-}
-
-// A Crossing is a stream as one point saw it.
-type Crossing struct {
-	Point       int            `json:"point"` // 1 or 2
-	Source      netip.AddrPort `json:"source"`
-	Destination netip.AddrPort `json:"destination"`
-}
 
 // A Comparison describes two captures as a whole.
 type Comparison struct {
@@ -47,13 +19,13 @@ type Comparison struct {
 	ClockOffsetMs *float64 `json:"clock_offset_ms,omitempty"`
 	// Unmatched counts the streams that only the first, or second, point saw.
 	Unmatched [2]int64 `json:"unmatched_streams"`
-	Warnings  []string `json:"warnings"`
 }
 
 // Compare matches the RTP packets in the captures from two points, by SSRC,
 // sequence number and timestamp, so addresses may differ. It gives each Path
 // to each as it ends. The sources are read twice, so they must be regular
-// files. Of o, only the filters and Warning apply.
+// files. Of o, only the filters and Warning apply. It warns about the clocks and
+// the second capture; what is wrong with the first is for [Analyze] to say.
 func Compare(ctx context.Context, first, second Source, o Options, each func(Path) error) (Comparison, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -62,7 +34,7 @@ func Compare(ctx context.Context, first, second Source, o Options, each func(Pat
 	group, surveying := errgroup.WithContext(ctx)
 	for i, src := range sources {
 		group.Go(func() error {
-			c, err := openCursor(surveying, src, func(string) {})
+			c, err := openCursor(surveying, src, func(*capture.Batch) {})
 			for ; err == nil; err = c.next() {
 				surveys[i].add(c.packet)
 			}
@@ -76,14 +48,18 @@ func Compare(ctx context.Context, first, second Source, o Options, each func(Pat
 	m := newMatcher(&surveys, each)
 	var cursors [2]*cursor
 	var analyzers [2]*analyzer
+	if o.Warning == nil {
+		o.Warning = func(string) {}
+	}
+	warnings := [2]func(string){nil, func(text string) { o.Warning("at point 2: " + text) }}
 	for i, src := range sources {
 		analyzers[i] = newAnalyzer(Options{
-			PayloadTypes: o.PayloadTypes, MinLength: o.MinLength,
+			PayloadTypes: o.PayloadTypes, MinLength: o.MinLength, Warning: warnings[i],
 			Packet: func(p *Packet) error { m.sight(i, p); return nil },
 			Stream: func(s Stream) error { m.end(i, s.ID); return nil },
 		})
 		var err error
-		if cursors[i], err = openCursor(ctx, src, analyzers[i].warn); unlessEOF(err) != nil {
+		if cursors[i], err = openCursor(ctx, src, analyzers[i].progress); unlessEOF(err) != nil {
 			return Comparison{}, err
 		}
 	}
@@ -100,13 +76,7 @@ func Compare(ctx context.Context, first, second Source, o Options, each func(Pat
 	}
 	analyzers[0].close()
 	analyzers[1].close()
-	result := m.close()
-	result.Warnings = slices.Concat(result.Warnings, analyzers[0].summary.Warnings, analyzers[1].summary.Warnings)
-	if o.Warning != nil {
-		for _, w := range result.Warnings {
-			o.Warning(w)
-		}
-	}
+	result := m.close(o.Warning)
 	return result, m.err
 }
 
@@ -122,11 +92,11 @@ type cursor struct {
 	pipeline *capture.Pipeline
 	packet   *capture.Packet // nil at the end
 	rest     []capture.Packet
-	warn     func(string)
+	progress func(*capture.Batch)
 }
 
 // openCursor returns a cursor at the first packet, or with io.EOF if there is none.
-func openCursor(ctx context.Context, src Source, warn func(string)) (*cursor, error) {
+func openCursor(ctx context.Context, src Source, progress func(*capture.Batch)) (*cursor, error) {
 	if len(src.files) == 0 {
 		return nil, errors.New("only files can be compared")
 	}
@@ -135,7 +105,7 @@ func openCursor(ctx context.Context, src Source, warn func(string)) (*cursor, er
 			return nil, fmt.Errorf("%q cannot be compared: it has to be a file that can be read twice", name)
 		}
 	}
-	c := &cursor{pipeline: capture.Start(ctx, capture.NewFiles(src.files)), warn: warn}
+	c := &cursor{pipeline: capture.Start(ctx, capture.NewFiles(src.files)), progress: progress}
 	return c, c.next()
 }
 
@@ -145,25 +115,9 @@ func (c *cursor) next() error {
 		if err != nil {
 			return err
 		}
-		if c.rest = b.Packets; b.Warning != "" {
-			c.warn(string(b.Warning))
-		}
+		c.rest = b.Packets
+		c.progress(b)
 	}
 	c.packet, c.rest = &c.rest[0], c.rest[1:]
 	return nil
-}
-
-// clockWarning says how far the delays can be trusted.
-func clockWarning(offset *time.Duration, negative bool) string {
-	text := "one-way delays include any offset between the two clocks"
-	if negative {
-		text = "the two clocks are offset: packets seem to arrive before they leave, so one-way delays are wrong"
-	}
-	switch {
-	case offset == nil:
-		return text + "; with media going only one way, the offset cannot be estimated"
-	case *offset < 0:
-		return fmt.Sprintf("%s; if the delay is the same each way, the second clock is %v behind", text, -offset.Round(time.Microsecond))
-	}
-	return fmt.Sprintf("%s; if the delay is the same each way, the second clock is %v ahead", text, offset.Round(time.Microsecond))
 }

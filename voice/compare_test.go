@@ -28,10 +28,17 @@ func crossed(r *rand.Rand, sent []datagram, loss float64, hops uint8) []datagram
 	return out
 }
 
-func compareDatagrams(t *testing.T, first, second []datagram, offset time.Duration) (paths []Path, c Comparison) {
+type comparison struct {
+	Comparison
+	Warnings []string
+}
+
+func compareDatagrams(t *testing.T, first, second []datagram, offset time.Duration) (paths []Path, c comparison) {
 	t.Helper()
 	second = rewritten(second, func(_ int, d *datagram) { d.At += offset })
-	c, err := Compare(t.Context(), Files(capturetest.File(t, first)), Files(capturetest.File(t, second)), Options{}, func(p Path) error {
+	o := Options{Warning: func(text string) { c.Warnings = append(c.Warnings, text) }}
+	var err error
+	c.Comparison, err = Compare(t.Context(), Files(capturetest.File(t, first)), Files(capturetest.File(t, second)), o, func(p Path) error {
 		paths = append(paths, p)
 		return nil
 	})
@@ -117,7 +124,7 @@ func TestMatcherKeepsOnlyTheLastSeconds(t *testing.T) {
 	}
 	m.end(0, 1)
 	m.end(1, 1)
-	if m.close(); got.Sent != packets || got.Lost != 0 {
+	if m.close(func(string) {}); got.Sent != packets || got.Lost != 0 {
 		t.Error(asJSON(got))
 	}
 }

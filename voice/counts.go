@@ -62,5 +62,5 @@ func (m *Meter) Rate(further float64) *float64 {
 func ReadHeader(at time.Time, head []byte, size int) (h Header, ssrc uint32, ok bool) {
 	h, ssrc, _, ok = parseRTP(head, size)
 	h.Time = at
-	return h, ssrc, ok
+	return h, ssrc, ok && !isRTCP(head)
 }

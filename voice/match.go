@@ -1,7 +1,6 @@
 package voice
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -185,7 +184,7 @@ func (m *matcher) finish(v *view) {
 	}
 }
 
-func (m *matcher) close() Comparison {
+func (m *matcher) close(warn func(string)) Comparison {
 	for len(m.waiting) > 0 {
 		m.retire()
 	}
@@ -194,47 +193,31 @@ func (m *matcher) close() Comparison {
 		c.ClockOffsetMs = new(inMs(*m.offset))
 	}
 	if m.paths == 0 {
-		c.Warnings = []string{"the two captures have no RTP packet in common"}
+		warn("the two captures have no RTP packet in common")
 		return c
 	}
-	c.Warnings = []string{clockWarning(m.offset, m.negative)}
+	warn(clockWarning(m.offset, m.negative))
 	if c.Unmatched != [2]int64{} {
-		c.Warnings = append(c.Warnings, fmt.Sprintf(
+		warn(fmt.Sprintf(
 			"%d streams passed only the first point and %d only the second: they were lost whole, rewritten, or took another way", c.Unmatched[0], c.Unmatched[1]))
 	}
 	if m.overflow > 0 {
-		c.Warnings = append(c.Warnings, fmt.Sprintf("%d packets had no room to wait for their match, and may look like loss", m.overflow))
+		warn(fmt.Sprintf("%d packets had no room to wait for their match, and may look like loss", m.overflow))
 	}
 	return c
 }
 
-// only counts the packets that one point saw and the other should have.
-func (p *pair) only(point int) int64 {
-	first, last := p.first[point], p.last[point]
-	between := last.packets - first.packets + 1 - p.lag.n
-	return first.alone + between + p.views[point].alone - last.alone
-}
-
-func (p *pair) path(offset *time.Duration) Path {
-	corrected := p.lag.mean()
-	if offset != nil {
-		corrected -= *offset
+// clockWarning says how far the delays can be trusted.
+func clockWarning(offset *time.Duration, negative bool) string {
+	text := "one-way delays include any offset between the two clocks"
+	if negative {
+		text = "the two clocks are offset: packets seem to arrive before they leave, so one-way delays are wrong"
 	}
-	// Upstream has the higher TTL, the packets that the other lacks, and the
-	// earlier times. Each can mislead, the clocks most of all.
-	votes := 2*cmp.Compare(p.views[0].ttl, p.views[1].ttl) + 2*cmp.Compare(p.only(0), p.only(1)) + cmp.Compare(corrected, 0)
-	from, to, mean, least, most := 0, 1, p.lag.mean(), p.lag.least, p.lag.most
-	if votes < 0 {
-		from, to, mean, least, most, corrected = 1, 0, -mean, -most, -least, -corrected
+	switch {
+	case offset == nil:
+		return text + "; with media going only one way, the offset cannot be estimated"
+	case *offset < 0:
+		return fmt.Sprintf("%s; if the delay is the same each way, the second clock is %v behind", text, -offset.Round(time.Microsecond))
 	}
-	lost := p.only(from)
-	path := Path{
-		SSRC: p.views[0].ssrc, From: p.views[from].Crossing, To: p.views[to].Crossing,
-		Sent: p.lag.n + lost, Lost: lost, LossPercent: percentOf(lost, p.lag.n+lost), Missed: p.only(to),
-		DelayMs: inMs(mean), MinDelayMs: inMs(least), MaxDelayMs: inMs(most),
-	}
-	if offset != nil {
-		path.CorrectedDelayMs = new(inMs(corrected))
-	}
-	return path
+	return fmt.Sprintf("%s; if the delay is the same each way, the second clock is %v ahead", text, offset.Round(time.Microsecond))
 }

@@ -17,26 +17,46 @@ const (
 	handover = 200 * time.Millisecond
 )
 
+// isMarkedRTP reports whether what looks like RTCP is of a stream whose payload
+// type, from 64 to 95, makes it so when the marker is set.
+func (a *analyzer) isMarkedRTP(p *capture.Packet) bool {
+	if len(p.Payload) < rtpHeader {
+		return false
+	}
+	t := a.streams.find(p.Source, p.Destination, binary.BigEndian.Uint32(p.Payload[ssrcAt:]))
+	return t != nil && t.meter.codec(p.Payload[1]&0x7f) != nil
+}
+
+func (a *analyzer) takeRTP(p *capture.Packet, h *Header, ssrc uint32, payload []byte) {
+	t := a.streams.find(p.Source, p.Destination, ssrc)
+	if t == nil || t.sizes != [2]int{p.Size, p.Size} { // the search is slow, and most streams keep to one size
+		if length := joinedLength(p.Payload); length > 0 {
+			a.takeJoined(p, ssrc, length)
+			return
+		}
+	}
+	a.takeSingle(t, p, h, ssrc, payload)
+}
+
 // takeJoined takes the RTP packets, of the given length, that p holds end to end.
 func (a *analyzer) takeJoined(p *capture.Packet, ssrc uint32, length int) {
 	part := *p
 	for at := 0; at < len(p.Payload); at += length {
 		part.Payload, part.Size = p.Payload[at:min(at+length, len(p.Payload))], min(length, p.Size-at)
 		if h, own, payload, ok := parseRTP(part.Payload, part.Size); ok && own == ssrc {
-			a.takeRTP(&part, &h, ssrc, payload)
+			a.takeSingle(a.streams.find(p.Source, p.Destination, ssrc), &part, &h, ssrc, payload)
 		}
 	}
 }
 
-func (a *analyzer) takeRTP(p *capture.Packet, h *Header, ssrc uint32, payload []byte) {
+// takeSingle takes a packet of t, which is nil if its stream is yet to be found.
+func (a *analyzer) takeSingle(t *track, p *capture.Packet, h *Header, ssrc uint32, payload []byte) {
 	h.Time = p.Time
-	key := keyOf(p.Source, p.Destination, ssrc)
-	t := a.streams.byKey[key]
-	if t != nil && a.now.UnixNano()-t.seen.UnixNano() > int64(handover) { // Sub is slow for every packet
+	if t != nil && a.clock-t.seen > handover {
 		a.follow(t)
 	}
 	if t == nil || t.ended {
-		if t = a.discover(p, key, h, payload); t == nil {
+		if t = a.discover(p, keyOf(p.Source, p.Destination, ssrc), h, payload); t == nil {
 			return
 		}
 	}
@@ -50,7 +70,7 @@ func (a *analyzer) discover(p *capture.Packet, key streamKey, h *Header, payload
 	wanted := length >= a.MinLength && (len(a.PayloadTypes) == 0 || slices.Contains(a.PayloadTypes, h.PayloadType))
 	leg := a.calls.Leg(p.Source, p.Destination)
 	expected := wanted && a.expects(leg, h.PayloadType)
-	if !expected && !a.candidates.add(a.now, key, p, h, wanted, a.Packet != nil) {
+	if !expected && !a.candidates.add(a.now(), key, p, h, wanted, a.Packet != nil) {
 		return nil
 	}
 	held := a.candidates.take(key)
@@ -84,8 +104,11 @@ func (a *analyzer) expects(leg Leg, payloadType uint8) bool {
 // measure needs p and payload only if there is an Options.Packet.
 func (a *analyzer) measure(t *track, p *capture.Packet, h *Header, payload []byte) {
 	first := len(t.meter.windows) == 0
-	index, how, c := t.meter.add(h)
-	t.seen = a.now
+	if first {
+		t.meter.start = h.Time
+	}
+	index, how, c := t.meter.add(h, sinceEpoch(h.Time)-sinceEpoch(t.meter.start))
+	t.seen, t.sizes = a.clock, [2]int{t.sizes[1], h.Size}
 	a.summary.RTP++
 	if first {
 		a.noteVoice(t)
@@ -119,7 +142,7 @@ func (a *analyzer) takeRTCP(p *capture.Packet) {
 		a.streams.add(sender)
 	}
 	a.summary.RTCP++
-	sender.seen = a.now
+	sender.seen = a.clock
 	applyRTCP(p.Time, packets, func(ssrc uint32) *Meter {
 		if ssrc == key.ssrc {
 			return sender.meter
@@ -156,17 +179,15 @@ func (a *analyzer) follow(t *track) {
 	switch leg := a.calls.Leg(t.meter.source, t.meter.destination); {
 	case t.leg.Call == 0:
 		a.streams.bind(t, leg)
-	case leg.Call != 0 && leg.Call != t.leg.Call && !a.calls.callOf(leg).setup.invited.Before(t.seen):
+	case leg.Call != 0 && leg.Call != t.leg.Call && !a.calls.callOf(leg).setup.invited.Before(time.Unix(0, int64(t.seen))):
 		a.endStream(t)
 	}
 }
 
 func (a *analyzer) sweepStreams() {
 	for _, t := range a.streams.all {
-		if t.seen.After(a.now) { // the clock was set back
-			t.seen = a.now
-		}
-		switch idle := a.now.Sub(t.seen); {
+		t.seen = min(t.seen, a.clock) // which may have been set back
+		switch idle := a.clock - t.seen; {
 		case t.ended:
 		case t.leg.Call != 0:
 			a.noteVoice(t)

@@ -53,7 +53,12 @@ func NewMeter(source, destination netip.AddrPort, ssrc uint32, format func(paylo
 }
 
 // Add takes the stream's packets in the order of their arrival.
-func (m *Meter) Add(h Header) { m.add(&h) }
+func (m *Meter) Add(h Header) {
+	if len(m.windows) == 0 {
+		m.start = h.Time
+	}
+	m.add(&h, h.Time.Sub(m.start))
+}
 
 // Skip says that n packets came after the last one added, but could not be
 // shown to the meter. They count as received.
@@ -62,11 +67,7 @@ func (m *Meter) Skip(n int) {
 	m.sequence.unseen += int64(n)
 }
 
-func (m *Meter) add(h *Header) (index int64, how arrival, c *codec) {
-	if len(m.windows) == 0 {
-		m.start = h.Time
-	}
-	at := h.Time.Sub(m.start)
+func (m *Meter) add(h *Header, at time.Duration) (index int64, how arrival, c *codec) {
 	c = m.codecOf(h)
 	w := m.windowAt(at, c)
 	w.packets++
@@ -116,7 +117,7 @@ func (m *Meter) measureTiming(h *Header, at time.Duration, index int64, how arri
 		c.inferClock(h.Timestamp, at)
 		return
 	}
-	continuous := m.transit.add(h, at, c)
+	continuous := m.transit.add(h, at, c, how == reordered)
 	if continuous {
 		w.jitter.add(time.Duration(m.transit.jitter))
 	}
@@ -131,14 +132,18 @@ func (m *Meter) measureTiming(h *Header, at time.Duration, index int64, how arri
 	}
 }
 
-func (m *Meter) codecOf(h *Header) *codec {
-	var c *codec
-	for _, known := range m.codecs {
-		if known.payloadType == h.PayloadType {
-			c = known
-			break
+// codec is nil for a payload type that the stream has not had.
+func (m *Meter) codec(payloadType uint8) *codec {
+	for _, c := range m.codecs {
+		if c.payloadType == payloadType {
+			return c
 		}
 	}
+	return nil
+}
+
+func (m *Meter) codecOf(h *Header) *codec {
+	c := m.codec(h.PayloadType)
 	if c == nil {
 		c = &codec{payloadType: h.PayloadType}
 		m.codecs = append(m.codecs, c)

@@ -349,3 +349,66 @@ func FuzzMeter(f *testing.F) {
 		}
 	})
 }
+
+// A link that stalls delivers its queue at once. Only the end of that can be played.
+func TestPacketsHeldUpByAStallAreLate(t *testing.T) {
+	for _, held := range []int{10, 50, 150} {
+		k := newTalker(nil)
+		k.send(100)
+		resumed := k.next.Time.Add(time.Duration(held) * ptime)
+		for range held {
+			h := k.next
+			h.Time = resumed
+			k.Add(h)
+			k.lose(1)
+		}
+		k.send(100)
+		if late, want := k.Stream().Late, int64(held)-int64(bufferDepth/ptime); late > want || late < want-1 {
+			t.Errorf("of %d held up, %d are late, want %d", held, late, want)
+		}
+	}
+}
+
+func TestLateness(t *testing.T) {
+	for name, c := range map[string]struct {
+		act  func(*talker)
+		late int64
+	}{
+		"a pause in which the timestamps stood still": {func(k *talker) { k.next.Time = k.next.Time.Add(5 * time.Second) }, 0},
+		"a packet overtaken by seconds": {func(k *talker) {
+			h := k.next
+			k.lose(1)
+			k.send(150)
+			h.Time = k.next.Time
+			k.Add(h)
+		}, 1},
+		"a marker on every packet": {func(k *talker) {
+			for _, delay := range []time.Duration{0, 0, 100 * milli} {
+				h := k.next
+				h.Marker, h.Time = true, h.Time.Add(delay)
+				k.Add(h)
+				k.lose(1)
+			}
+		}, 1},
+	} {
+		k := newTalker(nil)
+		k.send(100)
+		c.act(k)
+		if k.send(100); k.Stream().Late != c.late {
+			t.Errorf("%s: %d are late, want %d", name, k.Stream().Late, c.late)
+		}
+	}
+}
+
+// After two seconds, a delay of 180 ms makes a clock of 48 kHz look like 44.1.
+func TestADelayDoesNotMisleadTheInferredClock(t *testing.T) {
+	for _, rate := range []time.Duration{44100, 48000} {
+		k := newTalker(nil)
+		k.rate, k.next.PayloadType = rate, 111
+		k.send(50)
+		k.next.Time = k.next.Time.Add(180 * milli)
+		if k.send(700); k.Stream().Codecs[0].ClockRate != int(rate) {
+			t.Errorf("%d Hz: %+v", rate, k.Stream().Codecs)
+		}
+	}
+}

@@ -9,6 +9,7 @@ import (
 const (
 	rtpVersion = 2
 	rtpHeader  = 12
+	ssrcAt     = 8
 )
 
 // A Header is all that a Meter needs to know about an RTP packet.
@@ -26,10 +27,11 @@ func isRTCP(b []byte) bool {
 	return len(b) >= 8 && b[0]>>6 == rtpVersion && b[1] >= 192 && b[1] <= 223
 }
 
-// parseRTP reads a datagram of the given size, of which b was captured. It
-// leaves any padding on the payload: with SRTP, the last byte is not its count.
+// parseRTP reads a datagram of the given size, of which b was captured, and which
+// the caller has told from RTCP. It leaves any padding on the payload: with SRTP,
+// the last byte is not its count.
 func parseRTP(b []byte, size int) (h Header, ssrc uint32, payload []byte, ok bool) {
-	if len(b) < rtpHeader || b[0]>>6 != rtpVersion || isRTCP(b) {
+	if len(b) < rtpHeader || b[0]>>6 != rtpVersion {
 		return h, 0, nil, false
 	}
 	header := rtpHeader + 4*int(b[0]&0x0f)
@@ -42,14 +44,13 @@ func parseRTP(b []byte, size int) (h Header, ssrc uint32, payload []byte, ok boo
 		Timestamp: binary.BigEndian.Uint32(b[4:]), Sequence: binary.BigEndian.Uint16(b[2:]),
 		PayloadType: b[1] & 0x7f, Marker: b[1]&0x80 != 0, Size: size,
 	}
-	return h, binary.BigEndian.Uint32(b[8:]), b[min(header, len(b)):], header <= size
+	return h, binary.BigEndian.Uint32(b[ssrcAt:]), b[min(header, len(b)):], header <= size
 }
 
 // joinedLength finds packets of one stream that were captured end to end, as
 // under segmentation or receive offload. It returns the length of each but the
 // last, or zero if b, which starts with an RTP header, is only one.
 func joinedLength(b []byte) int {
-	const ssrcAt = 8
 	for length := rtpHeader; length+rtpHeader <= len(b); length++ {
 		skip := bytes.Index(b[length+ssrcAt:], b[ssrcAt:rtpHeader])
 		if skip < 0 {

@@ -45,7 +45,7 @@ func (s *survey) add(p *capture.Packet) {
 	s.end = p.Time
 	h, ssrc, _, ok := parseRTP(p.Payload, p.Size)
 	f := fingerprint{ssrc, h.Timestamp, uint32(h.Sequence)}
-	if p.Kind != capture.UDP || !ok || f.hash()&s.mask != 0 {
+	if p.Kind != capture.UDP || !ok || isRTCP(p.Payload) || f.hash()&s.mask != 0 {
 		return
 	}
 	if _, seen := s.samples[f]; !seen {

@@ -6,7 +6,10 @@ import (
 	"time"
 )
 
-const maxStreams = 1 << 17 // in progress, reporters included
+const (
+	maxStreams  = 1 << 17 // in progress, reporters included
+	recentSlots = 1 << 12
+)
 
 // A streamKey has no pointers or padding, so that it hashes as plain memory.
 type streamKey struct {
@@ -31,7 +34,8 @@ type track struct {
 	id    int
 	leg   Leg
 	meter *Meter
-	seen  time.Time // by the analyzer's clock
+	seen  time.Duration // by the analyzer's clock
+	sizes [2]int        // of its last packets
 	ended bool
 }
 
@@ -41,6 +45,7 @@ type streamTable struct {
 	byKey   map[streamKey]*track
 	byHosts map[streamKey][]*track
 	byCall  map[uint64][]*track
+	recent  [recentSlots]*track // by SSRC, to spare most packets a look in byKey
 	lastID  int
 	limit   int
 }
@@ -50,6 +55,15 @@ func newStreamTable() streamTable {
 }
 
 func (s *streamTable) full() bool { return len(s.all) >= s.limit }
+
+// find returns a stream in progress, or nil.
+func (s *streamTable) find(src, dst netip.AddrPort, ssrc uint32) *track {
+	slot := &s.recent[ssrc%recentSlots]
+	if t := *slot; t == nil || t.key.ssrc != ssrc || t.meter.source != src || t.meter.destination != dst {
+		*slot = s.byKey[keyOf(src, dst, ssrc)]
+	}
+	return *slot
+}
 
 func (s *streamTable) add(t *track) {
 	s.all = append(s.all, t)
@@ -72,6 +86,7 @@ func (s *streamTable) remove(t *track) {
 	unlist(s.byCall, t.leg.Call, t)
 	if t.id != 0 {
 		delete(s.byKey, t.key)
+		s.recent[t.key.ssrc%recentSlots] = nil
 	}
 }
 

@@ -17,25 +17,45 @@ type transit struct {
 	timestamp uint32
 	jitter    float64 // in nanoseconds, as is lag
 	lag       float64 // of the last packet behind the running mean
+	marked    bool
+
+	// A backlog is the delay that a stall has left. A pause in which the timestamps
+	// stood still looks the same, until packets come that were held up.
+	backlog time.Duration
+	heldUp  bool
 }
 
 // add updates the jitter as in RFC 3550, section 6.4.1. It reports false if
 // the packet cannot be compared with the last.
-func (t *transit) add(h *Header, at time.Duration, c *codec) bool {
-	swing := at - t.at - c.duration(int64(int32(h.Timestamp-t.timestamp)))
-	ok := t.clockRate == c.ClockRate && swing.Abs() <= maxSwing
-	t.clockRate, t.at, t.timestamp = c.ClockRate, at, h.Timestamp
+func (t *transit) add(h *Header, at time.Duration, c *codec, overtaken bool) bool {
+	step := c.duration(int64(int32(h.Timestamp - t.timestamp)))
+	swing, sameClock := at-t.at-step, t.clockRate == c.ClockRate
+	ok := sameClock && swing.Abs() <= maxSwing
+	spurt := h.Marker && !t.marked // some senders mark every packet
+	t.clockRate, t.at, t.timestamp, t.marked = c.ClockRate, at, h.Timestamp, h.Marker
 	if ok {
 		t.jitter += (float64(swing.Abs()) - t.jitter) / 16
 		t.lag = t.lag*15/16 + float64(swing)
 	}
-	if !ok || h.Marker { // a buffer starts afresh with each talk spurt
+	if !ok || spurt { // a buffer starts afresh with each talk spurt
 		t.lag = 0
+	}
+	switch {
+	case !sameClock || spurt || step <= 0 && !overtaken:
+		t.backlog = 0
+	case swing > bufferDepth:
+		t.backlog, t.heldUp = swing, overtaken
+	case t.backlog > 0 && swing < -step/2:
+		t.backlog, t.heldUp = t.backlog+swing, true
+	default:
+		t.backlog = 0
 	}
 	return ok
 }
 
-func (t *transit) late() bool { return t.lag > float64(bufferDepth) }
+func (t *transit) late() bool {
+	return t.lag > float64(bufferDepth) || t.heldUp && t.backlog > bufferDepth
+}
 
 // A cadence learns how much sound a packet holds, and so finds the pauses in
 // which the timestamps went on and the sequence numbers did not.

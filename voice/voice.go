@@ -65,9 +65,15 @@ type Progress struct {
 	Frames       int64
 }
 
-// A Frame is one packet as it was captured: its File, its Number there from 1,
-// its Time, its pcap Link type, its Data, and its Length on the wire.
-type Frame = capture.Frame
+// A Frame is one packet as it was captured.
+type Frame struct {
+	File   string // or the interface
+	Number int64  // within File, from 1
+	Time   time.Time
+	Link   uint16 // a pcap LINKTYPE
+	Data   []byte
+	Length int // on the wire; more than len(Data) under a short snap length
+}
 
 // A Kind is the protocol of a Packet.
 type Kind uint8

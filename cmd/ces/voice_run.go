@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
-	"slices"
 
 	"customeredge/internal/extract"
 	"customeredge/internal/report"
@@ -30,6 +29,7 @@ type analysis struct {
 func (f *analyzeFlags) analyze(ctx context.Context, stdout io.Writer, console *terminal.Console) error {
 	a := &analysis{console: console, overview: report.Overview{Title: f.title()}}
 	defer console.Clear()
+	go limitGarbage(ctx)
 	source := voice.Files(f.files...)
 	if f.iface != "" {
 		source = voice.Interface(f.iface)
@@ -157,24 +157,22 @@ func (a *analysis) compare(ctx context.Context, first, second voice.Source, opti
 		return toEach(a.reports, func(w report.Writer) error { return w.Path(p) })
 	})
 	if err != nil && ctx.Err() != nil {
-		c.Warnings, err = []string{"stopped before the end of the comparison"}, nil
-		a.warn(c.Warnings[0])
+		a.warn("stopped before the end of the comparison")
+		return nil
 	}
 	a.overview.Comparison = &c
 	return err
 }
 
-// warn drops repeats, which come of reading a capture again to compare it.
 func (a *analysis) warn(text string) {
-	if !slices.Contains(a.warnings, text) {
-		a.warnings = append(a.warnings, text)
-		a.console.Notice("warning: " + text)
-	}
+	a.warnings = append(a.warnings, text)
+	a.console.Notice("warning: " + text)
 }
 
 func (a *analysis) warnOfAudio(text string) {
-	if a.unheard++; a.unheard > maxAudioWarnings {
-		text = "further warnings about WAV files are left out"
+	if a.unheard++; a.unheard <= maxAudioWarnings {
+		a.warn(text)
+	} else if a.unheard == maxAudioWarnings+1 {
+		a.warn("further warnings about WAV files are left out")
 	}
-	a.warn(text)
 }

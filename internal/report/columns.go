@@ -108,7 +108,10 @@ func overviewColumns() columns[Overview] {
 		{"One-way audio", func(o Overview) string { return when(o.Totals.OneWay > 0, count(o.Totals.OneWay)) }},
 		{"Delivery ratio", func(o Overview) string {
 			t := o.Totals
-			return when(t.Attempts > 0, fmt.Sprintf("%.1f%% (%d of %d)", 100*t.DeliveryRatio, t.Delivered, t.Attempts))
+			if t.DeliveryRatio == nil {
+				return ""
+			}
+			return fmt.Sprintf("%.1f%% (%d of %d)", *t.DeliveryRatio*100, t.Delivered, t.Attempts)
 		}},
 		{"Post-dial delay", func(o Overview) string { return spread(o.Totals.PostDialDelay) }},
 		{"Time to voice", func(o Overview) string { return spread(o.Totals.TimeToVoice) }},

@@ -138,6 +138,23 @@ func TestFragmentsInAnyOrderWithRepeatsAndOverlaps(t *testing.T) {
 	}
 }
 
+func TestFragmentsThatAllComeTwiceLeaveNothing(t *testing.T) {
+	datagram := udp(make([]byte, 2000))
+	head, tail := fragment(false, 1, datagram, 0, 1480), fragment(false, 1, datagram, 1480, len(datagram))
+	for want, frames := range map[int][][]byte{1: {head, head, tail, tail}, 2: {head, tail, tail, head}} {
+		var d decoder
+		whole := 0
+		for _, f := range frames {
+			if d.raw(f, 0).Kind == UDP {
+				whole++
+			}
+		}
+		if whole != want || d.fragments.held != 0 {
+			t.Errorf("%d datagrams, want %d, and %d bytes still held", whole, want, d.fragments.held)
+		}
+	}
+}
+
 func TestSnappedFragments(t *testing.T) {
 	datagram := udp(bytes.Repeat([]byte{1}, 2000))
 	var d decoder

@@ -37,6 +37,11 @@ func NewFiles(names []string) *Files {
 
 // Next implements Source.
 func (s *Files) Next(f *Frame) error {
+	if len(s.open) == 1 && len(s.waiting) == 0 && s.open[0].reader != nil && !s.open[0].loaded { // nothing to merge
+		if err := s.open[0].reader.Next(f); err == nil || !errors.Is(err, io.EOF) {
+			return err
+		}
+	}
 	for len(s.names) > 0 {
 		name := s.names[0]
 		s.names = s.names[1:]

@@ -23,6 +23,12 @@ type reassembler struct {
 	byAge     list.List // of *datagram
 	held      int
 	abandoned int64
+	echo      fragmentKey // completed a datagram whose fragments came twice, so it may too
+}
+
+type fragmentKey struct {
+	datagramKey
+	offset int
 }
 
 type datagramKey struct {
@@ -37,6 +43,8 @@ type datagram struct {
 	pieces []piece // by offset
 	total  int     // zero until the last fragment is seen
 	held   int
+
+	repeated bool
 }
 
 type piece struct {
@@ -55,6 +63,10 @@ func (r *reassembler) add(p *Packet, b *body, id uint32, offset int, more bool) 
 		r.abandoned++
 	}
 	key := datagramKey{b.src, b.dst, b.proto, id}
+	if r.echo == (fragmentKey{key, offset}) {
+		r.echo = fragmentKey{}
+		return false
+	}
 	e := r.byKey[key]
 	if e == nil {
 		if r.byKey == nil {
@@ -65,12 +77,16 @@ func (r *reassembler) add(p *Packet, b *body, id uint32, offset int, more bool) 
 	}
 	d := e.Value.(*datagram)
 	at, _ := slices.BinarySearchFunc(d.pieces, offset+1, func(p piece, offset int) int { return p.offset - offset })
+	d.repeated = d.repeated || at > 0 && d.pieces[at-1].offset == offset
 	d.pieces = slices.Insert(d.pieces, at, piece{offset, b.size, bytes.Clone(b.data)})
 	if !more {
 		d.total = offset + b.size
 	}
 	if d.complete() {
 		r.remove(e)
+		if d.repeated {
+			r.echo = fragmentKey{key, offset}
+		}
 		p.Fragments, b.data, b.size = d.frames, d.join(), d.total
 		return true
 	}

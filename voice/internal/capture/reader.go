@@ -49,11 +49,13 @@ func (r *Reader) Next(f *Frame) error {
 		r.frames++
 		f.File, f.Number, f.Length = r.name, r.frames, max(f.Length, len(f.Data))
 		return nil
-	case errors.Is(err, ErrIdle), errors.Is(err, io.EOF):
+	case errors.Is(err, ErrIdle):
 		return err
 	}
-	r.ended = true
-	if errors.Is(err, io.ErrUnexpectedEOF) {
+	switch r.ended = true; {
+	case errors.Is(err, io.EOF):
+		return err
+	case errors.Is(err, io.ErrUnexpectedEOF):
 		return Warning(fmt.Sprintf("%s is cut off after packet %d", r.name, r.frames))
 	}
 	return Warning(fmt.Sprintf("%s cannot be read past packet %d: %v", r.name, r.frames, err))
