@@ -1,12 +1,9 @@
 package extract
 
 import (
-	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
-	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -17,19 +14,22 @@ import (
 	"customeredge/voice"
 )
 
-// NewAudio returns a Writer of two WAV files in dir for each stream: as it was
-// sent, and as it was heard through a jitter buffer. It calls warn for a stream
-// that it cannot decode.
+// NewAudio returns a Writer of two WAV files in dir for each direction of a call,
+// and each stream of no call: as it was sent, and as it was heard through a jitter
+// buffer. It calls warn for a stream that it cannot decode.
 //
 // While a stream runs, its frames and their places go to working files. At its
-// end they are decoded, so no more than one ffmpeg runs at a time.
+// call's end they are decoded, so no more than one ffmpeg runs at a time.
 func NewAudio(dir string, buffer time.Duration, warn func(string)) (Writer, error) {
 	if err := os.MkdirAll(dir, dirMode); err != nil {
 		return nil, err
 	}
 	work, err := os.MkdirTemp(dir, ".work")
 	_, missing := exec.LookPath("ffmpeg")
-	return &audio{dir: dir, work: work, buffer: buffer, ffmpeg: missing == nil, warn: warn, streams: map[int]*recording{}}, err
+	return &audio{
+		dir: dir, work: work, buffer: buffer, ffmpeg: missing == nil, warn: warn,
+		streams: map[int]*recording{}, ended: map[uint64][]*recording{},
+	}, err
 }
 
 type audio struct {
@@ -38,15 +38,18 @@ type audio struct {
 	ffmpeg    bool
 	warn      func(string)
 	streams   map[int]*recording
+	ended     map[uint64][]*recording // by call
 }
 
-// A recording is a stream in progress.
+// A recording is one stream's sound, not yet decoded.
 type recording struct {
-	name    string
-	playout playout
-	order   order[piece]
-	parts   map[string]*part // by codec
-	flaw    string           // the first reason for leaving something out
+	stream      int
+	leg         voice.Leg
+	first, last time.Time // of arrival
+	playout     playout
+	order       order[piece]
+	parts       map[string]*part // by codec
+	flaw        string           // the first reason for leaving something out
 }
 
 // A part is what a stream has in one codec.
@@ -79,17 +82,20 @@ func (a *audio) Packet(p *voice.Packet) error {
 	}
 	r := a.streams[p.Stream]
 	if r == nil {
-		r = &recording{name: streamName(p), playout: playout{buffer: a.buffer}, parts: map[string]*part{}}
+		r = &recording{stream: p.Stream, playout: playout{buffer: a.buffer}, parts: map[string]*part{}}
 		a.streams[p.Stream] = r
 	}
+	r.leg = p.Leg // which the first packets may have lacked
 	c, known := findCodec(name)
 	if flaw := a.obstacle(p, c, known); flaw != "" {
 		r.flaw = cmp.Or(r.flaw, flaw)
 		return nil
 	}
 	if r.parts[name] == nil {
-		r.parts[name] = &part{c, newFile(a.work, r.name+"."+name), newFile(a.work, r.name+"."+name+".places")}
+		file := fmt.Sprint(p.Stream, ".", name)
+		r.parts[name] = &part{c, newFile(a.work, file), newFile(a.work, file+".places")}
 	}
+	r.first, r.last = cmp.Or(r.first, p.RTP.Time), p.RTP.Time
 	frames := p.Payload[:len(p.Payload)/c.frameBytes*c.frameBytes] // less G.729's comfort noise
 	sent, heard := r.playout.place(p.RTP, p.Index)
 	return r.order.add(p.Index, piece{r.parts[name], slices.Clone(frames), sent, heard}, piece.write)
@@ -125,80 +131,38 @@ func (a *audio) EndStream(id int) error {
 	if err := r.order.release(0, piece.write); err != nil {
 		return err
 	}
-	err := r.render(a.dir)
-	if r.flaw != "" {
-		a.warn(fmt.Sprintf("part of stream %d is not in its WAV: %s", id, r.flaw))
+	if r.leg.Call == 0 {
+		return a.render(fmt.Sprint("stream-", id), r.first, reel{r})
+	}
+	a.ended[r.leg.Call] = append(a.ended[r.leg.Call], r)
+	return nil
+}
+
+// EndCall starts all of a call's files at its first sound, so that they can be played together.
+func (a *audio) EndCall(number uint64) (err error) {
+	all := a.ended[number]
+	delete(a.ended, number)
+	slices.SortStableFunc(all, func(a, b *recording) int { return a.first.Compare(b.first) })
+	for _, side := range []voice.Side{voice.Caller, voice.Callee} {
+		for i, reel := range reelsOf(all, side) {
+			name := fmt.Sprintf("call-%d-%s", number, side)
+			if i > 0 {
+				name += fmt.Sprint("-", i+1)
+			}
+			err = errors.Join(err, a.render(name, all[0].first, reel))
+		}
 	}
 	return err
 }
 
-func (r *recording) render(dir string) error {
-	rate := 0
-	for _, p := range r.parts {
-		rate = max(rate, p.sampleRate)
-	}
-	sent, err := createWAV(filepath.Join(dir, r.name+"-sent.wav"), rate)
-	if err != nil {
-		return err
-	}
-	heard, err := createWAV(filepath.Join(dir, r.name+"-heard.wav"), rate)
-	if err != nil {
-		return errors.Join(err, sent.close())
-	}
-	for _, name := range slices.Sorted(maps.Keys(r.parts)) {
-		partErr := r.parts[name].render(sent, heard)
-		if _, ok := errors.AsType[decoderError](partErr); ok {
-			r.flaw, partErr = partErr.Error(), nil
+func (a *audio) render(name string, origin time.Time, reel reel) error {
+	err := reel.render(filepath.Join(a.dir, name), origin)
+	for _, r := range reel {
+		if r.flaw != "" {
+			a.warn(fmt.Sprintf("part of stream %d is not in its WAV: %s", r.stream, r.flaw))
 		}
-		err = errors.Join(err, partErr)
 	}
-	if sent.full {
-		r.flaw = "the format ends at 4 GiB"
-	}
-	return errors.Join(err, sent.close(), heard.close())
+	return err
 }
 
-func (p *part) render(sent, heard *wav) error {
-	frames, err := p.frames.reopen()
-	if err != nil {
-		return err
-	}
-	defer frames.Close()
-	places, err := p.places.reopen()
-	if err != nil {
-		return err
-	}
-	defer places.Close()
-	return p.decode(frames, func(next func([]int16) error) error {
-		var samples []int16
-		var place [placeSize]byte
-		for r := bufio.NewReader(places); ; {
-			if _, err := io.ReadFull(r, place[:]); errors.Is(err, io.EOF) {
-				return nil
-			} else if err != nil {
-				return err
-			}
-			samples = append(samples[:0], make([]int16, int(le.Uint64(place[16:]))*p.sampleRate/clockRate)...)
-			if err := next(samples); err != nil {
-				return err
-			}
-			for i, w := range [...]*wav{sent, heard} {
-				if err := w.put(time.Duration(le.Uint64(place[8*i:])), samples, p.sampleRate); err != nil {
-					return err
-				}
-			}
-		}
-	})
-}
-
-// reopen turns a working file into one that is only to be read, and is gone once closed.
-func (f *file) reopen() (*os.File, error) {
-	if err := f.flush(); err != nil {
-		return nil, err
-	}
-	defer os.Remove(f.name)
-	return os.Open(f.name)
-}
-
-func (*audio) EndCall(uint64) error { return nil }
-func (a *audio) Close() error       { return os.RemoveAll(a.work) }
+func (a *audio) Close() error { return os.RemoveAll(a.work) }

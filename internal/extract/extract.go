@@ -5,7 +5,6 @@ package extract
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -20,14 +19,6 @@ type Writer interface {
 	EndCall(number uint64) error
 	// Close comes last, and may come before the streams and calls have ended.
 	Close() error
-}
-
-// streamName names the files of p's stream.
-func streamName(p *voice.Packet) string {
-	if p.Leg.Call == 0 {
-		return fmt.Sprintf("stream-%d", p.Stream)
-	}
-	return fmt.Sprintf("call-%d-%s-stream-%d", p.Leg.Call, p.Leg.From, p.Stream)
 }
 
 // What people said is for the owner alone.

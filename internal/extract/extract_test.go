@@ -52,10 +52,15 @@ func packets(name string, frames []byte, size int) (all []voice.Packet) {
 func feed(t *testing.T, w Writer, all []voice.Packet) {
 	t.Helper()
 	slices.SortStableFunc(all, func(a, b voice.Packet) int { return a.RTP.Time.Compare(b.RTP.Time) })
+	streams := 1
 	for i := range all {
 		check(t, w.Packet(&all[i]))
+		streams = max(streams, all[i].Stream)
 	}
-	check(t, w.EndStream(1), w.EndCall(1), w.Close())
+	for id := range streams {
+		check(t, w.EndStream(id+1))
+	}
+	check(t, w.EndCall(1), w.Close())
 }
 
 func record(t *testing.T, all []voice.Packet) (dir string, warnings []string) {
@@ -120,6 +125,37 @@ func TestAsSentAndAsHeard(t *testing.T) {
 		if left, _ := os.ReadDir(dir); len(left) != 2 {
 			t.Errorf("%s: left %v", name, left)
 		}
+	}
+}
+
+func TestADirectionHasOneFileOnTheCallsTimeLine(t *testing.T) {
+	var all []voice.Packet
+	for i, s := range []struct {
+		from        voice.Side
+		text        string
+		slot, ticks int
+	}{
+		{voice.Callee, "abcdefghijkl", 0, 0},
+		{voice.Caller, "abcd", 2, 0}, {voice.Caller, "wxyz", 3, 0}, // the same on a second hop
+		{voice.Caller, "efg", 8, 1 << 20}, {voice.Caller, "uv", 9, 1 << 20}, // and both with a new SSRC
+	} {
+		for j, p := range letters(len(s.text)) {
+			p.Stream, p.Leg, p.Payload = i+1, voice.Leg{Call: 1, From: s.from}, bytes.Repeat([]byte{s.text[j]}, 160)
+			p.RTP.Time, p.RTP.Timestamp = p.RTP.Time.Add(time.Duration(s.slot)*packetTime), p.RTP.Timestamp+uint32(s.ticks)
+			all = append(all, p)
+		}
+	}
+	all[0].Leg = voice.Leg{} // it outran the signalling
+	dir, _ := record(t, all)
+	for name, want := range map[string]string{"callee": "abcdefghijkl", "caller": "..abcd..efg", "caller-2": "...wxyz..uv"} {
+		for _, kind := range []string{"sent", "heard"} {
+			if got := spell(read(t, dir, "call-1-"+name+"-"+kind+".wav")); got != want {
+				t.Errorf("%s, as %s: got %s, want %s", name, kind, got, want)
+			}
+		}
+	}
+	if left, _ := os.ReadDir(dir); len(left) != 6 {
+		t.Errorf("left %v", left)
 	}
 }
 

@@ -33,6 +33,14 @@ type payload struct {
 
 func (p payload) write() error { return p.to.write(p.data) }
 
+// streamName names the files of p's stream.
+func streamName(p *voice.Packet) string {
+	if p.Leg.Call == 0 {
+		return fmt.Sprintf("stream-%d", p.Stream)
+	}
+	return fmt.Sprintf("call-%d-%s-stream-%d", p.Leg.Call, p.Leg.From, p.Stream)
+}
+
 func (w *payloads) Packet(p *voice.Packet) error {
 	if p.Kind != voice.KindRTP || p.Duplicate {
 		return nil

@@ -21,6 +21,7 @@ type wav struct {
 	at   int64  // where run goes in the data
 	size int64
 	full bool
+	zero time.Duration // from which put counts
 }
 
 func createWAV(name string, rate int) (*wav, error) {
@@ -28,12 +29,19 @@ func createWAV(name string, rate int) (*wav, error) {
 	return &wav{file: f, rate: rate}, err
 }
 
+// cue makes put count from a time, though from no earlier than the end of the sound
+// so far, and no later than maxPause after it.
+func (w *wav) cue(at time.Duration) {
+	end := time.Duration(w.size/2/int64(w.rate/clockRate)) * tick
+	w.zero = min(max(at, end), end+maxPause)
+}
+
 // put places samples whose rate divides the file's. A negative start leaves them out.
 func (w *wav) put(start time.Duration, samples []int16, rate int) error {
 	if start < 0 {
 		return nil
 	}
-	at, stretch := 2*int64(start/tick)*int64(w.rate/clockRate), w.rate/rate
+	at, stretch := 2*int64((w.zero+start)/tick)*int64(w.rate/clockRate), w.rate/rate
 	end := at + int64(2*stretch*len(samples))
 	if end > maxWAVData {
 		w.full = true
@@ -45,6 +53,7 @@ func (w *wav) put(start time.Duration, samples []int16, rate int) error {
 		}
 		w.at = at
 	}
+	w.size = max(w.size, end)
 	for i, sample := range samples {
 		rise := int(samples[min(i+1, len(samples)-1)]) - int(sample)
 		for j := range stretch {
@@ -59,7 +68,7 @@ func (w *wav) flush() error {
 		return nil
 	}
 	_, err := w.file.WriteAt(w.run, wavHeader+w.at)
-	w.size, w.run = max(w.size, w.at+int64(len(w.run))), w.run[:0]
+	w.run = w.run[:0]
 	return err
 }
 
