@@ -15,6 +15,7 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/alg/tftp"
 	"customeredge/ces"
+	"customeredge/internal/terminal"
 )
 
 func main() {
@@ -22,7 +23,7 @@ func main() {
 	err := rootCommand().ExecuteContext(ctx)
 	stop()
 	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
+		fmt.Fprintln(os.Stderr, terminal.Scrub(err.Error()))
 		os.Exit(1)
 	}
 }

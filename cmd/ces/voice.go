@@ -1,12 +1,6 @@
 package main
 
 import (
-	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -43,7 +37,7 @@ func voiceCommand() *cobra.Command {
 			"  ssh router tcpdump -i lan0 -w - udp | ces voice analyze --json -",
 		RunE: func(cmd *cobra.Command, files []string) error {
 			f.files = files
-			if err := f.check(); err != nil {
+			if err := f.check(cmd.Context()); err != nil {
 				return err
 			}
 			return f.analyze(cmd.Context(), cmd.OutOrStdout(), terminal.NewConsole(cmd.ErrOrStderr()))
@@ -69,44 +63,4 @@ func voiceCommand() *cobra.Command {
 	voice := command("voice", "Analyze calls from a capture", (*cobra.Command).Help)
 	voice.AddCommand(analyze)
 	return voice
-}
-
-func (f *analyzeFlags) check() error {
-	switch {
-	case len(f.files) == 0 && f.iface == "":
-		return errors.New(`name a capture file, "-" for standard input, or an --interface`)
-	case len(f.files) > 0 && f.iface != "":
-		return errors.New("give files or --interface, not both")
-	case len(f.compare) > 0 && (f.iface != "" || slices.Contains(f.files, "-") || slices.Contains(f.compare, "-")):
-		return errors.New("--compare reads each capture more than once, so both must be files")
-	case slices.ContainsFunc(f.payloadTypes, func(n uint) bool { return n > 127 }):
-		return errors.New("--payload-type takes numbers from 0 to 127")
-	case slices.Contains([]string{f.csv, f.html, f.pcap, f.payloads, f.packets, f.wav}, "-"):
-		return errors.New("only the table and --json go to standard output: name a file or directory")
-	case f.jitterBuffer < 0:
-		return errors.New("--jitter-buffer cannot be negative")
-	}
-	// "--html *.pcap" would take a capture for the report's name.
-	for _, out := range []string{f.html, f.packets} {
-		if ext := filepath.Ext(out); slices.Contains([]string{".pcap", ".pcapng", ".cap", ".gz"}, ext) {
-			return fmt.Errorf("will not write to %s, which has the name of a capture", terminal.Cell(out))
-		}
-	}
-	for _, in := range slices.Concat(f.files, f.compare) {
-		if _, err := os.Stat(in); err != nil && in != "-" {
-			return err
-		}
-		base := filepath.Base(in)
-		ours := strings.HasPrefix(base, "call-") || strings.HasPrefix(base, "stream-")
-		if sameFile(in, f.html) || sameFile(in, f.packets) || ours && sameFile(filepath.Dir(in), f.pcap) {
-			return fmt.Errorf("the output would overwrite %s", terminal.Cell(in))
-		}
-	}
-	return nil
-}
-
-func sameFile(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }

@@ -1,0 +1,88 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"customeredge/voice"
+)
+
+func (f *analyzeFlags) check(ctx context.Context) error {
+	switch {
+	case len(f.files) == 0 && f.iface == "":
+		return errors.New(`name a capture file, "-" for standard input, or an --interface`)
+	case len(f.files) > 0 && f.iface != "":
+		return errors.New("give files or --interface, not both")
+	case len(f.compare) > 0 && (f.iface != "" || slices.Contains(f.files, "-") || slices.Contains(f.compare, "-")):
+		return errors.New("--compare reads each capture more than once, so both must be files")
+	case slices.ContainsFunc(f.payloadTypes, func(n uint) bool { return n > 127 }):
+		return errors.New("--payload-type takes numbers from 0 to 127")
+	case slices.Contains([]string{f.csv, f.html, f.pcap, f.payloads, f.packets, f.wav}, "-"):
+		return errors.New("only the table and --json go to standard output: name a file or directory")
+	case f.html != "" && filepath.Clean(f.html) == filepath.Clean(f.packets):
+		return errors.New("--html and --packets name the same file")
+	case f.jitterBuffer < 0:
+		return errors.New("--jitter-buffer cannot be negative")
+	}
+	for _, point := range [][]string{f.files, f.compare} {
+		if err := f.checkInputs(point); err != nil {
+			return err
+		}
+	}
+	// "--html *.pcap" would take a capture for the report's name.
+	for _, out := range []string{f.html, f.packets} {
+		if isCapture(ctx, out) {
+			return fmt.Errorf("will not overwrite %s, which is a capture", out)
+		}
+	}
+	return nil
+}
+
+func (f *analyzeFlags) checkInputs(names []string) error {
+	var seen []fs.FileInfo
+	for _, name := range names {
+		info, err := os.Stat(name)
+		if name == "-" {
+			info, err = os.Stdin.Stat()
+		}
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(seen, func(other fs.FileInfo) bool { return os.SameFile(info, other) }) {
+			return fmt.Errorf("%s is named twice, so each of its packets would look like a duplicate", name)
+		}
+		seen = append(seen, info)
+		base := filepath.Base(name)
+		ours := strings.HasPrefix(base, "call-") || strings.HasPrefix(base, "stream-")
+		if isFile(info, f.html) || isFile(info, f.packets) || ours && f.pcap != "" && isFile(info, filepath.Join(f.pcap, base)) {
+			return fmt.Errorf("the output would overwrite %s", name)
+		}
+	}
+	return nil
+}
+
+func isFile(info fs.FileInfo, name string) bool {
+	other, err := os.Stat(name)
+	return err == nil && info.Mode().IsRegular() && os.SameFile(info, other)
+}
+
+// isCapture goes by the contents, as the files of a rotation have all sorts of names.
+func isCapture(ctx context.Context, name string) bool {
+	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	_, err := voice.Analyze(ctx, voice.Files(name), voice.Options{Progress: func(p voice.Progress) {
+		if p.Frames > 0 {
+			cancel()
+		}
+	}})
+	return err == nil
+}
