@@ -130,6 +130,10 @@ func (c *call) signalling() (r admin.Call, ok bool) {
 	default:
 		return r, false
 	}
+	if !r.OneWay && !r.Answered.IsZero() && !r.OnHold {
+		r.Silent = c.unheard()
+		r.OneWay = r.Silent != 0
+	}
 	if c.resumed { // only an answered call outlives a restart
 		r.Category = voice.Answered
 	}

@@ -36,6 +36,7 @@ type stream struct {
 	unmetered   int64
 
 	receiver difference // from what the receiver's RTCP says
+	receipt  receipt
 	peer     peer
 	history  history
 }
@@ -133,8 +134,7 @@ func (l *lane) addStream(now time.Time, ssrc uint32) *stream {
 // one SSRC on both of its sides, and a report is about one side only.
 func (l *lane) control(p *packet.Summary) {
 	var named []*stream
-	// An error is most often SRTCP, which has nothing for us.
-	_ = voice.ReadRTCP(p.At, wholeRTCP(p), func(ssrc uint32) *voice.Meter {
+	err := voice.ReadRTCP(p.At, wholeRTCP(p), func(ssrc uint32) *voice.Meter {
 		for _, s := range slices.Backward(l.call.streams) {
 			if s.ssrc == ssrc && (s.lane.joins(l) || s.lane.joins(l.back)) {
 				named = append(named, s)
@@ -143,8 +143,16 @@ func (l *lane) control(p *packet.Summary) {
 		}
 		return nil
 	})
+	if err != nil { // most often SRTCP, which has nothing for us
+		return
+	}
 	for _, s := range named {
 		s.compareReceiver()
+	}
+	for _, s := range l.call.streams {
+		if l.reportsOn(s) {
+			s.noteReport()
+		}
 	}
 }
 

@@ -187,6 +187,39 @@ func TestOneWayAudioIsFlaggedAndHoldIsNot(t *testing.T) {
 	}
 }
 
+func TestAudioLostAfterTheLastGatewayIsOneWay(t *testing.T) {
+	w := newWorld(t)
+	caller, callee := w.dial("hostb", "sip", "x", 4000)
+	// Each round is 5 s, and ends with a report from each phone.
+	rounds := func(n int, arrives bool, silent voice.Side) {
+		t.Helper()
+		for range n {
+			for range 250 {
+				if arrives {
+					caller.speak()
+				} else {
+					caller.send(caller.next())
+					callee.receive()
+				}
+				w.talk(packetTime, callee)
+			}
+			caller.report(time.Time{})
+			callee.report(time.Time{})
+		}
+		for _, s := range []*simSite{w.a, w.b} {
+			if c := s.record("x"); c.Silent != silent || c.OneWay != (silent != 0) {
+				t.Errorf("%s: one way %v, with silence from %q, want %q", s.cfg.Zone, c.OneWay, c.Silent, silent)
+			}
+		}
+	}
+	rounds(2, false, voice.Caller) // never heard
+	rounds(1, true, 0)
+	rounds(1, false, 0) // one report is no proof
+	rounds(1, false, voice.Caller)
+	caller.request("INVITE", "sendonly", "recvonly")
+	rounds(1, false, 0)
+}
+
 func TestPacketsThatFindNoRoomAreNotLost(t *testing.T) {
 	w := newWorld(t)
 	caller, _ := w.dial("hostc", "hostd", "x", 4000)

@@ -149,9 +149,13 @@ func (w *world) talk(d time.Duration, phones ...*phone) {
 func (p *phone) report(answered time.Time, delays ...time.Duration) {
 	p.w.t.Helper()
 	stamp := func(t time.Time) uint32 { return uint32(t.UnixMilli()) }
-	data, err := (&rtcp.SenderReport{SSRC: p.ssrc(), NTPTime: uint64(stamp(p.w.now)) << 16, Reports: []rtcp.ReceptionReport{{
-		SSRC: p.far.ssrc(), TotalLost: uint32(p.expected - p.received), LastSequenceNumber: uint32(p.highest), LastSenderReport: stamp(answered),
-	}}}).Marshal()
+	report := rtcp.SenderReport{SSRC: p.ssrc(), NTPTime: uint64(stamp(p.w.now)) << 16}
+	if p.received > 0 {
+		report.Reports = []rtcp.ReceptionReport{{
+			SSRC: p.far.ssrc(), TotalLost: uint32(p.expected - p.received), LastSequenceNumber: uint32(p.highest), LastSenderReport: stamp(answered),
+		}}
+	}
+	data, err := report.Marshal()
 	if err != nil {
 		p.w.t.Fatal(err)
 	}
