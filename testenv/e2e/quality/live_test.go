@@ -121,7 +121,7 @@ func TestOneWayAudioThroughARelay(t *testing.T) {
 	t.Parallel()
 	bedtest.Need(t, "rtpengine")
 	s := newScene(t, setting{fast: true, relay: true, caller: seat{"twin", "sipa"}, callee: seat{"hostd", "sipa"}, prepare: func(bed *testbed.Bed) {
-		bed.Line("hostd", "eth0").Out.Set(testbed.Fault{Loss: 1, Only: isAudio})
+		bed.Line("hostd", "eth0").Out.Set(testbed.Fault{Loss: 1, Only: testbed.IsAudio})
 	}})
 	oneWay := func(want bool, state admin.CallState) func(admin.Call) error {
 		return func(c admin.Call) error {

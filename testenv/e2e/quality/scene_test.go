@@ -1,7 +1,6 @@
 package quality
 
 import (
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -130,13 +129,6 @@ func losing(want map[string]string) func(admin.Call) error {
 	}
 }
 
-// isAudio picks by their length the packets with 20 ms of G.711, bare or in the tunnel.
-func isAudio(packet []byte) bool {
-	const udp, bare, tunnelled = 17, 200, 268
-	length := binary.BigEndian.Uint16(packet[2:])
-	return packet[9] == udp && (length == bare || length == tunnelled)
-}
-
 // lose has each lane lose every nth audio packet for three seconds' worth, and
 // returns how many each really did. Meanwhile the audio must keep to its path.
 func (s *scene) lose(every map[*testbed.Lane]int) map[*testbed.Lane]int {
@@ -144,7 +136,7 @@ func (s *scene) lose(every map[*testbed.Lane]int) map[*testbed.Lane]int {
 	defer s.watchPath("gwa")()
 	var over atomic.Bool
 	for lane, n := range every {
-		lane.Set(testbed.Fault{Every: n, Only: func(p []byte) bool { return !over.Load() && isAudio(p) }})
+		lane.Set(testbed.Fault{Every: n, Only: func(p []byte) bool { return !over.Load() && testbed.IsAudio(p) }})
 	}
 	for lane := range every {
 		bedtest.Until(s.t, func() error {

@@ -119,8 +119,12 @@ func TestCutOffFile(t *testing.T) {
 	if len(r.Streams) != 1 || r.Streams[0].Packets != 199 || len(r.Summary.Warnings) != 1 {
 		t.Fatalf("got %+v", r)
 	}
-	if all := analyze(t, file, "--compare", saved(t, "whole.pcap", whole)).Summary.Warnings; strings.Count(fmt.Sprint(all), r.Summary.Warnings[0]) != 1 {
-		t.Errorf("comparing warns %q", all)
+	other := saved(t, "other.pcap", whole[:len(whole)-20])
+	all := output(t, analyzeCommand(t, "--json", file, "--compare", other))
+	for _, warning := range []string{r.Summary.Warnings[0], "at point 2: " + other + " is cut off", "the two clocks"} {
+		if n := strings.Count(all, warning); n != 1 {
+			t.Errorf("comparing says %q %d times", warning, n)
+		}
 	}
 }
 
@@ -166,23 +170,29 @@ func TestMistakesAreNamedAndHarmNothing(t *testing.T) {
 	bedtest.Check(t, os.Link(file, filepath.Join(dir, "link")))
 	bedtest.Check(t, os.WriteFile(filepath.Join(dir, "text"), []byte("this is not a capture at all"), 0o644))
 	for args, want := range map[string]string{
-		"":                               "name a capture file",
-		"missing":                        "missing: no such file",
-		"text":                           "text",
-		"link --interface none":          "not both",
-		"- --compare link":               "must be files",
-		"link --payload-type 128":        "0 to 127",
-		"--html call-1.pcap text":        "name of a capture",
-		"call-1.pcap --packets link":     "would overwrite",
-		"call-1.pcap --pcap .":           "would overwrite",
-		"link --csv -":                   "standard output",
-		"link --wav text":                "not a directory",
-		"link --html /dev/full":          "no space left",
-		"link --packets missing/out.csv": "no such file",
+		"":                                "name a capture file",
+		"missing":                         "missing: no such file",
+		"text":                            "text",
+		"link --interface none":           "not both",
+		"- --compare link":                "must be files",
+		"link --payload-type 128":         "0 to 127",
+		"--html link text":                "which is a capture",
+		"- --packets link":                "would overwrite",
+		"link call-1.pcap":                "named twice",
+		"link --html out --packets ./out": "the same file",
+		"\x1b[2J":                         "\ufffd[2J: no such file",
+		"call-1.pcap --packets link":      "would overwrite",
+		"call-1.pcap --pcap .":            "would overwrite",
+		"link --csv -":                    "standard output",
+		"link --wav text":                 "not a directory",
+		"link --html /dev/full":           "no space left",
+		"link --packets missing/out.csv":  "no such file",
 	} {
 		var stderr strings.Builder
 		cmd := analyzeCommand(t, strings.Fields(args)...)
-		cmd.Dir, cmd.Stderr = dir, &stderr
+		input := bedtest.Must(os.Open(file))(t)
+		defer input.Close()
+		cmd.Dir, cmd.Stdin, cmd.Stderr = dir, input, &stderr
 		if err := cmd.Run(); err == nil || !strings.Contains(stderr.String(), want) {
 			t.Errorf("%q gives %v and %q", args, err, &stderr)
 		}

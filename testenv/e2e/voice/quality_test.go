@@ -15,16 +15,13 @@ import (
 	"customeredge/voice"
 )
 
-// The size of an IP packet with 20 ms of G.711, and of the same in the tunnel.
-const plainSize, tunnelledSize = 200, 268
-
 const packetTime = 20 * time.Millisecond
 
 // lose makes a lane lose every nth of a hundred packets of voice, from early in the call.
-func lose(lane *testbed.Lane, size, n int) {
+func lose(lane *testbed.Lane, n int) {
 	seen := 0
 	lane.Set(testbed.Fault{Every: n, Only: func(packet []byte) bool {
-		if len(packet) != size {
+		if !testbed.IsAudio(packet) {
 			return false
 		}
 		seen++
@@ -32,13 +29,9 @@ func lose(lane *testbed.Lane, size, n int) {
 	}})
 }
 
-func toneIn(t *testing.T, dir, pattern string, hz int) time.Duration {
+func toneIn(t *testing.T, dir, name string, hz int) time.Duration {
 	t.Helper()
-	files := bedtest.Must(filepath.Glob(filepath.Join(dir, pattern)))(t)
-	if len(files) != 1 {
-		t.Fatalf("%s matches %q", pattern, files)
-	}
-	return tone.Length(bedtest.Must(os.ReadFile(files[0]))(t), hz)
+	return tone.Length(bedtest.Must(os.ReadFile(filepath.Join(dir, name)))(t), hz)
 }
 
 // A call between two sites is captured at both phones and both gateways. The
@@ -59,9 +52,9 @@ func TestLossAndDelayAreFoundOnTheirSegment(t *testing.T) {
 
 	points := []string{record(t, bed.Host("hosta"), "eth0"), record(t, bed.Host("gwa"), "lan0"), record(t, bed.Host("gwb"), "lan0"), record(t, bed.Host("hostb"), "eth0")}
 	segments := []*testbed.Lane{&bed.Line("hosta", "eth0").Out, &bed.Line("gwb", "wan0").In, &bed.Line("hostb", "eth0").In}
-	lose(segments[0], plainSize, 25)
-	lose(segments[1], tunnelledSize, 10)
-	lose(segments[2], plainSize, 14)
+	lose(segments[0], 25)
+	lose(segments[1], 10)
+	lose(segments[2], 14)
 	bed.Line("gwa", "wan0").Out.Set(testbed.Fault{Delay: delay * time.Millisecond})
 
 	bedtest.Check(t, ann.Call(ctx, bob.URI))
@@ -113,12 +106,12 @@ func TestLossAndDelayAreFoundOnTheirSegment(t *testing.T) {
 	dir := t.TempDir()
 	arrived := time.Duration(streamFrom(t, analyze(t, points[3], "--wav", dir, "--jitter-buffer", "1s"), 1, voice.Caller).Packets) * packetTime
 	for _, kind := range []string{"sent", "heard"} {
-		name := "call-1-caller-stream-*-" + kind + ".wav"
+		name := "call-1-caller-" + kind + ".wav"
 		if got := toneIn(t, dir, name, ann.Tone); got > arrived || got < arrived*8/10 || toneIn(t, dir, name, bob.Tone) != 0 {
 			t.Errorf("%s has %v of the tone, of %v that arrived", name, got, arrived)
 		}
 	}
-	if got := toneIn(t, dir, "call-1-callee-stream-*-sent.wav", bob.Tone); got < 3*time.Second {
+	if got := toneIn(t, dir, "call-1-callee-sent.wav", bob.Tone); got < 3*time.Second {
 		t.Errorf("the callee's tone lasts %v", got)
 	}
 }

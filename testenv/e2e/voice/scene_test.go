@@ -2,6 +2,7 @@ package voice
 
 import (
 	"encoding/json"
+	"flag"
 	"fmt"
 	"os/exec"
 	"slices"
@@ -13,14 +14,21 @@ import (
 	"customeredge/voice"
 )
 
+// TestMain runs more tests at once than there are cores, as the long ones mostly wait for RTCP.
+func TestMain(m *testing.M) {
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
+
 // results is the output of --json.
 type results struct {
-	Calls      []voice.Call
-	Streams    []voice.Stream
-	Paths      []voice.Path
-	Totals     voice.Totals
-	Summary    voice.Summary
-	Comparison voice.Comparison
+	Calls   []voice.Call
+	Streams []voice.Stream
+	Paths   []voice.Path
+	Totals  voice.Totals
+	Summary voice.Summary
 }
 
 func parse(t *testing.T, text string) (r results) {

@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"golang.zx2c4.com/wireguard/device"
+
 	"customeredge/testenv/internal/tone"
 )
 
@@ -143,4 +145,14 @@ func (p *Phone) HangUp() error { return p.Command("/hangup") }
 func (p *Phone) Ended(ctx context.Context) error {
 	_, err := p.WaitOutput(ctx, `Call with \S+ terminated`)
 	return err
+}
+
+// IsAudio picks by their length the IPv4 packets with 20 ms of a phone's G.711, bare
+// or in the tunnel, which pads them to a multiple of 16 bytes. Its probes are as long.
+func IsAudio(packet []byte) bool {
+	const udp, headers, rtp = 17, 20 + 8, 12 + 160
+	const bare = headers + rtp
+	const tunnelled = headers + device.MessageTransportSize + (bare+15)&^15
+	length := int(packet[2])<<8 | int(packet[3])
+	return packet[9] == udp && (length == bare || length == tunnelled && packet[headers] == device.MessageTransportType)
 }

@@ -1,8 +1,6 @@
-package streams
+package voice
 
 import (
-	"context"
-	"errors"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -13,50 +11,39 @@ import (
 	"customeredge/voice"
 )
 
-const captureName = "call.pcap"
-
-// isMedia picks RTP and RTCP by their version, and isRTP leaves out RTCP.
+// isMedia picks RTP and RTCP by their version.
 func isMedia(ip []byte) bool { return len(ip) >= 40 && ip[9] == 17 && ip[28]>>6 == 2 }
-func isRTP(ip []byte) bool   { return isMedia(ip) && ip[29]&0x7f == 0 }
-
-// record runs tcpdump, and returns a function that stops it and names the file.
-func record(t *testing.T, h *testbed.Host, iface string) func() string {
-	file := h.Path(captureName)
-	p := bedtest.Must(h.Start("tcpdump", "-Z", "root", "--immediate-mode", "-U", "-i", iface, "-w", file, "udp"))(t)
-	bedtest.Must(p.WaitOutput(t.Context(), "listening on"))(t)
-	return func() string {
-		bedtest.Check(t, p.Stop(t.Context()))
-		return file
-	}
-}
 
 // A call goes from a private phone through the gateway's NAT to a public one,
 // whose line loses and delays. It is captured at both phones.
 func TestCallOverABadLine(t *testing.T) {
 	t.Parallel()
-	bedtest.Need(t, "baresip", "kamailio", "tcpdump", "tshark")
+	bedtest.Need(t, "kamailio", "tshark")
 	topo := testbed.Standard().Keep("dns", "gwa", "hosta", "sippub", "hostd")
 	topo.AddLine("hostd", "eth0")
 	bed, ctx := bedtest.Start(t, topo), t.Context()
 	near, far, line := bed.Host("hosta"), bed.Host("hostd"), bed.Line("hostd", "eth0")
 	bedtest.Must(bed.Host("sippub").StartSIPServer(ctx, "sip.public.test"))(t)
-	caller := bedtest.Must(near.StartPhone(ctx, testbed.PhoneOptions{User: "alice", Server: "sip.public.test", Tone: 440}))(t)
-	callee := bedtest.Must(far.StartPhone(ctx, testbed.PhoneOptions{User: "bob", Server: "sip.public.test", Tone: 1000}))(t)
-	stopNear, stopFar := record(t, near, "eth0"), record(t, far, "any")
+	caller := startPhone(t, near, testbed.PhoneOptions{User: "alice", Server: "sip.public.test", Tone: 440})
+	callee := startPhone(t, far, testbed.PhoneOptions{User: "bob", Server: "sip.public.test", Tone: 1000})
+	nearFile, farFile := record(t, near, "eth0"), record(t, far, "any")
 
 	const back = 80 // ms
 	var rough atomic.Bool
 	line.Out.Set(testbed.Fault{Delay: back * time.Millisecond, Only: isMedia})
-	line.In.Set(testbed.Fault{Every: 10, Jitter: 15 * time.Millisecond, Only: func(ip []byte) bool { return rough.Load() && isRTP(ip) }})
+	line.In.Set(testbed.Fault{Every: 10, Jitter: 15 * time.Millisecond, Only: func(ip []byte) bool { return rough.Load() && testbed.IsAudio(ip) }})
 	bedtest.Check(t, caller.Call(ctx, callee.URI))
 	bedtest.Check(t, callee.Hears(ctx, caller.Tone))
 	rough.Store(true)
-	bedtest.Until(t, func() error { return roundTripsKnown(ctx, near.Path(captureName)) })
+	await(t, nearFile, "both round trips", func(r results) bool {
+		return len(r.Streams) == 2 && r.Streams[0].RTTMs != nil && r.Streams[1].RTTMs != nil
+	})
 	rough.Store(false)
 	bedtest.Check(t, callee.Hears(ctx, caller.Tone))
 	bedtest.Check(t, caller.HangUp())
 	bedtest.Check(t, callee.Ended(ctx))
-	nearFile, farFile := stopNear(), stopFar()
+	await(t, nearFile, "the end", ended(1))
+	await(t, farFile, "the end", ended(1))
 	_, injected := line.In.Counts()
 	lost := int64(injected)
 	if lost < 10 {
@@ -93,19 +80,4 @@ func TestCallOverABadLine(t *testing.T) {
 	if p := paths[1]; p.From.Point != 2 || p.Lost != 0 || p.MinDelayMs < back || p.MinDelayMs > back+10 {
 		t.Errorf("toward the caller: %+v", p)
 	}
-}
-
-// roundTripsKnown fails until each phone has answered a report of the other's.
-func roundTripsKnown(ctx context.Context, file string) error {
-	known := 0
-	_, err := voice.Analyze(ctx, voice.Files(file), voice.Options{Stream: func(s voice.Stream) error {
-		if s.RTTMs != nil {
-			known++
-		}
-		return nil
-	}})
-	if err == nil && known < 2 {
-		err = errors.New("RTCP has not gone there and back")
-	}
-	return err
 }

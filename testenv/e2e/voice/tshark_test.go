@@ -1,17 +1,13 @@
-// Package streams tests the figures of "ces voice analyze" against tshark's,
-// and against what the testbed did to real calls.
-package streams
+package voice
 
 import (
-	"bytes"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
@@ -19,25 +15,9 @@ import (
 	"customeredge/voice"
 )
 
-type report struct {
-	Streams []voice.Stream
-	Paths   []voice.Path
-}
-
-func output(t *testing.T, program string, args ...string) []byte {
+func runTshark(t *testing.T, args ...string) string {
 	t.Helper()
-	out, err := exec.CommandContext(t.Context(), program, args...).Output()
-	if exit := new(exec.ExitError); errors.As(err, &exit) {
-		t.Log(string(exit.Stderr))
-	}
-	bedtest.Check(t, err)
-	return out
-}
-
-func analyze(t *testing.T, args ...string) (r report) {
-	t.Helper()
-	bedtest.Check(t, json.Unmarshal(output(t, bedtest.CES(t), append([]string{"voice", "analyze", "--json"}, args...)...), &r))
-	return r
+	return output(t, exec.CommandContext(t.Context(), "tshark", append(args, "-o", "rtp.heuristic_rtp:TRUE")...))
 }
 
 // agree compares a capture's streams with tshark's, after amend has allowed
@@ -45,7 +25,7 @@ func analyze(t *testing.T, args ...string) (r report) {
 func agree(t *testing.T, file string, amend func(*tshark.Stream)) []voice.Stream {
 	t.Helper()
 	ours := analyze(t, file).Streams
-	theirs := bedtest.Must(tshark.Parse(string(output(t, "tshark", append(tshark.Args(file), "-o", "rtp.heuristic_rtp:TRUE")...))))(t)
+	theirs := bedtest.Must(tshark.Parse(runTshark(t, tshark.Args(file)...)))(t)
 	if len(ours) != len(theirs) {
 		t.Fatalf("we find %d streams, and tshark %d", len(ours), len(theirs))
 	}
@@ -80,8 +60,7 @@ func alike(ours, theirs float64) bool { return math.Abs(ours-theirs) <= 0.002+0.
 // videoJitter is the mean jitter of the packets as tshark decodes them. Its own
 // leaves out those with a marker, which in video end every frame.
 func videoJitter(t *testing.T, file string, ssrc uint32) float64 {
-	fields := bytes.NewReader(output(t, "tshark", "-r", file, "-o", "rtp.heuristic_rtp:TRUE",
-		"-Y", fmt.Sprint("rtp.ssrc==", ssrc), "-T", "fields", "-e", "frame.time_relative", "-e", "rtp.timestamp"))
+	fields := strings.NewReader(runTshark(t, "-r", file, "-Y", fmt.Sprint("rtp.ssrc==", ssrc), "-T", "fields", "-e", "frame.time_relative", "-e", "rtp.timestamp"))
 	var seconds, timestamp, last, jitter, sum float64
 	for n := 0.0; ; n++ {
 		if _, err := fmt.Fscan(fields, &seconds, &timestamp); err != nil {
@@ -96,6 +75,7 @@ func videoJitter(t *testing.T, file string, ssrc uint32) float64 {
 }
 
 func TestSamples(t *testing.T) {
+	t.Parallel()
 	dir := os.Getenv("CES_CAPTURES")
 	if dir == "" {
 		dir = "../../../../shared/samples/captures"
