@@ -233,7 +233,15 @@ func TestListenerRestarts(t *testing.T) {
 // The old process stays, so that its connection looks alive as after a power cut.
 func TestRestartReplacesConnection(t *testing.T) {
 	bothWays(t, func(t *testing.T, old, b *testNode) {
-		old.find()
+		// It knows the path and would dial again, so it is held at its next event.
+		for len(old.events) < cap(old.events) {
+			old.events <- Event{}
+		}
+		t.Cleanup(func() {
+			for len(old.events) > 0 {
+				<-old.events
+			}
+		})
 		a := newNode(t, old.config.Zone, b.config.Zone, func(c *Config) {
 			c.Peers[0].Locators = []netip.AddrPort{b.locator()}
 		})
