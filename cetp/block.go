@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// MaxBlock is the longest that a host can be blocked at once.
-const MaxBlock = 30 * 24 * time.Hour
+// longestBlock is the longest that a host can be blocked at once.
+const longestBlock = 30 * 24 * time.Hour
 
 // blocks holds when the block of each host ends. A key has an ID or a name.
 type blocks map[Host]time.Time
@@ -32,8 +32,8 @@ func (t *Table) Block(now time.Time, peer string, h Host, d time.Duration) (int,
 	switch _, known := p.blocking[h]; {
 	case h.ID == 0 && !isLabel(h.Name):
 		return 0, errors.New("not a host name")
-	case d < 0 || d > MaxBlock:
-		return 0, fmt.Errorf("a block lasts from 0 to %dh", MaxBlock/time.Hour)
+	case d < 0 || d > longestBlock:
+		return 0, fmt.Errorf("a block lasts from 0 to %dh", longestBlock/time.Hour)
 	case d == 0 && !known:
 		return 0, errors.New("the host is not blocked")
 	case !known && len(p.blocking) >= maxBlocks:
@@ -58,7 +58,7 @@ func (t *Table) sendBlocks(p *peer) {
 func (t *Table) onBlocks(p *peer, m *Message) {
 	clear(p.blocked)
 	for _, b := range m.blocks {
-		p.blocked[b.host] = t.now.Add(min(b.left, MaxBlock))
+		p.blocked[b.host] = t.now.Add(min(b.left, longestBlock))
 	}
 	t.closeBlocked(p)
 }

@@ -72,6 +72,12 @@ func (n *Node) locate(ctx context.Context, peer Peer) ([]netip.AddrPort, error) 
 	if err != nil {
 		return nil, fmt.Errorf("looking up NAPTR: %w", err)
 	}
+	return Locators(peer.Zone, answer)
+}
+
+// Locators returns where the answer to a query for a zone's NAPTR records says that
+// its gateway is, best first. It is an error if there is no such place.
+func Locators(zone string, answer *dns.Msg) ([]netip.AddrPort, error) {
 	if answer.Rcode != dns.RcodeSuccess {
 		return nil, fmt.Errorf("looking up NAPTR: %s", dns.RcodeToString[answer.Rcode])
 	}
@@ -86,7 +92,7 @@ func (n *Node) locate(ctx context.Context, peer Peer) ([]netip.AddrPort, error) 
 	})
 	var locators []netip.AddrPort
 	for _, rr := range records {
-		if locator, ok := parseAnnouncement(peer.Zone, rr); ok && len(locators) < maxLocators {
+		if locator, ok := parseAnnouncement(zone, rr); ok && len(locators) < maxLocators {
 			locators = append(locators, locator)
 		}
 	}

@@ -211,7 +211,7 @@ func TestBlock(t *testing.T) {
 func TestBlocksAreBounded(t *testing.T) {
 	a, b := connectedSim(t)
 	for i := range maxBlocks + 1 {
-		if _, err := b.Block(*b.now, a.zone, Host{Name: fmt.Sprintf("%063d", i)}, MaxBlock); (err == nil) != (i < maxBlocks) {
+		if _, err := b.Block(*b.now, a.zone, Host{Name: fmt.Sprintf("%063d", i)}, longestBlock); (err == nil) != (i < maxBlocks) {
 			t.Fatalf("block %d: %v", i, err)
 		}
 	}

@@ -4,14 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/miekg/dns"
 
+	"customeredge/cetp"
 	"customeredge/internal/kernel"
 )
 
@@ -79,26 +77,13 @@ func (e *examination) checkResolvers(ctx context.Context, r *report) {
 	r.otherwise("an upstream resolver answers")
 }
 
-var announcedLocator = regexp.MustCompile(`(?i)\?cetp_ipv[46]=([^?!]+).*\?port=([0-9]+)`)
-
 // announced returns where the public DNS says that a zone's gateway is.
 func (s Site) announced(ctx context.Context, zone string) ([]netip.AddrPort, error) {
 	answer, err := ask(ctx, s.resolvers(), zone, dns.TypeNAPTR, true)
 	if err != nil {
 		return nil, err
 	}
-	var locators []netip.AddrPort
-	for _, rr := range recordsOf[*dns.NAPTR](answer.Answer) {
-		if m := announcedLocator.FindStringSubmatch(rr.Regexp); m != nil && strings.EqualFold(rr.Service, "CES+cesid") {
-			if locator, err := netip.ParseAddrPort(net.JoinHostPort(m[1], m[2])); err == nil {
-				locators = append(locators, locator)
-			}
-		}
-	}
-	if len(locators) == 0 {
-		return nil, errors.New("no NAPTR record announces a gateway")
-	}
-	return locators, nil
+	return cetp.Locators(zone, answer)
 }
 
 func recordsOf[T dns.RR](section []dns.RR) []T {
