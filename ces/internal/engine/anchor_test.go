@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -130,6 +131,31 @@ func TestTransitOpensNothingOfTheAnchors(t *testing.T) {
 	expect(t, "delivered", len(w.inbox)+len(w.b.kept), 0)
 }
 
+// The engine hands the machine some fragments and errors, but none of a peer's.
+func TestFragmentsAndErrorsOpenNothingOfTheAnchors(t *testing.T) {
+	for _, granted := range []bool{true, false} {
+		w := anchoredWorld(t)
+		b, d, tag := w.machine("hostb"), w.machine("hostd"), w.a.loan.Tag
+		if !granted {
+			w.b.reload(lentPorts, "")
+		}
+		sent := opener(nat.UDP, b.at(1000), d.at(80)).Bytes()
+		b.send(slices.Clone(sent))
+		public := d.receive().Bytes
+		delete(w.inbox, d.place)
+		for _, dst := range []netip.Addr{b.addr, addr("10.1.0.1"), addr("198.51.100.2")} {
+			long := packettest.Spec{Proto: nat.UDP, Src: netip.AddrPortFrom(tag, 20000), Dst: netip.AddrPortFrom(dst, 1000), Payload: make([]byte, 2000)}
+			for _, p := range append(packettest.Fragments(long.Bytes(), 1000),
+				packettest.Error(tag, dst, 3, 3, sent[:28]), packettest.Error(tag, dst, 3, 3, public[:28]),
+				opener(nat.ICMP, long.Src, long.Dst).Bytes()) {
+				w.b.arrive(Packet{Link: tun, Data: p})
+			}
+		}
+		w.settle()
+		expect(t, "delivered", len(w.inbox)+len(w.b.kept), 0)
+	}
+}
+
 // They share an address, and are to each other as any two on the Internet.
 func TestAnchorAndPeerMeetInPublic(t *testing.T) {
 	w := anchoredWorld(t)
@@ -218,6 +244,26 @@ func TestRegistrationMovesToANewAnchor(t *testing.T) {
 	expect(t, "at first", register("1").Addr(), addr("198.51.100.1"))
 	w.a.reload("zone: cesa.test\n", "zone: cesa.test\nanchor: cesb.test\n")
 	expect(t, "the source is lent", isLent(register("2")), true)
+}
+
+func TestCallKeepsItsAudioWhenAnAnchorIsSet(t *testing.T) {
+	w := newWorld(t)
+	w.b.reload("{zone: cesa.test, ", "{zone: cesa.test, "+lentPorts)
+	c, d, media := w.machine("hostc"), w.machine("hostd"), w.call()
+	w.a.reload("zone: cesa.test\n", "zone: cesa.test\nanchor: cesb.test\n")
+	c.udp(40000, d.at(40000), "audio")
+	expect(t, "its source", d.receive().Src.String(), media)
+	expect(t, "the way back", d.reaches(c, 40000, media), true)
+}
+
+func TestBlocksAndPolicyLeaveTransitAlone(t *testing.T) {
+	w := anchoredWorld(t)
+	w.b.reload("zone: cesb.test\n", "zone: cesb.test\npolicy: {require: [sip]}\n")
+	if _, err := w.b.Block(w.now, "hostc.cesa.test", time.Minute); err != nil {
+		t.Fatal(err)
+	}
+	w.settle()
+	expect(t, "the source", w.machine("hostc").source(1000), "198.51.100.2")
 }
 
 func TestExplainKnowsWhosePortItIs(t *testing.T) {
