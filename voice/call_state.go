@@ -198,7 +198,7 @@ func (c *call) report(now time.Time) Call {
 
 	var end ending
 	r.Category, r.Status, end = c.setup.outcome()
-	if end.at.IsZero() {
+	if end.at.IsZero() || !c.hangUp.at.IsZero() && c.hangUp.at.Before(end.at) { // a caller may say BYE while it rings
 		end = c.hangUp
 	}
 	r.Ended, r.EndReason, r.EndedBy = end.at, cmp.Or(end.reason, c.cutOff), end.by

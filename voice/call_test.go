@@ -51,6 +51,7 @@ func callScenarios() map[string]scenario {
 		},
 		"cancelled, then refused": {ringing + "900 A>B CANCEL\n910 B>A 486", `cancelled 486 "CANCEL" by caller, rang 100, ended 900, pdd 100`},
 		"refused, then cancelled": {ringing + "900 B>A 486\n910 A>B CANCEL", `busy 486 "486 Phrase" by callee, rang 100, ended 900, pdd 100`},
+		"hung up while ringing":   {ringing + "900 A>B BYE#2\n910 B>A 487", `cancelled 487 "BYE" by caller, rang 100, ended 900, pdd 100`},
 		"cancelled too late":      {ringing + "1990 A>B CANCEL\n2000 B>A 200 sdp\n" + hungUp, wholeCall},
 
 		"a challenge":           {invited + "10 B>A 407\n11 A>B ACK\n20 A>B INVITE#2 sdp | Proxy-Authorization: x\n100 B>A 180#2\n2000 B>A 200#2 sdp\n" + hungUp, wholeCall},
