@@ -158,7 +158,7 @@ func (a *analysis) compare(ctx context.Context, first, second voice.Source, opti
 	})
 	if err != nil && ctx.Err() != nil {
 		a.warn("stopped before the end of the comparison")
-		return nil
+		err = nil
 	}
 	a.overview.Comparison = &c
 	return err
