@@ -80,7 +80,7 @@ func (a *analyzer) discover(p *capture.Packet, key streamKey, h *Header, payload
 	}
 	a.streams.lastID++
 	t := &track{key: key, id: a.streams.lastID}
-	t.meter = NewMeter(p.Source, p.Destination, key.ssrc, func(payloadType uint8) Format {
+	t.meter = *NewMeter(p.Source, p.Destination, key.ssrc, func(payloadType uint8) Format {
 		return a.calls.Format(t.leg, payloadType)
 	})
 	if early := a.streams.nearest(key); early != nil && early.id == 0 {
@@ -138,17 +138,17 @@ func (a *analyzer) takeRTCP(p *capture.Packet) {
 			a.summary.Skipped.OverLimit++
 			return
 		}
-		sender = &track{key: key, meter: NewMeter(p.Source, p.Destination, key.ssrc, nil)}
+		sender = &track{key: key, meter: *NewMeter(p.Source, p.Destination, key.ssrc, nil)}
 		a.streams.add(sender)
 	}
 	a.summary.RTCP++
 	sender.seen = a.clock
 	applyRTCP(p.Time, packets, func(ssrc uint32) *Meter {
 		if ssrc == key.ssrc {
-			return sender.meter
+			return &sender.meter
 		}
 		if heard := a.streams.nearest(keyOf(p.Destination, p.Source, ssrc)); heard != nil {
-			return heard.meter
+			return &heard.meter
 		}
 		return nil
 	})
@@ -201,7 +201,7 @@ func (a *analyzer) sweepStreams() {
 }
 
 func (a *analyzer) noteVoice(t *track) {
-	if m := t.meter; t.leg.Call != 0 {
+	if m := &t.meter; t.leg.Call != 0 {
 		a.calls.Voice(t.leg, m.start, m.start.Add(m.last))
 	}
 }

@@ -26,7 +26,6 @@ type Meter struct {
 	sequence sequence
 	transit  transit
 	cadence  cadence
-	control  control
 
 	codecs  []*codec
 	windows []window
@@ -35,6 +34,8 @@ type Meter struct {
 
 	restarts, events int64
 	eventTimestamp   uint32
+
+	control control
 }
 
 type window struct {

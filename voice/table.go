@@ -33,10 +33,10 @@ type track struct {
 	key   streamKey
 	id    int
 	leg   Leg
-	meter *Meter
 	seen  time.Duration // by the analyzer's clock
 	sizes [2]int        // of its last packets
 	ended bool
+	meter Meter
 }
 
 // A streamTable holds the tracks.

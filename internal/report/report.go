@@ -29,7 +29,7 @@ type Overview struct {
 	Comparison *voice.Comparison `json:"comparison,omitempty"`
 }
 
-const spoolMemory = 1 << 20
+const spoolMemory = 256 << 10
 
 // A spool holds one section of an output until its turn. Beyond spoolMemory it
 // is a temporary file, which has no name and so cannot be left behind.

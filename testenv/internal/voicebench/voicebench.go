@@ -176,6 +176,7 @@ func report(w io.Writer, ours, long, peer run) error {
 	verdict := map[bool]string{true: "met", false: "MISSED"}
 	speed, memory, growth := peer.wall.Seconds()/ours.wall.Seconds(), ours.peak/peer.peak, long.peak/ours.peak
 	fmt.Fprintf(table, "\nSpeed\t%.1f times tshark's\tat least %v\t%s\n", speed, speedTarget, verdict[speed >= speedTarget])
+	fmt.Fprintf(table, "By CPU time\t%.1f times tshark's\t\t\n", peer.cpu.Seconds()/ours.cpu.Seconds())
 	fmt.Fprintf(table, "Memory\t%.3f of tshark's\tat most %v\t%s\n", memory, memoryTarget, verdict[memory <= memoryTarget])
 	fmt.Fprintf(table, "Growth\t%.2f times the memory\tat most %v\t%s\n", growth, growthTarget, verdict[growth <= growthTarget])
 	return table.Flush()

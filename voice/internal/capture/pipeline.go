@@ -7,16 +7,16 @@ import (
 	"time"
 )
 
-// A capture passes through three goroutines, in batches:
+// A capture passes through two goroutines, in batches:
 //
-//  1. read takes frames from the source, unzipping if need be;
-//  2. decode finds their datagrams and joins fragments;
-//  3. the caller of Next analyzes them.
+//  1. read takes frames from the source, unzipping if need be, and decodes each
+//     while it is still in the processor's cache;
+//  2. the caller of Next analyzes them.
 //
 // A batch belongs to one stage at a time, and then returns to the first. Their
 // fixed number bounds the memory.
 const (
-	batches      = 6
+	batches      = 4
 	batchPackets = 1024
 	batchBytes   = 256 << 10
 )
@@ -35,44 +35,44 @@ type Batch struct {
 
 // A Pipeline reads and decodes ahead of its caller.
 type Pipeline struct {
-	ctx                context.Context
-	free, raw, decoded chan *Batch
-	current            *Batch
+	ctx           context.Context
+	free, decoded chan *Batch
+	current       *Batch
 }
 
 // Start reads src until it ends or ctx does, and then closes it.
 func Start(ctx context.Context, src Source) *Pipeline {
 	p := &Pipeline{
 		ctx:  ctx,
-		free: make(chan *Batch, batches), raw: make(chan *Batch, batches), decoded: make(chan *Batch, batches),
+		free: make(chan *Batch, batches), decoded: make(chan *Batch, batches),
 	}
 	for range batches {
 		p.free <- &Batch{Packets: make([]Packet, 0, batchPackets)}
 	}
 	go p.read(src)
-	go p.decode()
 	return p
 }
 
 func (p *Pipeline) read(src Source) {
-	defer close(p.raw)
 	defer src.Close()
+	var d decoder
 	for more := true; more && p.ctx.Err() == nil; {
 		select {
 		case b := <-p.free:
-			b.fill(src)
+			b.fill(src, &d)
 			more = b.err == nil
-			p.raw <- b
+			p.decoded <- b
 		case <-p.ctx.Done():
 		}
 	}
 }
 
-func (b *Batch) fill(src Source) {
+func (b *Batch) fill(src Source, d *decoder) {
 	*b = Batch{Packets: b.Packets[:0], data: b.data[:0]}
 	for len(b.Packets) < batchPackets && len(b.data) < batchBytes {
 		b.Packets = append(b.Packets, Packet{})
-		f := &b.Packets[len(b.Packets)-1].Frame
+		p := &b.Packets[len(b.Packets)-1]
+		f := &p.Frame
 		if err := src.Next(f); err != nil {
 			b.Packets = b.Packets[:len(b.Packets)-1]
 			if errors.Is(err, ErrIdle) {
@@ -85,22 +85,12 @@ func (b *Batch) fill(src Source) {
 		start := len(b.data)
 		b.data = append(b.data, f.Data...)
 		f.Data = b.data[start:len(b.data):len(b.data)]
+		d.decode(p)
+	}
+	if b.Unjoined = d.fragments.abandoned; errors.Is(b.err, io.EOF) {
+		b.Unjoined += int64(d.fragments.byAge.Len())
 	}
 	b.Read, b.Total = src.Progress()
-}
-
-func (p *Pipeline) decode() {
-	var d decoder
-	for b := range p.raw {
-		for i := range b.Packets {
-			d.decode(&b.Packets[i])
-		}
-		b.Unjoined = d.fragments.abandoned
-		if errors.Is(b.err, io.EOF) {
-			b.Unjoined += int64(d.fragments.byAge.Len())
-		}
-		p.decoded <- b
-	}
 }
 
 // Next returns a batch, which is valid until the next call. The error is io.EOF
