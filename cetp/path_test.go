@@ -50,6 +50,7 @@ func twoByOne(t *testing.T, edit func(*Config)) (a, b *testNode) {
 func TestControlFollowsPayload(t *testing.T) {
 	t.Parallel()
 	a, b := twoByOne(t, func(*Config) {})
+	a.listener.Close() // or b would move the connection too, if a were slow
 	for _, uplinks := range [][]Uplink{{{}, uplinksAt("127.0.0.2")[0]}, {{}, uplinksAt("127.0.0.3")[0]}} {
 		a.SetUplinks(uplinks)
 		wantUp(t, a, b)
