@@ -77,10 +77,12 @@ func (m *Machine) Apply(p Plan) error {
 		}
 	}
 	// Filters come before forwarding, so that no packet gets through in between.
-	if !reflect.DeepEqual(p, m.rules) || m.Stale() {
-		besideNAT := othersDoNAT()
-		if err := applyRules(p, besideNAT); err != nil {
-			return fmt.Errorf("nftables: %w", err)
+	if stale := m.Stale(); stale || !reflect.DeepEqual(p, m.rules) {
+		besideNAT, sameHooks := othersDoNAT(), !stale && m.rules.Links != nil
+		if !sameHooks || applyRules(p, besideNAT, (*builder).empty) != nil {
+			if err := applyRules(p, besideNAT, (*builder).renew); err != nil {
+				return fmt.Errorf("nftables: %w", err)
+			}
 		}
 		m.rules, m.besideNAT = p, besideNAT
 	}

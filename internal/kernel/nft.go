@@ -35,8 +35,30 @@ func newBuilder(table *nftables.Table) (*builder, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn.DelTable(conn.AddTable(table))
-	return &builder{conn: conn, table: conn.AddTable(table)}, nil
+	return &builder{conn: conn, table: table}, nil
+}
+
+// renew starts from a new table.
+func (b *builder) renew() {
+	b.conn.DelTable(b.conn.AddTable(b.table))
+	b.conn.AddTable(b.table)
+}
+
+// empty starts from the table as it is, with nothing left in it but its hooks.
+// The kernel drops every packet in NFQUEUE when a hook goes.
+func (b *builder) empty() {
+	chains, chainsErr := b.conn.ListChainsOfTableFamily(b.table.Family)
+	sets, setsErr := b.conn.GetSets(b.table)
+	b.err = errors.Join(chainsErr, setsErr)
+	b.conn.FlushTable(b.table)
+	for _, c := range chains {
+		if c.Table.Name == b.table.Name && c.Hooknum == nil {
+			b.conn.DelChain(c)
+		}
+	}
+	for _, s := range sets {
+		b.conn.DelSet(s)
+	}
 }
 
 func (b *builder) commit() error {

@@ -23,6 +23,7 @@ func ProbeRules() error {
 		if err != nil {
 			return err
 		}
+		b.renew()
 		b.rules(sample, false, queue)
 		b.conn.DelTable(b.table)
 		return b.commit()

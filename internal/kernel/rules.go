@@ -52,36 +52,35 @@ func removeRules() error {
 	return conn.Flush()
 }
 
-// applyRules replaces our table in one transaction.
-func applyRules(p Plan, besideNAT bool) error {
+// applyRules replaces our table in one transaction, which begins with start.
+func applyRules(p Plan, besideNAT bool, start func(*builder)) error {
+	write := func(queue queueStatement) error {
+		b, err := newBuilder(ourTable())
+		if err != nil {
+			return err
+		}
+		start(b)
+		b.rules(p, besideNAT, queue)
+		return b.commit()
+	}
 	// Try the native queue expression, which some kernels lack.
-	if writeRules(p, besideNAT, nativeQueue) == nil {
+	if write(nativeQueue) == nil {
 		return nil
 	}
-	return writeRules(p, besideNAT, xtablesQueue)
-}
-
-func writeRules(p Plan, besideNAT bool, queue queueStatement) error {
-	b, err := newBuilder(ourTable())
-	if err != nil {
-		return err
-	}
-	b.rules(p, besideNAT, queue)
-	return b.commit()
+	return write(xtablesQueue)
 }
 
 func (b *builder) rules(p Plan, besideNAT bool, queue queueStatement) {
 	r := ruleset{builder: b, plan: p, queue: queue}
 	r.sets()
-	r.queueChain()
-	r.ownChain()
-	r.prerouting()
+	// The hooks come first, so that a table that has kept them lists as a new one does.
 	r.input()
 	r.forward()
 	r.output()
 	if besideNAT {
 		r.keepSource()
 	}
+	r.prerouting()
 }
 
 // ruleset writes the table. Its rules drop almost nothing themselves: whatever
@@ -223,6 +222,11 @@ const (
 func (r *ruleset) prerouting() {
 	c := r.hook("prerouting", nftables.ChainHookPrerouting, beforeDefrag)
 	c.add(markKind(mark.Translated), accept()) // by eBPF
+	// Untracked, a packet is also out of reach of any leftover NAT rule.
+	r.hook("untrack", nftables.ChainHookPrerouting, afterQueue).add(markKind(mark.Translated), notrack())
+
+	r.queueChain()
+	r.ownChain()
 	for _, l := range r.plan.Links {
 		next := "from-" + l.Name
 		switch l.Kind {
@@ -235,8 +239,6 @@ func (r *ruleset) prerouting() {
 		}
 		c.add(inName(l.Name), goTo(next))
 	}
-	// Untracked, a packet is also out of reach of any leftover NAT rule.
-	r.hook("untrack", nftables.ChainHookPrerouting, afterQueue).add(markKind(mark.Translated), notrack())
 }
 
 // input closes the machine to peers. The engine cannot know every address that the

@@ -95,8 +95,8 @@ func (w world) run(host, name string, args ...string) string {
 	return bedtest.Must(w.Host(host).Run(w.t.Context(), name, args...))(w.t)
 }
 
-func (w world) cut(uplink string)  { w.Line("gwa", uplink).Set(testbed.Fault{Cut: true}) }
-func (w world) mend(uplink string) { w.Line("gwa", uplink).Set(testbed.Fault{}) }
+func (w world) cutFibre()  { w.Line("gwa", fibre).Set(testbed.Fault{Cut: true}) }
+func (w world) mendFibre() { w.Line("gwa", fibre).Set(testbed.Fault{}) }
 
 // renumber does to the first uplink what a DHCP client does with a new lease.
 func (w world) renumber(addr string) {

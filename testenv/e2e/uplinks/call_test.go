@@ -154,7 +154,7 @@ func (c *call) survive(server, name string, lossless bool) {
 	c.during(server, name, func() { c.renumber(newAddr) })
 	c.awaitUse(newAddr)
 	c.judge("a new address", lossless)
-	c.during(server, name, func() { c.cut(fibre) })
+	c.during(server, name, func() { c.cutFibre() })
 	c.awaitUse(mobileAddr)
 	c.judge("a cut", lossless)
 	c.hangUp()

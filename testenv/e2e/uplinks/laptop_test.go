@@ -39,7 +39,7 @@ func TestOneMachineAsTheManualHasIt(t *testing.T) {
 	upload := bedtest.Must(w.a.Host.Start("nsenter", "-m", "-t", fmt.Sprint(shell.PID()), "ip", "netns", "exec", "apps",
 		"curl", "-sS", "--limit-rate", "1M", "-P", "-", "-T", w.a.Path("files/big"), "ftp://hostd.public.test/incoming/"))(t)
 	bedtest.Must(seen.Wait(t.Context(), func(p testbed.Packet) bool { return len(p.Data()) > 1000 }))(t)
-	w.cut(fibre)
+	w.cutFibre()
 	check(t, upload.Wait(t.Context()))
 	w.awaitUse(mobileAddr)
 	if bedtest.Must(server.Checksum("files/incoming/big"))(t) != sum {

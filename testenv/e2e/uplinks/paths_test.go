@@ -63,15 +63,15 @@ func TestMobileUplinkBehindNAT(t *testing.T) {
 	w := world{bed, t, bed.Gateway("gwa"), bed.Gateway("gwb")}
 	w.run("router", "nft", `table ip carrier { chain out { type nat hook postrouting priority 100; iifname eth2 masquerade random; }; }`)
 	check(t, w.Host("hosta").StartHTTP(80))
-	w.cut(fibre) // from the start
+	w.cutFibre() // from the start
 	check(t, bed.Start(t.Context()))
 	w.awaitPaths(1)
 	bedtest.Contains(t, w.run("hostb", "curl", "-sS", "http://hosta.cesa.test"), "hosta sees ")
 
 	w.keepBusy()
-	w.mend(fibre)
+	w.mendFibre()
 	w.awaitUse(fibreAddr)
-	w.cut(fibre)
+	w.cutFibre()
 	w.await(w.b, "a connection by the carrier", func(p admin.PeerDetail) bool { return p.Connected && p.Address.Addr().String() == carrier })
 	bedtest.Contains(t, w.run("hostb", "curl", "-sS", "http://hosta.cesa.test"), "hosta sees ")
 	if lost := w.counter(w.a, "cetp.peer_lost"); lost > 0 {
@@ -105,7 +105,7 @@ func TestPublicFlowsUseALiveUplink(t *testing.T) {
 			check(t, w.Host("sippub").StartHTTP(80))
 			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://hostd.public.test"), "sees "+fibreAddr+":")
 
-			w.cut(fibre)
+			w.cutFibre()
 			awaitLive(false, true)
 			// A name that is not in the cache.
 			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://sip.public.test"), "sees "+mobileAddr+":")
@@ -113,7 +113,7 @@ func TestPublicFlowsUseALiveUplink(t *testing.T) {
 			if watch != nil {
 				return
 			}
-			w.mend(fibre)
+			w.mendFibre()
 			awaitLive(true, true)
 			bedtest.Contains(t, w.run("hosta", "curl", "-sS", "http://hostd.public.test"), "sees "+fibreAddr+":")
 		})
@@ -156,5 +156,37 @@ func TestModemComesAndGoes(t *testing.T) {
 		}
 		ip("link delete wan1")
 		w.await(w.a, "the loss of its paths", func(p admin.PeerDetail) bool { return !inUse(p).Up })
+	}
+}
+
+// New addresses mean new rules, and the kernel empties its queues if a hook goes.
+func TestNewAddressesLoseNoQueuedPacket(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "nft")
+	topo := testbed.Standard().Keep("dns", "gwa", "hosta", "hostd")
+	topo.Node("gwa").Gateway.FastPath = false
+	bed := bedtest.Start(t, topo)
+	server := bedtest.Must(bed.Host("hostd").ListenUDP(":9"))(t)
+	client := bedtest.Must(bed.Host("hosta").Dial(t.Context(), "udp", "198.51.100.100:9"))(t)
+	changes := bedtest.Must(bed.Host("gwa").Start("sh", "-ec", `for i in 1 2 3 4 5 6 7 8; do
+		ip address add 192.0.2.$i/32 dev wan0
+		until nft list table ip ces | grep -qw 192.0.2.$i; do sleep 0.02; done
+	done`))(t)
+	const inFlight = 64
+	for sent, packet := 0, make([]byte, 1); ; sent++ {
+		select {
+		case <-changes.Done():
+			check(t, changes.Wait(t.Context()))
+			return
+		default:
+		}
+		bedtest.Must(client.Write([]byte{byte(sent)}))(t)
+		if sent < inFlight {
+			continue
+		}
+		check(t, server.SetReadDeadline(time.Now().Add(10*time.Second)))
+		if bedtest.Must(server.Read(packet))(t); packet[0] != byte(sent-inFlight) {
+			t.Fatalf("packet %d is lost", sent-inFlight)
+		}
 	}
 }

@@ -112,7 +112,7 @@ func TestCallByTheAnchorsServer(t *testing.T) {
 	w := start(t, anchor(topology("gwb", "sipb", "hostd")), 2)
 	bedtest.Must(w.Host("sipb").StartSIPServer(t.Context(), "sip.cesb.test"))(t)
 	c := w.call("hostd", "sip.cesb.test", "")
-	w.cut(fibre)
+	w.cutFibre()
 	c.judge("a cut", false)
 	c.hangUp()
 	w.wantOnlyAnchor(c.captures[1])
