@@ -194,6 +194,9 @@ func (m *message) parseAddress(k kind, s *scanner) (field, error) {
 		s.pos = start
 		f.form, f.uri = formBare, s.atom()
 		f.spaced = isSpace(s.peek())
+		if strings.Contains(f.uri.in(m.text), ">") {
+			return f, errAddress // it would end the brackets that a rewrite may add
+		}
 	}
 	for p, ok := s.param(); ok; p, ok = s.param() {
 		switch {
