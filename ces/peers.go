@@ -61,6 +61,16 @@ func (a api) Peers() []admin.PeerDetail {
 	return list
 }
 
+func (a api) Measure(r admin.MeasureRequest) error {
+	if r.For < time.Second || r.For > admin.LongestMeasure {
+		return fmt.Errorf("a measurement takes from 1s to %v", admin.LongestMeasure)
+	}
+	if err := a.g.node.Measure(r.Zone, r.For); err != nil {
+		return fmt.Errorf("%q: %w", r.Zone, err)
+	}
+	return nil
+}
+
 func (a api) Block(r admin.BlockRequest) (result admin.BlockResult, err error) {
 	a.g.turn(func(e *engine.Engine, now time.Time) { result.Ended, err = e.Block(now, r.Host, r.For) })
 	if err != nil {

@@ -3,6 +3,7 @@ package cetp
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/netip"
 	"slices"
 	"time"
@@ -30,6 +31,21 @@ func (n *Node) SetUplinks(uplinks []Uplink) {
 	for _, l := range n.links {
 		signal(l.changed) // a peer that is down may be within reach now
 	}
+}
+
+// Measure starts the figures of a peer's paths afresh, and for a time has both sides
+// send enough probes to tell loss closely. It does not wait.
+func (n *Node) Measure(peer string, d time.Duration) error {
+	n.mu.Lock()
+	l := n.links[peer]
+	n.mu.Unlock()
+	if l != nil {
+		if paths := l.paths.Load(); paths != nil {
+			paths.Measure(d)
+			return nil
+		}
+	}
+	return errors.New("it is not a peer that has connected")
 }
 
 // A Path is one of our uplinks and one of a peer's, and what probes say of it.

@@ -2,8 +2,10 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -12,12 +14,35 @@ import (
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/inet"
 	"customeredge/internal/terminal"
 )
 
 func peersCommand(o *ces.Options) *cobra.Command {
 	cmd := listCommand(o, "peers", "List the peers, their paths, their sessions and their last refusals", admin.Client.Peers, peerRows)
-	cmd.AddCommand(blockCommand(o), unblockCommand(o))
+	cmd.AddCommand(measureCommand(o), blockCommand(o), unblockCommand(o))
+	return cmd
+}
+
+func measureCommand(o *ces.Options) *cobra.Command {
+	var cmd *cobra.Command
+	var r admin.MeasureRequest
+	measure := func(c admin.Client, ctx context.Context) ([]admin.PeerDetail, error) {
+		r.Zone = inet.Canonical(cmd.Flags().Arg(0))
+		if err := c.Measure(ctx, r); err != nil {
+			return nil, err
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(r.For):
+		}
+		peers, err := c.Peers(ctx)
+		return slices.DeleteFunc(peers, func(p admin.PeerDetail) bool { return p.Zone != r.Zone }), err
+	}
+	cmd = listCommand(o, "measure ZONE", "Probe the paths to a peer hundreds of times a second, and then show them", measure, peerRows)
+	cmd.Args = cobra.ExactArgs(1)
+	cmd.Flags().DurationVar(&r.For, "for", 20*time.Second, "how long, up to 30s")
 	return cmd
 }
 
@@ -45,11 +70,11 @@ func unblockCommand(o *ces.Options) *cobra.Command {
 }
 
 func block(cmd *cobra.Command, o *ces.Options, d time.Duration) (admin.BlockResult, error) {
-	socket, err := ces.ControlSocket(o.ConfigFile)
+	client, err := gateway(o)
 	if err != nil {
 		return admin.BlockResult{}, err
 	}
-	return admin.Client(socket).Block(cmd.Context(), admin.BlockRequest{Host: cmd.Flags().Arg(0), For: d})
+	return client.Block(cmd.Context(), admin.BlockRequest{Host: cmd.Flags().Arg(0), For: d})
 }
 
 // peerRows puts text of any length in the last column, and gives it further rows.

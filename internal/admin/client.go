@@ -48,6 +48,12 @@ func (c Client) Reload(ctx context.Context) error {
 	return err
 }
 
+// Measure starts a measurement, whose figures Peers has when its time is up.
+func (c Client) Measure(ctx context.Context, r MeasureRequest) error {
+	_, err := call[struct{}](ctx, c, http.MethodPost, "peers/measure", r)
+	return err
+}
+
 // Block blocks a peer's host, or lifts its block.
 func (c Client) Block(ctx context.Context, r BlockRequest) (BlockResult, error) {
 	return call[BlockResult](ctx, c, http.MethodPost, "peers/block", r)

@@ -67,6 +67,15 @@ type Block struct {
 	Until time.Time `json:"until"`
 }
 
+// LongestMeasure is the time that a path's figures cover.
+const LongestMeasure = 30 * time.Second
+
+// A MeasureRequest starts a close measurement of the paths to a peer.
+type MeasureRequest struct {
+	Zone string        `json:"zone"`
+	For  time.Duration `json:"nanoseconds"`
+}
+
 // A BlockRequest blocks a peer's host or, with no time, lifts its block.
 type BlockRequest struct {
 	Host string        `json:"host"`

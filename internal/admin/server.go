@@ -33,6 +33,7 @@ type Gateway interface {
 	Calls() []Call
 	Call(name string) (Call, error)
 	Block(BlockRequest) (BlockResult, error)
+	Measure(MeasureRequest) error
 	Explain(context.Context, Question) (Explanation, error)
 	Reload(context.Context) error
 	Trace(Filter, *backlog.Queue[Event]) (detach func(), err error)
@@ -82,6 +83,7 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 		replyOrFail(w, call, err)
 	})
 	mux.HandleFunc("POST /v1/peers/block", answer(func(_ context.Context, r BlockRequest) (BlockResult, error) { return g.Block(r) }))
+	mux.HandleFunc("POST /v1/peers/measure", answer(func(_ context.Context, r MeasureRequest) (struct{}, error) { return struct{}{}, g.Measure(r) }))
 	mux.HandleFunc("POST /v1/explain", answer(g.Explain))
 	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { replyOrFail(w, struct{}{}, g.Reload(r.Context())) })
 	mux.HandleFunc("POST /v1/trace", func(w http.ResponseWriter, r *http.Request) { serveTrace(w, r, g) })

@@ -198,6 +198,12 @@ func (p *Peer) Disconnect() {
 // SetDuplicate says whether we want media sent on two paths, in both directions.
 func (p *Peer) SetDuplicate(on bool) { p.update(func(time.Time) { p.weDuplicate = on }) }
 
+// Measure has both sides probe each path hundreds of times a second, for a time.
+func (p *Peer) Measure(d time.Duration) {
+	p.update(func(now time.Time) { p.set.measure(now.Add(d)) })
+	signal(p.wake)
+}
+
 // Muted runs f while all that WireGuard sends to the peer is discarded.
 func (p *Peer) Muted(f func()) {
 	p.muted.Store(true)

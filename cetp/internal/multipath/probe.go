@@ -21,6 +21,7 @@ const (
 const (
 	flagAsk       = 1 << iota // send one back at once
 	flagDuplicate             // send media on two paths
+	flagMeasure               // send many, unasked, for the next moment
 )
 
 // A probe goes both ways on a path. Each tells of the last that came the other way,

@@ -16,6 +16,10 @@ const (
 	idleInterval    = 10 * time.Second       // in use, with no payload; this holds a NAT open
 	spareInterval   = 25 * time.Second       // not in use, with no payload
 
+	// While an operator measures, each side sends this often on every path that is up.
+	measureInterval = 2 * time.Millisecond
+	measureEcho     = 250 * time.Millisecond // how long the peer goes on after each of ours
+
 	// turnTime is how much longer each waits for the other to ask on an idle path.
 	turnTime = 500 * time.Millisecond
 
@@ -49,6 +53,7 @@ type set struct {
 
 	connected                 bool
 	firstPayload, lastPayload time.Time // with no pause of longestBusy between
+	weMeasure, theyMeasure    time.Time // until when
 
 	choice
 }
@@ -155,6 +160,9 @@ func (s *set) hear(at time.Time, by Way, in *probe, newest bool) {
 	if newest {
 		s.setLocators(in)
 	}
+	if in.Flags&flagMeasure != 0 {
+		s.theyMeasure = at.Add(measureEcho)
+	}
 	// The peer may have taken one of our addresses for another uplink's.
 	if slotOf(s.uplinks, by.From) == in.To {
 		s.path(Pair{in.To, in.From}).hear(at, s.clock, by, in)
@@ -172,7 +180,7 @@ func (s *set) notePayload(now time.Time) {
 }
 
 func (s *set) busy(now time.Time) bool {
-	return now.Sub(s.lastPayload) < min(max(s.lastPayload.Sub(s.firstPayload), leastBusy), longestBusy)
+	return now.Before(s.weMeasure) || now.Sub(s.lastPayload) < min(max(s.lastPayload.Sub(s.firstPayload), leastBusy), longestBusy)
 }
 
 // step sends the probes that are due, and returns when to call it again.
@@ -183,11 +191,11 @@ func (s *set) step(now time.Time, send func(Way, probe)) time.Time {
 		if !p.usable() {
 			continue
 		}
-		if ask := p.due || !now.Before(s.nextAsk(now, p)); ask || p.answering {
+		if ask := p.due || !now.Before(s.nextAsk(now, p)); ask || p.answering || !now.Before(s.nextUnasked(now, p)) {
 			// An answer asks too if ours seem not to be arriving.
-			send(p.way, s.describe(p.next(now, s.clock, ask || p.state == Up && p.doubted(now))))
+			send(p.way, s.describe(now, p.next(now, s.clock, ask || p.state == Up && p.doubted(now))))
 		}
-		for _, t := range []time.Time{s.nextAsk(now, p), p.deadline()} {
+		for _, t := range []time.Time{s.nextAsk(now, p), s.nextUnasked(now, p), p.deadline()} {
 			if !t.IsZero() && t.Before(wake) {
 				wake = t
 			}
@@ -196,7 +204,27 @@ func (s *set) step(now time.Time, send func(Way, probe)) time.Time {
 	return wake
 }
 
-func (s *set) describe(out probe) probe {
+// measure starts the figures afresh, and has them rest on many probes.
+func (s *set) measure(until time.Time) {
+	s.weMeasure = until
+	for _, p := range s.paths {
+		p.window, p.due = nil, true
+	}
+}
+
+// nextUnasked returns when a probe is due that only adds to the counts. Were these
+// questions, three of them would be a few milliseconds, and any stall a failure.
+func (s *set) nextUnasked(now time.Time, p *path) time.Time {
+	if p.state != Up || !now.Before(later(s.weMeasure, s.theyMeasure)) {
+		return now.Add(forgiveTime)
+	}
+	return p.lastSent.Add(measureInterval)
+}
+
+func (s *set) describe(now time.Time, out probe) probe {
+	if now.Before(s.weMeasure) {
+		out.Flags |= flagMeasure
+	}
 	out.Port = s.port
 	for i, u := range s.uplinks {
 		if len(u.Addrs) > 0 {

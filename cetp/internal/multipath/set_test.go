@@ -119,6 +119,27 @@ func TestFigures(t *testing.T) {
 	}
 }
 
+func TestMeasuringTellsRandomLossClosely(t *testing.T) {
+	for seed := range uint64(10) {
+		s := newSim(seed, 2, 1)
+		s.busy = false
+		s.a.wire(1).loss, s.b.wire(1).loss, s.a.wire(2).delay = 0.1, 0.15, 100*ms
+		s.run(5 * time.Second)
+		s.a.measure(s.now.Add(20 * time.Second))
+		s.a.wake = s.now
+		s.run(20 * time.Second)
+		f := s.a.path(Pair{1, 1}).window.figures()
+		if math.Abs(f.Out.Share()-0.1) > 0.01 || math.Abs(f.In.Share()-0.15) > 0.015 || f.Out.Sent < 9000 {
+			t.Errorf("seed %d: lost %+v out and %+v in", seed, f.Out, f.In)
+		}
+		s.run(time.Second)
+		s.a.sent, s.b.sent = 0, 0
+		if s.run(5 * time.Second); s.a.sent+s.b.sent > 10 {
+			t.Errorf("seed %d: %d and %d probes after the end", seed, s.a.sent, s.b.sent)
+		}
+	}
+}
+
 func TestProbeRates(t *testing.T) {
 	for name, c := range map[string]struct {
 		uplinks     int

@@ -8,9 +8,11 @@ import (
 const (
 	// A window has the samples of the last windowTime. It keeps the last few
 	// however old they are, since an idle path gives so few.
-	windowTime    = 30 * time.Second
-	leastSamples  = 20
-	mostSamples   = 1024
+	windowTime   = 30 * time.Second
+	leastSamples = 20
+	mostSamples  = 2048
+	// sampleGap thins the samples of a measurement. Its counts are in the next one.
+	sampleGap     = 20 * time.Millisecond
 	recentTime    = 5 * time.Second // for the round trip, which needs fewer
 	leastRecent   = 3
 	noRoundTrip   = -1
@@ -60,6 +62,9 @@ func median(times []time.Duration) time.Duration {
 type window []sample
 
 func (w *window) add(s sample) {
+	if n := len(*w); n >= leastSamples && s.at.Sub((*w)[n-1].at) < sampleGap {
+		return
+	}
 	samples := append(*w, s)
 	for len(samples) > mostSamples || len(samples) > leastSamples && s.at.Sub(samples[0].at) > windowTime {
 		samples = samples[1:]

@@ -1,6 +1,7 @@
 package uplinks
 
 import (
+	"encoding/json"
 	"fmt"
 	"math"
 	"slices"
@@ -49,6 +50,25 @@ func TestPathsAreMeasuredAndTheBetterChosen(t *testing.T) {
 		}
 	}
 	bedtest.Contains(t, bedtest.Must(w.a.CES(t.Context(), "peers"))(t), "wan0 to 198.51.100.2:7410: standby, rtt 8", "wan1 to 198.51.100.2:7410: in use, rtt 4", "% in, ipdv ")
+}
+
+func TestMeasureTellsRandomLoss(t *testing.T) {
+	t.Parallel()
+	w := start(t, topology("gwb"), 2)
+	w.Line("gwa", fibre).Out.Set(testbed.Fault{Loss: 0.2})
+	w.Line("gwa", fibre).In.Set(testbed.Fault{Loss: 0.25})
+	var peers []admin.PeerDetail
+	check(t, json.Unmarshal([]byte(w.run("gwa", bedtest.CES(t), "peers", "measure", "CESB.test.", "-c", "ces.yaml", "--for", "12s", "--json")), &peers))
+	bad, good := peers[0].Paths[0], peers[0].Paths[1]
+	t.Logf("%+v", bad)
+	if math.Abs(bad.LossOut-20) > 2 || math.Abs(bad.LossIn-25) > 2.5 || good.LossOut+good.LossIn > 0 || !good.InUse {
+		t.Errorf("the paths are %+v", peers[0].Paths)
+	}
+	for _, args := range [][]string{{"measure", "cesc.test"}, {"measure", "cesb.test", "--for", "1h"}} {
+		if out, err := w.a.CES(t.Context(), "peers", args...); err == nil {
+			t.Errorf("%v gave %q", args, out)
+		}
+	}
 }
 
 // The mobile uplink is behind a carrier's NAT, so only site A can reach out by it.
