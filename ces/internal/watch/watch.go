@@ -110,15 +110,21 @@ func (w *Watcher) hasRival(r *record) bool {
 
 // checkSome checks uplinks side by side, and reports whether the reach of any has changed.
 func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink, due func(int, *record) bool) (changed bool) {
-	var wg sync.WaitGroup
+	var picked []Uplink
 	was := make([]reach, len(uplinks))
 	for i, u := range uplinks {
 		r := w.records[u.Name]
 		if was[i] = r.reach; !u.Up {
 			r.reach, r.checked = nowhere, time.Time{}
 		} else if due(i, r) {
-			wg.Go(func() { r.reach, r.checked = w.check(ctx, u), now })
+			picked = append(picked, u)
 		}
+	}
+	// Only now, since due may read any record.
+	var wg sync.WaitGroup
+	for _, u := range picked {
+		r := w.records[u.Name]
+		wg.Go(func() { r.reach, r.checked = w.check(ctx, u), now })
 	}
 	wg.Wait()
 	for i, u := range uplinks {
