@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"path/filepath"
 	"time"
 
@@ -21,6 +22,9 @@ func benchCommand(o *options) *cobra.Command {
 		Args:      cobra.OnlyValidArgs,
 		PreRunE:   o.locate(&opt.CES),
 		RunE: func(cmd *cobra.Command, rows []string) error {
+			if opt.Rounds == 0 && cmd.Flags().Changed("rounds") {
+				return errors.New("a benchmark needs at least one round")
+			}
 			opt.Rows = rows
 			return bench.Run(cmd.Context(), cmd.OutOrStdout(), opt)
 		},

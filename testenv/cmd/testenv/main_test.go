@@ -272,7 +272,7 @@ func TestAnInterruptedDemoLeavesNothing(t *testing.T) {
 func TestBenchRuns(t *testing.T) {
 	bedtest.Need(t, "iperf3", "nft", "tc")
 	u := newUser(t, "bench")
-	u.expect(0, `(?s)bulk TCP.*ces / nftables NAT +\d.*172-byte UDP.*ces / plain routing +\d`, "bench", "tcp", "udp", "--rounds=1", "--time=1s")
+	u.expect(0, `(?s)Bulk TCP.*ces / nftables NAT +\d.*172-byte UDP.*ces / plain routing +\d`, "bench", "tcp", "udp", "--rounds=1", "--time=1s")
 	u.expect(1, "at least one round", "bench", "--rounds=0")
 	u.expect(1, `invalid argument "sctp"`, "bench", "sctp")
 }
