@@ -149,6 +149,11 @@ func TestAnInterfaceComesAndGoes(t *testing.T) {
 		_, err := twin.Lookup(ctx, "hosta.cesa.test")
 		return err
 	})
+	// DNS answers as soon as there is an address, which may be before the carrier is noticed.
+	bedtest.Until(t, func() error {
+		_, err := bed.Host("hosta").Run(t.Context(), "ping", "-c1", "-W1", r.at.String())
+		return err
+	})
 	c := r.connect(t, "tcp")
 	if c.exchange(t, 100_000); flowTo(t, gw, "tcp", c.port).FastPackets == 0 {
 		t.Error("the new interface has no fast path")
