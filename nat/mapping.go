@@ -109,6 +109,9 @@ func (m *Mapping) uncontact(remote [4]byte) {
 	}
 }
 
+// Retain takes one more reference.
+func (m *Mapping) Retain() { m.refs++ }
+
 // Release gives up one reference, as returned by a method of Ports.
 func (m *Mapping) Release() {
 	if m.refs--; m.refs > 0 {

@@ -244,7 +244,7 @@ func (t *Ports) room(s Socket, n int, o *Owner) error {
 func (t *Ports) retain(s Socket) *Mapping {
 	m := t.BySocket(s)
 	if m != nil {
-		m.refs++
+		m.Retain()
 	}
 	return m
 }

@@ -145,6 +145,12 @@ func (e *Engine) translate(a *arrival) error {
 	}
 	f, from := e.flows.Lookup(a.tuple())
 	if f != nil && a.IsSYN() && e.stateOf(f) == nat.Closed {
+		// A host that has just reset a server's TIME-WAIT tries again, and must come
+		// from the port that it cleared.
+		if m := f.Ends[nat.Caller].Mapping; m != nil && from == nat.Caller {
+			m.Retain()
+			defer m.Release()
+		}
 		e.endFlow(f) // the same ports, but a new connection to admit
 		f, from = nil, nat.Caller
 	}

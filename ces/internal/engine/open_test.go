@@ -223,6 +223,26 @@ func TestOneHostCannotFillTheTable(t *testing.T) {
 	s.receive()
 }
 
+// A server in TIME-WAIT answers a SYN with an ACK, which the client resets before it
+// tries again. From another port it could meet another TIME-WAIT, and wait a second.
+func TestASecondTryComesFromTheSamePort(t *testing.T) {
+	w := newWorld(t)
+	a, d := w.machine("hosta"), w.machine("hostd")
+	w.machine("hostc").open(nat.TCP, 2000, d.at(9)) // so that hosta's port is a random one
+	d.receive()
+	a.open(nat.TCP, 2000, d.at(9))
+	first := d.receive().Src
+	a.send(packettest.Spec{Proto: nat.TCP, Src: a.at(2000), Dst: d.at(9), Flags: packet.RST}.Bytes())
+	d.receive()
+	a.open(nat.TCP, 2000, d.at(9))
+	if second := d.receive().Src; second != first || first.Port() == 2000 {
+		t.Errorf("the tries came from %v and %v", first, second)
+	}
+	if w.wait(5 * time.Minute); w.a.ports.Len() != 0 {
+		t.Errorf("%d ports outlast their flows", w.a.ports.Len())
+	}
+}
+
 func TestTwoAddressesOfOneCallee(t *testing.T) {
 	w := newWorld(t)
 	w.a.yaml = strings.Replace(w.a.yaml, "address: 10.1.0.121", "address: 10.1.0.121, forwards: [tcp/22]", 1)
