@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"customeredge/internal/due"
 	"customeredge/nat"
 )
 
@@ -41,8 +42,8 @@ type Session struct {
 	agreed  [8]byte // the fingerprint of our host's policy
 	wanted  Types   // by that policy
 
-	opened, due time.Time
-	index       int // in byDue, or -1
+	opened time.Time
+	due    due.Entry[Session]
 
 	table *Table
 	age   *list.Element
@@ -145,7 +146,7 @@ func (t *Table) end(s *Session) {
 	p := t.peers[s.Peer]
 	t.byAge.Remove(s.age)
 	s.age = nil
-	t.unwatch(s)
+	t.byDue.Remove(&s.due)
 	delete(t.sessions, tagOf(s.In))
 	delete(p.byID, pairByID(s.Local, s.Remote))
 	// The name may have passed to another host since.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"customeredge/internal/due"
 	"customeredge/nat"
 )
 
@@ -22,10 +23,10 @@ type Table struct {
 	services []Service
 
 	peers    map[string]*peer
-	sessions map[tag]*Session // by our tag
-	proposed map[tag]*request // our tags that are in an unanswered open and in no session
-	byAge    list.List        // of *Session, least recently used first
-	byDue    dueHeap          // those with a lifetime
+	sessions map[tag]*Session   // by our tag
+	proposed map[tag]*request   // our tags that are in an unanswered open and in no session
+	byAge    list.List          // of *Session, least recently used first
+	byDue    due.Queue[Session] // those with a lifetime
 }
 
 // A peer is what a Table knows of one other site.

@@ -117,7 +117,7 @@ func randomHistory(t *testing.T, seed uint64) (ties int) {
 	b.wait(0)
 	for _, s := range []*simSite{a, b} {
 		p := s.peer(s.other.zone)
-		if n := s.Len() + s.byAge.Len() + len(s.byDue) + len(p.byID) + len(p.byName) + len(p.sessions) + len(p.requests) + len(p.questions); n > 0 {
+		if n := s.Len() + s.byAge.Len() + s.byDue.Len() + len(p.byID) + len(p.byName) + len(p.sessions) + len(p.requests) + len(p.questions); n > 0 {
 			t.Fatalf("%s has leftovers: %+v", s.zone, p)
 		}
 	}

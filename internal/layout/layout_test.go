@@ -30,7 +30,7 @@ func TestLayers(t *testing.T) {
 		"dnsproxy": {"internal/mmsg", "internal/sockopt"},
 		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
-		"cetp":     {"cetp/internal/multipath", "internal/sockopt", "nat"},
+		"cetp":     {"cetp/internal/multipath", "internal/due", "internal/sockopt", "nat"},
 	}
 	algs, err := filepath.Glob(root + "/alg/*/*.go")
 	if err != nil || len(algs) == 0 {
@@ -53,7 +53,7 @@ func TestTheEngineDoesNoIO(t *testing.T) {
 		"net", "os", "sync", "syscall", "log/slog", "golang.org/x/sys/unix",
 		"customeredge/internal/fastpath", "customeredge/internal/kernel", "customeredge/internal/queue",
 	}
-	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "ces/internal/stream", "internal/packet"} {
+	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "ces/internal/stream", "internal/due", "internal/packet"} {
 		for _, path := range imports(t, dir) {
 			if slices.Contains(forbidden, path) {
 				t.Errorf("%s imports %s", dir, path)

@@ -384,7 +384,7 @@ func (c *chaos) restartUnchanged(s *simSite) {
 		for b := range s.bindings.All() {
 			list = append(list, fmt.Sprint("binding ", b.Proxy, b.Endpoint))
 		}
-		for _, l := range s.leases {
+		for _, l := range s.leases.Items() {
 			if l.kept != nil {
 				list = append(list, fmt.Sprint("lease ", l.id))
 			}
@@ -400,7 +400,7 @@ func (c *chaos) restartUnchanged(s *simSite) {
 		}
 		return list
 	}
-	for _, l := range s.leases {
+	for _, l := range s.leases.Items() {
 		l.save() // a pinhole that another lease has moved to a new address is stored only at a renewal
 	}
 	s.sync()

@@ -192,7 +192,7 @@ func (e *Engine) cutOff(hosts map[nat.ID]*host) {
 	if len(hosts) == 0 {
 		return
 	}
-	for _, l := range slices.Clone(e.leases) {
+	for _, l := range e.leases.Items() {
 		if l.involves(hosts) {
 			l.End()
 		}

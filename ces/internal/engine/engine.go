@@ -17,6 +17,7 @@ import (
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
 	"customeredge/cetp"
+	"customeredge/internal/due"
 	"customeredge/internal/packet"
 	"customeredge/internal/state"
 	"customeredge/nat"
@@ -96,7 +97,7 @@ type Engine struct {
 	busy      map[*follower]struct{} // streams that need ticks
 	editing   *nat.Flow              // is not given up to make room for its own message
 	grants    map[*nat.Pinhole]*grant
-	leases    leaseHeap
+	leases    due.Queue[lease]
 	lastLease uint64
 	tokens    aliases[string]
 	borrowed  aliases[netip.AddrPort]

@@ -34,7 +34,7 @@ func (l *lease) save() {
 		return
 	}
 	s := state.Lease{
-		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until, State: l.kept, Call: l.callID(),
+		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until.At(), State: l.kept, Call: l.callID(),
 		Payer: l.payer.host, Inbound: l.payer.inbound, Expected: slices.Clone(l.expected),
 		Tokens: keptAliases(l.tokens), Borrowed: keptAliases(l.borrowed),
 	}
@@ -92,7 +92,7 @@ func (e *Engine) restoreLease(s state.Lease) bool {
 	if s.Inbound {
 		payer = &h.inbound
 	}
-	l := e.startLease(&lease{id: s.ID, mode: mode{e.algs[i], s.Names}, payer: payer, until: s.Until})
+	l := e.startLease(&lease{id: s.ID, mode: mode{e.algs[i], s.Names}, payer: payer}, s.Until)
 	for _, p := range s.Pinholes {
 		ok = ok && l.restorePinhole(p)
 	}

@@ -1,12 +1,12 @@
 package engine
 
 import (
-	"container/heap"
 	"net/netip"
 	"slices"
 	"time"
 
 	"customeredge/alg"
+	"customeredge/internal/due"
 	"customeredge/nat"
 )
 
@@ -19,9 +19,8 @@ type lease struct {
 	payer    *account
 	kept     []byte // the ALG's state, if the lease is stored
 	ended    func()
-	until    time.Time
-	index    int  // in the heap, or -1 once ended
-	passive  bool // it ends with its flow
+	until    due.Entry[lease] // queued until it has ended
+	passive  bool             // it ends with its flow
 	used     bool
 	membership
 
@@ -43,19 +42,19 @@ func (f *follower) account(s alg.Side) *account {
 // Lease implements alg.Flow.
 func (f *follower) Lease(payer alg.Side, d time.Duration, ended func()) (alg.Lease, error) {
 	a := f.account(payer)
-	if err := a.room(leaseTable, leaseShare, maxLeases, len(f.e.leases)); err != nil {
+	if err := a.room(leaseTable, leaseShare, maxLeases, f.e.leases.Len()); err != nil {
 		return nil, f.refusal(limitReason(err, leasesShare, leaseLimit))
 	}
 	f.e.lastLease++
-	l := f.e.startLease(&lease{id: f.e.lastLease, mode: f.mode, follower: f, payer: a, ended: ended, until: f.e.now.Add(d)})
+	l := f.e.startLease(&lease{id: f.e.lastLease, mode: f.mode, follower: f, payer: a, ended: ended}, f.e.now.Add(d))
 	f.leases[l] = struct{}{}
 	return l, nil
 }
 
-func (e *Engine) startLease(l *lease) *lease {
+func (e *Engine) startLease(l *lease, until time.Time) *lease {
 	l.e = e
 	l.payer.count(leaseTable, +1)
-	heap.Push(&e.leases, l)
+	e.leases.Set(&l.until, l, until)
 	return l
 }
 
@@ -95,7 +94,7 @@ func (f *follower) inUse() bool {
 	return false
 }
 
-func (l *lease) live() bool { return l.index >= 0 }
+func (l *lease) live() bool { return l.until.Queued() }
 
 func (l *lease) inUse() bool {
 	for _, hole := range l.holes {
@@ -149,10 +148,7 @@ func (l *lease) Renew(d time.Duration) {
 	}
 }
 
-func (l *lease) extend(d time.Duration) {
-	l.until = l.e.now.Add(d)
-	heap.Fix(&l.e.leases, l.index)
-}
+func (l *lease) extend(d time.Duration) { l.e.leases.Set(&l.until, l, l.e.now.Add(d)) }
 
 func (l *lease) Expect(ep nat.Endpoint) {
 	const maxExpected = 32
@@ -198,7 +194,7 @@ func (l *lease) End() {
 	}
 	e := l.e
 	l.Keep(nil)
-	heap.Remove(&e.leases, l.index)
+	e.leases.Remove(&l.until)
 	if l.follower != nil {
 		delete(l.follower.leases, l)
 	}
@@ -220,35 +216,11 @@ func (l *lease) End() {
 
 func (e *Engine) expireLeases() {
 	const recheck = 2 * time.Second
-	for len(e.leases) > 0 && !e.now.Before(e.leases[0].until) {
-		if l := e.leases[0]; l.inUse() {
+	for l := e.leases.Next(e.now); l != nil; l = e.leases.Next(e.now) {
+		if l.inUse() {
 			l.extend(recheck)
 		} else {
 			l.End()
 		}
 	}
-}
-
-// leaseHeap has the lease that ends soonest on top.
-type leaseHeap []*lease
-
-func (h leaseHeap) Len() int           { return len(h) }
-func (h leaseHeap) Less(i, j int) bool { return h[i].until.Before(h[j].until) }
-
-func (h leaseHeap) Swap(i, j int) {
-	h[i], h[j] = h[j], h[i]
-	h[i].index, h[j].index = i, j
-}
-
-func (h *leaseHeap) Push(x any) {
-	l := x.(*lease)
-	l.index = len(*h)
-	*h = append(*h, l)
-}
-
-func (h *leaseHeap) Pop() any {
-	last := len(*h) - 1
-	l := (*h)[last]
-	(*h)[last], *h, l.index = nil, (*h)[:last], -1
-	return l
 }

@@ -17,7 +17,7 @@ func (e *Engine) Tables() []admin.Table {
 		{Name: "bindings", Size: e.bindings.Len(), Limit: e.bindings.Cap()},
 		{Name: "hosts", Size: len(e.hosts.byName), Limit: len(e.cfg.Hosts) + len(e.cfg.Realms)*maxRealmHosts},
 		{Name: "pinholes", Size: e.pinholes.Len(), Limit: maxPinholes},
-		{Name: "leases", Size: len(e.leases), Limit: maxLeases},
+		{Name: "leases", Size: e.leases.Len(), Limit: maxLeases},
 		{Name: "calls", Size: len(e.calls), Limit: maxCalls},
 		{Name: "port_maps", Size: len(e.portMaps), Limit: maxPortMaps},
 		{Name: "greetings", Size: len(e.greetings), Limit: maxGreetings},

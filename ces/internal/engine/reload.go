@@ -32,7 +32,7 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 		p.Ports, p.NamePorts = cfg.ALG[p.Name].Ports, cfg.ALG[p.Name].NamePorts
 	}
 
-	for _, l := range slices.Clone(e.leases) {
+	for _, l := range e.leases.Items() {
 		if e.isOff(l) {
 			l.End()
 		} else if !cfg.MeterCalls {

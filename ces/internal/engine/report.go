@@ -19,7 +19,7 @@ func (e *Engine) Status() admin.Status {
 		Flows:         e.flows.Len(),
 		Mappings:      e.ports.Len(),
 		Pinholes:      e.pinholes.Len(),
-		Leases:        len(e.leases),
+		Leases:        e.leases.Len(),
 		Sessions:      e.sessions.Len(),
 		PortMaps:      len(e.portMaps),
 		EnginePackets: e.forwarded,
