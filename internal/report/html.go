@@ -42,7 +42,8 @@ const pageHead = `<!doctype html>
 
 // NewHTML returns a Writer of one page that needs no other file and no script.
 func NewHTML(name string) (Writer, error) {
-	f, err := os.Create(name)
+	// An earlier report stays until Finish, as the run may yet fail.
+	f, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE, 0o666)
 	h := &htmlWriter{file: f, waiting: map[uint64]*callStreams{}}
 	h.ended = newQueue(h.addCall)
 	return h, err
@@ -182,6 +183,11 @@ func (h *htmlWriter) Finish(o Overview) error {
 	}
 	m.printf("<p class=dim>MOS is estimated from loss and delay by the E-model. Charts have a step every 15 seconds.</p>\n")
 	m.printf(`<input type=checkbox id=problems> <label for=problems>Only those with a problem</label>`)
+	if info, err := h.file.Stat(); err == nil && info.Mode().IsRegular() {
+		if err := h.file.Truncate(0); err != nil {
+			return err
+		}
+	}
 	w := bufio.NewWriter(h.file)
 	return errors.Join(
 		m.writeTo(w),

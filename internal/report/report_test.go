@@ -155,6 +155,20 @@ func page(t *testing.T, write func(Writer)) string {
 	return string(text)
 }
 
+func TestAnEarlierPageStaysUntilTheNewOneIsReady(t *testing.T) {
+	name, old := filepath.Join(t.TempDir(), "report.html"), strings.Repeat("earlier", 1e5)
+	check(t, os.WriteFile(name, []byte(old), 0o600))
+	w, err := NewHTML(name)
+	check(t, err)
+	before, err := os.ReadFile(name)
+	check(t, errors.Join(err, w.Finish(Overview{})))
+	after, err := os.ReadFile(name)
+	check(t, err)
+	if want := page(t, func(w Writer) { check(t, w.Finish(Overview{})) }); string(before) != old || string(after) != want {
+		t.Errorf("%d bytes became %d and then %d, not %d", len(old), len(before), len(after), len(want))
+	}
+}
+
 // skeleton lists a page's elements and their attributes' names.
 func skeleton(t *testing.T, page string) (elements []string) {
 	root, err := html.Parse(strings.NewReader(page))
