@@ -262,7 +262,7 @@ func (t *Flows) Spare(o *Owner, refusal error) *Flow {
 	switch {
 	case errors.Is(refusal, ErrShare):
 		lists = &o.spare
-	case errors.Is(refusal, ErrGroup):
+	case errors.Is(refusal, errGroup):
 		lists = &o.group.spare
 	}
 	if f := lists.closed.front(); f != nil {

@@ -9,7 +9,7 @@ import (
 var (
 	ErrShare = errors.New("the owner has used its share")
 	ErrFull  = errors.New("the table is full")
-	ErrGroup = fmt.Errorf("%w for the owner's group", ErrFull)
+	errGroup = fmt.Errorf("%w for the owner's group", ErrFull)
 )
 
 // A Share is a number of entries in each table.
@@ -90,7 +90,7 @@ func (o *Owner) room(table, share, size, used int) error {
 	case used >= size:
 		return ErrFull
 	case !o.Fits(size, used, grouped):
-		return ErrGroup
+		return errGroup
 	}
 	return nil
 }

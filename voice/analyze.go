@@ -109,6 +109,8 @@ func (a *analyzer) take(p *capture.Packet) {
 		a.takeSegment(p)
 	case capture.Malformed:
 		s.Skipped.Malformed++
+	case capture.Tunnelled:
+		s.Skipped.Tunnelled++
 	case capture.UnknownLink:
 		if s.Skipped.UnknownLink++; s.Skipped.UnknownLink == 1 {
 			a.warn(fmt.Sprintf("%s has link type %d, which cannot be read", p.File, p.Link))
@@ -180,6 +182,9 @@ func (a *analyzer) close() {
 	}
 	if skipped.Unjoined > 0 {
 		a.warn(fmt.Sprintf("%d datagrams lack an IP fragment; a capture filter on ports drops all fragments but the first", skipped.Unjoined))
+	}
+	if skipped.Tunnelled > 0 {
+		a.warn(fmt.Sprintf("%d packets are in GRE, ERSPAN or MPLS, which cannot be read; capture them outside the tunnel", skipped.Tunnelled))
 	}
 	if skipped.Malformed > 0 {
 		a.warn(fmt.Sprintf("%d packets have headers that are malformed, or cut off by the snap length", skipped.Malformed))

@@ -181,6 +181,7 @@ func TestSkippedFramesAreCountedAndWarnedOf(t *testing.T) {
 	for want, spoil := range map[Skipped]func(file []byte){
 		{UnknownLink: 1}: func(file []byte) { file[link] = 105 },
 		{Malformed: 1}:   func(file []byte) { file[ip] = 0x41 },
+		{Tunnelled: 1}:   func(file []byte) { file[ip+9] = 47 },
 		{Unjoined: 1}:    func(file []byte) { file[ip+6] = 0x20 },
 	} {
 		file := capturetest.Pcap(t, 0, capturetest.Voice(0, nearEnd, farEnd, 1, 1))

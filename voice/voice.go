@@ -121,6 +121,7 @@ type Summary struct {
 // Skipped counts what an analysis could not take in.
 type Skipped struct {
 	UnknownLink int64 `json:"unknown_link"` // frames
+	Tunnelled   int64 `json:"tunnelled"`    // frames in GRE, ERSPAN or MPLS
 	Malformed   int64 `json:"malformed"`    // frames whose headers are bad or cut off
 	Unjoined    int64 `json:"unjoined"`     // datagrams that lack a fragment
 	OverLimit   int64 `json:"over_limit"`   // packets for which a table had no room

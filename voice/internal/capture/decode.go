@@ -12,6 +12,7 @@ const (
 	TCP
 	Malformed // or cut off within its headers
 	UnknownLink
+	Tunnelled // in GRE or MPLS, as from a remote mirror port
 )
 
 const (
@@ -20,6 +21,7 @@ const (
 	protoUDP         = 17
 	protoRouting     = 43
 	protoFragment    = 44
+	protoGRE         = 47
 	protoAuth        = 51
 	protoDestination = 60
 )
@@ -140,6 +142,8 @@ func (p *Packet) transport(b *body) Kind {
 	var kind Kind
 	var header int
 	switch b.proto {
+	case protoGRE:
+		return Tunnelled
 	case protoUDP:
 		if kind, header = UDP, 8; len(h) < header {
 			return Malformed

@@ -86,6 +86,7 @@ func TestOtherFrames(t *testing.T) {
 		want Kind
 	}{
 		"ARP":       {linkEthernet, ethernet(layers.EthernetTypeARP), Other},
+		"MPLS":      {linkEthernet, ethernet(layers.EthernetTypeMPLSUnicast), Tunnelled},
 		"ICMP":      {linkRaw, ipv4(layers.IPProtocolICMPv4, ipv4(protoUDP, udp(nil))), Other},
 		"Wi-Fi":     {105, make([]byte, 100), UnknownLink},
 		"short UDP": {linkRaw, ipv4(protoUDP, []byte{1, 2, 3, 4, 0, 7, 0, 0}), Malformed},

@@ -20,6 +20,7 @@ const (
 	etherVLAN    = 0x8100
 	etherQinQ    = 0x88a8
 	etherQinQOld = 0x9100
+	etherMPLS    = 0x8847
 	etherPPPoE   = 0x8864
 
 	pppIPv4 = 0x21
@@ -60,6 +61,8 @@ func network(link uint16, b []byte) ([]byte, Kind) {
 				return nil, Malformed
 			}
 			etherType, b = be.Uint16(b[2:]), b[4:]
+		case etherMPLS:
+			return nil, Tunnelled
 		case etherPPPoE:
 			if len(b) < 8 || be.Uint16(b[6:]) != pppIPv4 && be.Uint16(b[6:]) != pppIPv6 {
 				return nil, Other
