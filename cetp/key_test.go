@@ -21,3 +21,14 @@ func TestParseKey(t *testing.T) {
 		}
 	}
 }
+
+func FuzzKey(f *testing.F) {
+	f.Add(FormatKey(publicOf("a.test")))
+	f.Fuzz(func(t *testing.T, text string) {
+		key, err := ParseKey(text)
+		// Base64 may have line breaks anywhere.
+		if err == nil && FormatKey(key) != strings.NewReplacer("\r", "", "\n", "").Replace(text) {
+			t.Errorf("%q is read as %s", text, FormatKey(key))
+		}
+	})
+}

@@ -215,12 +215,24 @@ func TestBlocksAreBounded(t *testing.T) {
 			t.Fatalf("block %d: %v", i, err)
 		}
 	}
-	if _, err := b.Block(*b.now, a.zone, Host{Name: fmt.Sprintf("%063d", 0)}, 0); err != nil {
-		t.Fatal(err)
+	if _, err := b.Block(*b.now, a.zone, Host{Name: fmt.Sprintf("%063d", 0)}, 0); err != nil || b.counts["limit_blocks"] != 1 {
+		t.Fatalf("got %v, with %v", err, b.counts)
 	}
 	if b.settle(); len(a.Summary(b.zone).Blocked) != maxBlocks-1 {
 		t.Errorf("the peer has %d", len(a.Summary(b.zone).Blocked))
 	}
+}
+
+func TestMadeUpSitesLeaveAPeerAlone(t *testing.T) {
+	a, _ := connectedSim(t)
+	var err error
+	for i := range 2*maxPeers + 1 {
+		_, err = a.Open(*a.now, fmt.Sprintf("site%d.test", i), host(1), byID(2))
+	}
+	if r, ok := errors.AsType[*Refusal](err); !ok || r.Reason != Busy || a.counts["limit_peers"] == 0 {
+		t.Errorf("got %v, with %v", err, a.counts)
+	}
+	a.mustOpen(1, byID(2))
 }
 
 // TestMisbehavingPeer changes the messages of one side on their way.

@@ -23,9 +23,14 @@ func uplinksAt(addrs ...string) (uplinks []Uplink) {
 // awaitPaths waits until so many paths are up, and returns the peer.
 func (n *testNode) awaitPaths(up int) PeerState {
 	n.t.Helper()
+	return n.await(up, func(p Path) bool { return p.Up })
+}
+
+func (n *testNode) await(paths int, are func(Path) bool) PeerState {
+	n.t.Helper()
 	tick := time.Tick(5 * time.Millisecond)
 	for start := time.Now(); time.Since(start) < prompt; <-tick {
-		if p := n.Peers()[0]; len(slices.DeleteFunc(p.Paths, func(p Path) bool { return !p.Up })) == up {
+		if p := n.Peers()[0]; len(slices.DeleteFunc(p.Paths, func(p Path) bool { return !are(p) })) == paths {
 			return n.Peers()[0]
 		}
 	}
@@ -65,6 +70,7 @@ func TestMediaGoesTwiceAndArrivesOnce(t *testing.T) {
 	t.Parallel()
 	a, b := twoByOne(t, func(c *Config) { c.Peers[0].Duplicate = true })
 	for from, to := range map[*testNode]*testNode{a: b, b: a} {
+		from.await(1, func(p Path) bool { return p.Copies }) // b learns of the wish from a probe
 		for seq := range byte(21) {
 			payload := append([]byte{0x80, 0, 0, seq}, make([]byte, 168)...)
 			if seq > 10 {
