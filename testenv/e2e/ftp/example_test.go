@@ -34,7 +34,7 @@ func buildExample(t *testing.T) (binary string) {
 	}
 	build, _, _ := strings.Cut(string(blocks[len(files)][1]), "\n")
 	cmd := exec.CommandContext(t.Context(), "sh", "-c", build)
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOPROXY=off", "GOWORK=off", "CGO_ENABLED=0")
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOWORK=off", "CGO_ENABLED=0")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v\n%s", build, err, out)
 	}
