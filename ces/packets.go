@@ -9,16 +9,27 @@ import (
 	"customeredge/ces/internal/engine"
 	"customeredge/internal/kernel"
 	"customeredge/internal/mark"
+	"customeredge/internal/packet"
 	"customeredge/internal/queue"
 	"customeredge/nat"
 )
 
 // packets moves packets between the kernel and the engine.
 type packets struct {
-	queues   [4]*queue.Queue
+	queues   [2 * len(queueKinds)]*queue.Queue // those of the uplinks come second
 	injector *queue.Injector
 	counters *counters
 }
+
+// queueKinds has the options of each queue, from kernel.TCPQueue on. Parked packets
+// stay in their queue, as do two fragments of each unfinished datagram.
+var queueKinds = [kernel.FromUplink]queue.Options{
+	0:                                   {Length: 8192, Aggregates: true},
+	kernel.OtherQueue - kernel.TCPQueue: {Length: 8192},
+	fragmentKind:                        {Length: 32768},
+}
+
+const fragmentKind = kernel.FragmentQueue - kernel.TCPQueue
 
 // A ticket is a packet's ID in its low 32 bits, with these above.
 const (
@@ -27,9 +38,8 @@ const (
 )
 
 func (p *packets) open() (err error) {
-	const tcp, other = kernel.TCPQueue, kernel.OtherQueue
-	for i, number := range []uint16{tcp, other, tcp + kernel.FromUplink, other + kernel.FromUplink} {
-		if p.queues[i], err = queue.Open(number, number == tcp || number == tcp+kernel.FromUplink); err != nil {
+	for i := range p.queues {
+		if p.queues[i], err = queue.Open(kernel.TCPQueue+uint16(i), queueKinds[i%len(queueKinds)]); err != nil {
 			return err
 		}
 	}
@@ -55,7 +65,7 @@ func awaitQueue(ctx context.Context, stopping bool) (*queue.Queue, error) {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	for {
-		q, err := queue.Open(kernel.TCPQueue, false)
+		q, err := queue.Open(kernel.TCPQueue, queueKinds[0])
 		if err == nil || !stopping {
 			return q, err
 		}
@@ -79,6 +89,14 @@ func (g *gateway) readQueue(ctx context.Context, i int) error {
 		}
 		g.turn(func(e *engine.Engine, now time.Time) {
 			for _, p := range batch {
+				if p.Leaving {
+					q.Drop(p.ID)
+					to := mark.Link(p.Mark)
+					for piece := range packet.Fragments(p.Data, e.MTU(to)) {
+						g.packets.Inject(to, piece)
+					}
+					continue
+				}
 				in := engine.Packet{
 					Ticket:     engine.Ticket(i)<<ticketQueueShift | engine.Ticket(p.ID),
 					Link:       nat.Link(p.InDev),
@@ -99,23 +117,32 @@ func (p *packets) queueOf(t engine.Ticket) *queue.Queue {
 	return p.queues[uint8(t>>ticketQueueShift)]
 }
 
-func (p *packets) Forward(t engine.Ticket, to nat.Link, packet []byte) {
+func isFragment(t engine.Ticket) bool {
+	return int(uint8(t>>ticketQueueShift))%len(queueKinds) == fragmentKind
+}
+
+// Forward sends a joined datagram in the guise of its first fragment, as a verdict
+// may not change that flag. It comes back from postrouting, to be cut up.
+func (p *packets) Forward(t engine.Ticket, to nat.Link, data []byte) {
+	if isFragment(t) {
+		packet.MarkAsFirst(data)
+	}
 	kind := mark.Translated
 	if t&ticketOwn != 0 {
 		kind = mark.Injected // it has not passed the forward chain, so it must not arm the cache
 	}
-	p.check(p.queueOf(t).Accept(uint32(t), kind.On(to), packet))
+	p.check(p.queueOf(t).Accept(uint32(t), kind.On(to), data))
 }
 
-func (p *packets) Keep(t engine.Ticket, packet []byte) {
-	p.check(p.queueOf(t).Accept(uint32(t), 0, packet))
+func (p *packets) Keep(t engine.Ticket, data []byte) {
+	p.check(p.queueOf(t).Accept(uint32(t), 0, data))
 }
 
 func (p *packets) Drop(t engine.Ticket) { p.queueOf(t).Drop(uint32(t)) }
 
-func (p *packets) Inject(to nat.Link, packet []byte) {
+func (p *packets) Inject(to nat.Link, data []byte) {
 	p.flush() // or it would overtake them
-	if p.injector.Send(mark.Injected.On(to), packet) != nil {
+	if p.injector.Send(mark.Injected.On(to), data) != nil {
 		p.counters.drop(engine.InjectFailed)
 	}
 }

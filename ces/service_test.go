@@ -30,7 +30,7 @@ func TestWatchdogStarvesWhileTheEngineIsStuck(t *testing.T) {
 	t.Setenv("WATCHDOG_USEC", "4000")
 	t.Setenv("WATCHDOG_PID", "")
 
-	g := &gateway{packets: packets{queues: [...]*queue.Queue{{}, {}, {}, {}}}}
+	g := &gateway{packets: packets{queues: [...]*queue.Queue{{}, {}, {}, {}, {}, {}}}}
 	g.mu.Lock()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()

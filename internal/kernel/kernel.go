@@ -19,14 +19,15 @@ import (
 )
 
 // The NFQUEUE numbers. Only TCP is queued as aggregates, because an ALG must
-// see where each datagram ends.
+// see where each datagram ends. Fragments wait for each other, and so are kept apart.
 const (
-	TCPQueue   = 0xce0
-	OtherQueue = 0xce1
+	TCPQueue      = 0xce0
+	OtherQueue    = 0xce1
+	FragmentQueue = 0xce2
 
 	// FromUplink is added for a packet from an uplink, so that a flood there
 	// cannot fill the queues of the site's own hosts.
-	FromUplink = 2
+	FromUplink = 3
 )
 
 // A Plan is how the machine should be.

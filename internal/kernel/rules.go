@@ -77,6 +77,7 @@ func (b *builder) rules(p Plan, besideNAT bool, queue queueStatement) {
 	r.input()
 	r.forward()
 	r.output()
+	r.postrouting()
 	if besideNAT {
 		r.keepSource()
 	}
@@ -111,6 +112,7 @@ func (r *ruleset) sets() {
 
 func (r *ruleset) queueChain() {
 	c := r.chain("engine")
+	r.enqueue(c, FragmentQueue, false, isFragment())
 	for _, port := range r.plan.WebPorts {
 		// The engine turns such a packet into a SYN, which an aggregate cannot be.
 		r.enqueue(c, OtherQueue, false, proto(unix.IPPROTO_TCP), dstPort(port), dstType(unix.RTN_LOCAL))
@@ -135,7 +137,7 @@ func (r *ruleset) ownChain() {
 	c.add(notLocalDst(), goTo("engine"))
 	c.add(dstNotIn(r.shared), accept())
 	// Only the engine can tell whose these are, but they pass if it is not there.
-	r.enqueue(c, OtherQueue, true, isFragment())
+	r.enqueue(c, FragmentQueue, true, isFragment())
 	for _, p := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
 		for _, port := range []uint16{dnsPort, r.plan.CETPPort} {
 			c.add(proto(p), dstPort(port), hasSocket(), setMark(mark.Service.On(0)), accept())
@@ -217,6 +219,7 @@ const (
 	afterQueue   = beforeDefrag + 1
 
 	beforeOthersNAT = -199 // the earliest that the kernel allows
+	afterFirewall   = 450
 )
 
 func (r *ruleset) prerouting() {
@@ -268,6 +271,13 @@ func (r *ruleset) output() {
 	c.add(markKind(mark.Translated), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
 	c.add(markKind(mark.Translated), proto(unix.IPPROTO_TCP), r.queue(OtherQueue, false))
 	r.hook("untrack-output", nftables.ChainHookOutput, afterQueue).add(markKind(mark.Injected), notrack())
+}
+
+// postrouting hands back each joined datagram that the operator's firewall has let
+// through, to be cut up. A translated packet is a fragment for no other reason.
+func (r *ruleset) postrouting() {
+	c := r.hook("postrouting", nftables.ChainHookPostrouting, afterFirewall)
+	c.add(markKind(mark.Translated), isFragment(), r.queue(FragmentQueue, false))
 }
 
 // keepSource keeps a leftover "masquerade random" off the gateway's own traffic,

@@ -26,12 +26,25 @@ var ErrBadFragment = errors.New("inconsistent fragments")
 
 // A Reassembler joins the fragments that arrive from one realm, in any order.
 // It makes room by giving up the oldest datagram: the sender's own, if that has
-// its whole share. The zero value is ready to use.
-type Reassembler struct {
-	bySource  map[netip.Addr][]*datagram // oldest first
+// its whole share.
+//
+// Each fragment has a ticket. Those of a datagram's first and last come back with
+// the datagram, and all others go to Release, as do those of a datagram given up.
+type Reassembler[Ticket any] struct {
+	Release func(Ticket)
+
+	bySource  map[netip.Addr][]*datagram[Ticket] // oldest first
 	byAge     *list.List
 	bytes     int
+	held      int // tickets
 	abandoned Abandoned
+}
+
+// Joined is a whole datagram.
+type Joined[Ticket any] struct {
+	Bytes       []byte
+	First, Last Ticket
+	LastOffset  int // of the last fragment's data
 }
 
 // Abandoned counts the datagrams that were given up, by cause.
@@ -43,7 +56,7 @@ type datagramKey struct {
 	id       uint16
 }
 
-type datagram struct {
+type datagram[Ticket any] struct {
 	key     datagramKey
 	element *list.Element
 	expires time.Time
@@ -51,6 +64,8 @@ type datagram struct {
 	pieces  []piece // by offset
 	have    int
 	total   int // zero until the last fragment arrives
+
+	first, last Ticket // once header and total are set
 }
 
 type piece struct {
@@ -60,32 +75,49 @@ type piece struct {
 
 func (p piece) end() int { return p.offset + len(p.data) }
 
-// Add takes a fragment, and returns the whole packet if that was the last one
-// missing.
-func (r *Reassembler) Add(now time.Time, v *View) ([]byte, error) {
+// Add takes a fragment, and returns the datagram if no other is missing. After an
+// error, the fragment's ticket is still the caller's.
+func (r *Reassembler[Ticket]) Add(now time.Time, v *View, t Ticket) (*Joined[Ticket], error) {
 	key := datagramKey{v.Src.Addr(), v.Dst.Addr(), v.Proto, be.Uint16(v.Bytes[4:])}
 	d := r.datagram(now, key)
 	before := d.size()
-	err := d.add(v)
-	r.bytes += d.size() - before
-	if err == nil && (d.total == 0 || d.have < d.total) {
-		for r.byAge.Len() > maxDatagrams || r.bytes > maxHeldBytes {
-			r.remove(r.oldest())
-			r.abandoned.OverLimit++
-		}
-		return nil, nil
-	}
-	if r.remove(d); err != nil {
+	held, err := d.add(v, t)
+	if err != nil {
+		r.abandon(d)
 		return nil, err
 	}
-	return d.join()
+	if r.bytes += d.size() - before; held {
+		r.held++
+	} else {
+		r.Release(t)
+	}
+	if d.total != 0 && d.have == d.total {
+		r.remove(d)
+		r.held -= 2
+		return d.join(), nil
+	}
+	for r.byAge.Len() > maxDatagrams || r.bytes > maxHeldBytes {
+		r.abandon(r.oldest())
+		r.abandoned.OverLimit++
+	}
+	return nil, nil
+}
+
+// Held returns how many tickets it has.
+func (r *Reassembler[Ticket]) Held() int { return r.held }
+
+// Clear gives up every datagram.
+func (r *Reassembler[Ticket]) Clear() {
+	for len(r.bySource) > 0 {
+		r.abandon(r.oldest())
+	}
 }
 
 // Expire gives up old datagrams, and returns those that it has given up since the
 // last call.
-func (r *Reassembler) Expire(now time.Time) Abandoned {
+func (r *Reassembler[Ticket]) Expire(now time.Time) Abandoned {
 	for len(r.bySource) > 0 && !now.Before(r.oldest().expires) {
-		r.remove(r.oldest())
+		r.abandon(r.oldest())
 		r.abandoned.Late++
 	}
 	n := r.abandoned
@@ -94,66 +126,82 @@ func (r *Reassembler) Expire(now time.Time) Abandoned {
 }
 
 // datagram finds one, or starts it.
-func (r *Reassembler) datagram(now time.Time, key datagramKey) *datagram {
+func (r *Reassembler[Ticket]) datagram(now time.Time, key datagramKey) *datagram[Ticket] {
 	if r.bySource == nil {
-		r.bySource, r.byAge = make(map[netip.Addr][]*datagram), list.New()
+		r.bySource, r.byAge = make(map[netip.Addr][]*datagram[Ticket]), list.New()
 	}
 	own := r.bySource[key.src]
-	if i := slices.IndexFunc(own, func(d *datagram) bool { return d.key == key }); i >= 0 {
+	if i := slices.IndexFunc(own, func(d *datagram[Ticket]) bool { return d.key == key }); i >= 0 {
 		return own[i]
 	}
 	if len(own) == sourceShare {
-		r.remove(own[0])
+		r.abandon(own[0])
 		r.abandoned.OverShare++
 	}
-	d := &datagram{key: key, expires: now.Add(reassemblyTimeout)}
+	d := &datagram[Ticket]{key: key, expires: now.Add(reassemblyTimeout)}
 	r.bySource[key.src], d.element = append(r.bySource[key.src], d), r.byAge.PushBack(d)
 	return d
 }
 
-func (r *Reassembler) oldest() *datagram { return r.byAge.Front().Value.(*datagram) }
+func (r *Reassembler[Ticket]) oldest() *datagram[Ticket] {
+	return r.byAge.Front().Value.(*datagram[Ticket])
+}
 
-func (r *Reassembler) remove(d *datagram) {
+func (r *Reassembler[Ticket]) abandon(d *datagram[Ticket]) {
+	r.remove(d)
+	if d.header != nil {
+		r.held--
+		r.Release(d.first)
+	}
+	if d.total != 0 {
+		r.held--
+		r.Release(d.last)
+	}
+}
+
+func (r *Reassembler[Ticket]) remove(d *datagram[Ticket]) {
 	r.byAge.Remove(d.element)
 	r.bytes -= d.size()
 	src := d.key.src
-	if r.bySource[src] = slices.DeleteFunc(r.bySource[src], func(other *datagram) bool { return other == d }); len(r.bySource[src]) == 0 {
+	if r.bySource[src] = slices.DeleteFunc(r.bySource[src], func(other *datagram[Ticket]) bool { return other == d }); len(r.bySource[src]) == 0 {
 		delete(r.bySource, src)
 	}
 }
 
-func (d *datagram) size() int { return d.have + len(d.pieces)*fragmentOverhead }
+func (d *datagram[Ticket]) size() int { return d.have + len(d.pieces)*fragmentOverhead }
 
-func (d *datagram) add(v *View) error {
+// add reports whether it holds on to the ticket.
+func (d *datagram[Ticket]) add(v *View, t Ticket) (held bool, err error) {
 	field := be.Uint16(v.Bytes[6:])
 	p := piece{int(field&offsetMask) * 8, v.transport()}
 	i, found := slices.BinarySearchFunc(d.pieces, p, func(a, b piece) int { return cmp.Compare(a.offset, b.offset) })
 	if found && d.pieces[i].end() == p.end() {
-		return nil // a duplicate
+		return false, nil // a duplicate
 	}
 	last := field&moreFragments == 0
+	header := max(ipLen, len(d.header))
+	if p.offset == 0 {
+		header = v.l4
+	}
 	switch {
-	case len(p.data) == 0, len(d.pieces) == maxFragments, p.end() > MaxLen-ipLen,
+	case len(p.data) == 0, len(d.pieces) == maxFragments, header+max(p.end(), d.total) > MaxLen,
 		i > 0 && d.pieces[i-1].end() > p.offset,
 		i < len(d.pieces) && (last || p.end() > d.pieces[i].offset),
 		d.total != 0 && p.end() > d.total:
-		return ErrBadFragment
+		return false, ErrBadFragment
 	case last:
-		d.total = p.end()
+		d.total, d.last = p.end(), t
 	case p.offset == 0:
-		d.header = slices.Clone(v.Bytes[:v.l4])
+		d.header, d.first = slices.Clone(v.Bytes[:v.l4]), t
 	}
 	p.data = slices.Clone(p.data)
 	d.pieces = slices.Insert(d.pieces, i, p)
 	d.have += len(p.data)
-	return nil
+	return last || p.offset == 0, nil
 }
 
-func (d *datagram) join() ([]byte, error) {
+func (d *datagram[Ticket]) join() *Joined[Ticket] {
 	size := len(d.header) + d.total
-	if size > MaxLen {
-		return nil, ErrBadFragment
-	}
 	b := append(make([]byte, 0, size), d.header...)
 	for _, p := range d.pieces {
 		b = append(b, p.data...)
@@ -161,5 +209,5 @@ func (d *datagram) join() ([]byte, error) {
 	be.PutUint16(b[2:], uint16(size))
 	v := View{Bytes: b, l4: len(d.header)}
 	v.AllowFragments(d.key.id)
-	return b, nil
+	return &Joined[Ticket]{b, d.first, d.last, d.pieces[len(d.pieces)-1].offset}
 }

@@ -163,3 +163,16 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestAStandInKeepsTheIPOptions(t *testing.T) {
+	const routerAlert = "\x94\x04\x00\x00"
+	from := TCP(nil, here, there, Segment{Flags: ACK})
+	from.Bytes, from.l4 = slices.Insert(from.Bytes, ipLen, []byte(routerAlert)...), ipLen+len(routerAlert)
+	from.Bytes[0]++
+	v := TCP(nil, there, here, Segment{Flags: ACK, Payload: []byte("data")})
+	v.Inherit(&from)
+	got := parse(t, v.Bytes)
+	if string(got.Bytes[ipLen:got.l4]) != routerAlert || string(got.Payload()) != "data" || !got.ChecksumOK() {
+		t.Errorf("got %x", v.Bytes)
+	}
+}

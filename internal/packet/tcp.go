@@ -2,6 +2,7 @@ package packet
 
 import (
 	"net/netip"
+	"slices"
 
 	"customeredge/nat"
 )
@@ -120,9 +121,17 @@ func TCP(buf []byte, src, dst netip.AddrPort, s Segment) View {
 	return v
 }
 
-// Inherit gives a packet that we built the service class and time to live of
-// the one that it stands in for.
+// Inherit gives a packet that we built the service class, time to live and IP
+// options of the one that it stands in for.
 func (v *View) Inherit(from *View) {
 	v.Bytes[1], v.Bytes[8] = from.Bytes[1], from.Bytes[8]
+	v.InheritOptions(from)
+}
+
+// InheritOptions copies only the IP options, which a verdict may not change.
+func (v *View) InheritOptions(from *View) {
+	v.Bytes, v.l4 = slices.Replace(v.Bytes, ipLen, v.l4, from.Bytes[ipLen:from.l4]...), from.l4
+	v.Bytes[0] = from.Bytes[0]
+	be.PutUint16(v.Bytes[2:], uint16(len(v.Bytes)))
 	v.sumIP()
 }

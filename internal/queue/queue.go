@@ -49,7 +49,6 @@ const (
 	// MaxPacket is the most that a netlink attribute can carry.
 	MaxPacket = 0xffff - unix.NLA_HDRLEN
 
-	maxQueued  = 8192 // packets that await a verdict, parked ones included
 	bufferSize = 16 << 20
 )
 
@@ -71,15 +70,23 @@ type Queue struct {
 	pending []byte // verdicts, until Flush
 }
 
-// Open binds a queue. If aggregates is set, the kernel hands over GSO packets
-// and unfinished checksums as they are, which is several times as fast for TCP.
-func Open(number uint16, aggregates bool) (*Queue, error) {
+// Options say how the kernel fills a queue.
+type Options struct {
+	Length uint32 // how many packets may await a verdict
+
+	// Aggregates has GSO packets and unfinished checksums handed over as they
+	// are, which is several times as fast for TCP.
+	Aggregates bool
+}
+
+// Open binds a queue.
+func Open(number uint16, o Options) (*Queue, error) {
 	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
 	if err != nil {
 		return nil, fmt.Errorf("opening NFQUEUE: %w", err)
 	}
 	q := &Queue{number: number, conn: conn}
-	if err := q.bind(aggregates); err != nil {
+	if err := q.bind(o); err != nil {
 		conn.Close()
 		if errors.Is(err, os.ErrPermission) {
 			return nil, fmt.Errorf("cannot bind NFQUEUE %d: either another gateway is running here, or this one is not root", number)
@@ -89,16 +96,16 @@ func Open(number uint16, aggregates bool) (*Queue, error) {
 	return q, nil
 }
 
-func (q *Queue) bind(aggregates bool) error {
+func (q *Queue) bind(o Options) error {
 	var flags uint32
-	if aggregates {
+	if o.Aggregates {
 		flags = flagGSO
 	}
 	attrs := netlink.NewAttributeEncoder()
 	attrs.ByteOrder = be
 	attrs.Bytes(configCommand, []byte{commandBind, 0, 0, unix.AF_INET})
 	attrs.Bytes(configParams, append(be.AppendUint32(nil, MaxPacket), copyPacket))
-	attrs.Uint32(configMaxLen, maxQueued)
+	attrs.Uint32(configMaxLen, o.Length)
 	attrs.Uint32(configMask, flagGSO)
 	attrs.Uint32(configFlags, flags)
 	data, err := attrs.Encode()

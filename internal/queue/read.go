@@ -5,6 +5,8 @@ import "golang.org/x/sys/unix"
 const (
 	batchSize = 32
 	maxMsg    = MaxPacket + 1024 // with room for the other attributes
+
+	hookAt = 6 // in the packet header, after the ID and the link's protocol
 )
 
 // A Packet is one that awaits a verdict.
@@ -14,6 +16,7 @@ type Packet struct {
 	Mark  uint32
 	Data  []byte // valid until the next Read
 
+	Leaving    bool // it comes from the postrouting hook
 	Aggregate  bool // a GSO packet
 	NoChecksum bool // its transport checksum is not filled in
 }
@@ -49,6 +52,7 @@ func parsePacket(msg []byte) (p Packet, ok bool) {
 		switch word := be.Uint32(value); kind {
 		case attrPacketHeader:
 			p.ID, ok = word, true
+			p.Leaving = len(value) > hookAt && value[hookAt] == unix.NF_INET_POST_ROUTING
 		case attrMark:
 			p.Mark = word
 		case attrInDev:

@@ -10,7 +10,7 @@ import (
 // FuzzParsePacket holds our parser to what the netlink package encodes, and
 // then feeds it junk.
 func FuzzParsePacket(f *testing.F) {
-	f.Add(uint32(7), uint32(0xce000002), []byte("a packet"))
+	f.Add(uint32(9), uint32(0xce000002), []byte("a packet"))
 	f.Add(uint32(0), uint32(0), []byte{0, 0, 0, 0, 8, 0, 1, 0, 1})
 	f.Fuzz(func(t *testing.T, id, mark uint32, data []byte) {
 		parsePacket(data)
@@ -19,7 +19,7 @@ func FuzzParsePacket(f *testing.F) {
 		}
 		attrs := netlink.NewAttributeEncoder()
 		attrs.ByteOrder = be
-		attrs.Bytes(attrPacketHeader, append(be.AppendUint32(nil, id), 8, 0, 0))
+		attrs.Bytes(attrPacketHeader, append(be.AppendUint32(nil, id), 8, 0, byte(id%5)))
 		attrs.Uint32(attrMark, mark)
 		attrs.Uint32(attrSKBInfo, infoGSO)
 		attrs.Bytes(attrPayload, data)
@@ -28,7 +28,7 @@ func FuzzParsePacket(f *testing.F) {
 			t.Fatal(err)
 		}
 		p, ok := parsePacket(append(make([]byte, genMsgLen), msg...))
-		if !ok || p.ID != id || p.Mark != mark || !p.Aggregate || p.NoChecksum || !bytes.Equal(p.Data, data) {
+		if !ok || p.ID != id || p.Mark != mark || p.Leaving != (id%5 == 4) || !p.Aggregate || p.NoChecksum || !bytes.Equal(p.Data, data) {
 			t.Errorf("got %+v, %v", p, ok)
 		}
 	})

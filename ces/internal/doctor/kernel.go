@@ -62,7 +62,7 @@ func (e *examination) checkFastPath(r *report) {
 }
 
 func probeQueue() error {
-	q, err := queue.Open(spareQueue, true)
+	q, err := queue.Open(spareQueue, queue.Options{Aggregates: true})
 	if err != nil {
 		return err
 	}

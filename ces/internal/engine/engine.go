@@ -32,7 +32,8 @@ type Ticket uint64
 // Output carries out the engine's decisions, in the order given. Its methods
 // must not block, call the engine or keep the bytes.
 type Output interface {
-	// Every packet gets exactly one of these verdicts, at once or later.
+	// Every packet gets exactly one of these verdicts, at once or later. A datagram
+	// that came in fragments is forwarded whole, on the ticket of the first.
 	Forward(t Ticket, to nat.Link, packet []byte)
 	Keep(t Ticket, packet []byte) // it is for the gateway itself
 	Drop(t Ticket)

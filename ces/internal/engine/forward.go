@@ -12,7 +12,7 @@ import (
 
 // A packet passes through these stages:
 //
-//  1. parse, and reassemble fragments
+//  1. parse, and reassemble fragments (fragment.go)
 //  2. find its flow, or open one: route it, admit it, translate it (open.go)
 //  3. check TTL and MTU, while an error can still quote what the sender sent
 //  4. let an ALG edit it, if one follows the flow (follow.go)
@@ -41,7 +41,8 @@ type arrival struct {
 	packet.View
 	link        *link
 	reassembled bool
-	deadline    time.Time // if it has been parked
+	joined      *packet.Joined[Ticket] // while its last fragment awaits a verdict
+	deadline    time.Time              // if it has been parked
 }
 
 func (a *arrival) tuple() nat.Tuple {
@@ -59,10 +60,8 @@ func (e *Engine) Handle(now time.Time, p Packet) {
 		e.drop(a, err)
 	case whole:
 		e.decide(a)
-	default:
-		e.tracer.see(a)
-		e.out.Drop(p.Ticket) // the last fragment to come will carry it
 	}
+	e.releaseLast(a)
 }
 
 func (e *Engine) parse(a *arrival) (whole bool, err error) {
@@ -71,15 +70,10 @@ func (e *Engine) parse(a *arrival) (whole bool, err error) {
 		return false, unknownLink
 	}
 	if err == nil && a.IsFragment() {
-		datagram, ferr := a.link.fragments.Add(e.now, &a.View)
-		if ferr != nil {
-			return false, badFragment
+		if ferr := e.join(a); !a.reassembled {
+			return false, ferr
 		}
-		if datagram == nil {
-			return false, nil
-		}
-		a.reassembled = true
-		err = a.Parse(datagram)
+		err = a.Parse(a.joined.Bytes)
 	}
 	switch {
 	case errors.Is(err, packet.ErrSourceRoute):
@@ -105,7 +99,7 @@ func (e *Engine) decide(a *arrival) {
 	switch {
 	case err == nil:
 	case e.isGatewaysOwn(a, err):
-		e.out.Keep(a.Ticket, a.Bytes)
+		e.keep(a)
 	default:
 		e.drop(a, err)
 		e.refuse(a, err)
@@ -116,7 +110,7 @@ func (e *Engine) decide(a *arrival) {
 // for the gateway. The kernel keeps whatever belongs to a socket, but it cannot
 // tell that of ICMP or of a fragment.
 func (e *Engine) isGatewaysOwn(a *arrival, err error) bool {
-	if a.Proto != nat.ICMP && !a.reassembled || a.FromGateway || !e.isUplinkAddr(a.Dst.Addr()) ||
+	if a.Proto != nat.ICMP && a.joined == nil || a.FromGateway || !e.isUplinkAddr(a.Dst.Addr()) ||
 		!errors.Is(err, noFlow) && !errors.Is(err, noMapping) && !errors.Is(err, unsupported) {
 		return false
 	}
@@ -223,5 +217,3 @@ func (e *Engine) deliver(a *arrival, to nat.Tuple) {
 	e.forwarded++
 	e.out.Forward(a.Ticket, to.Link, a.Bytes)
 }
-
-func (e *Engine) fragmentID() uint16 { return uint16(e.rand.Uint32()) }

@@ -96,6 +96,23 @@ func TestFragmentsInAnyOrder(t *testing.T) {
 	})
 }
 
+func TestUnfinishedDatagramsGetTheirVerdicts(t *testing.T) {
+	for name, end := range map[string]func(*world){
+		"time passes":   func(w *world) { w.wait(time.Minute) },
+		"the link goes": func(w *world) { w.a.SetInterfaces(w.now, nil, "") },
+	} {
+		w := newWorld(t)
+		a, d := w.machine("hosta"), w.machine("hostd")
+		pieces := packettest.Fragments(packettest.Spec{Proto: nat.UDP, Src: a.at(1000), Dst: d.at(9), Payload: make([]byte, 5000)}.Bytes(), 1480)
+		for _, piece := range slices.Delete(pieces, 1, 2) {
+			a.send(piece)
+		}
+		expect(t, "fragments held", len(w.a.open), 2)
+		end(w)
+		expect(t, "fragments held after "+name, len(w.a.open), 0)
+	}
+}
+
 func TestErrorsFindTheirWayBack(t *testing.T) {
 	onEveryPath(t, func(t *testing.T, p path) {
 		for _, proto := range []nat.Proto{nat.TCP, nat.UDP, nat.ICMP} {
@@ -200,11 +217,12 @@ func TestTheGatewayKeepsItsOwn(t *testing.T) {
 	d, own := w.machine("hostd"), addrPort("198.51.100.1:40000")
 	reply := packettest.Spec{Proto: nat.ICMP, Src: d.at(0), Dst: own, Reply: true}
 	d.send(reply.Bytes())
-	for _, piece := range packettest.Fragments(packettest.Spec{Proto: nat.UDP, Src: d.at(53), Dst: own, Payload: make([]byte, 2000)}.Bytes(), 1480) {
+	long := packettest.Spec{Proto: nat.UDP, Src: d.at(53), Dst: own, Payload: make([]byte, 4000)}.Bytes()
+	for _, piece := range packettest.Fragments(long, 1480) {
 		d.send(piece)
 	}
-	if len(w.a.kept) != 2 {
-		t.Errorf("kept %d packets, want a reply and a datagram", len(w.a.kept))
+	if want := append([][]byte{reply.Bytes()}, packettest.Fragments(long, 2*1480)...); !slices.EqualFunc(w.a.kept, want, bytes.Equal) {
+		t.Errorf("kept %d packets, want a reply, and a datagram that is cut where its last fragment began", len(w.a.kept))
 	}
 	reply.Src = addrPort("10.1.0.120:0")
 	w.a.expectDrop(noFlow, func() { d.send(reply.Bytes()) })
@@ -297,7 +315,7 @@ func FuzzHandle(f *testing.F) {
 		if nat.Link(link+1) != office {
 			w.machine("hostc").expectNothing()
 		}
-		if len(w.a.open) > 0 {
+		if w.a.Tick(w.now.Add(time.Minute)); len(w.a.open) > 0 {
 			t.Error("the packet has no verdict")
 		}
 	})

@@ -18,7 +18,7 @@ type link struct {
 	kind      nat.Kind      // of the endpoints there: Local, Peer or Public
 	realm     *config.Realm // if Local
 	pool      []netip.Addr  // if Public: the addresses that it lends
-	fragments packet.Reassembler
+	fragments packet.Reassembler[Ticket]
 
 	// For senders that are not hosts of ours. Anyone can draw errors, and a flow
 	// stalls without its "too big", so those are counted apart.
@@ -57,6 +57,14 @@ type network struct {
 	subnets []netip.Prefix      // of every realm, each with the gateway's address
 }
 
+// MTU returns the size of the longest packet that a link takes.
+func (e *Engine) MTU(id nat.Link) int {
+	if l := e.links[id]; l != nil {
+		return l.MTU
+	}
+	return packet.MaxLen
+}
+
 // SetInterfaces tells the engine the machine's interfaces by name, and which
 // is the tunnel. Flows end if a link or public address that they use has gone, or
 // if the link now leads to another realm.
@@ -69,6 +77,7 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 			return nil
 		}
 		l := &link{Interface: iface, name: name, kind: kind}
+		l.fragments.Release = e.release
 		if old := e.links[l.id()]; old != nil {
 			l.fragments = old.fragments
 		}
@@ -100,6 +109,11 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 	n.tunnel = add(tunnel, nat.Peer)
 	was := e.links
 	e.network = n
+	for id, l := range was {
+		if e.links[id] == nil {
+			l.fragments.Clear()
+		}
+	}
 	e.linkAnchor()
 	e.reviewTransit()
 

@@ -48,6 +48,7 @@ func (e *Engine) park(a *arrival) error {
 		return parkLimit
 	}
 	if first {
+		e.releaseLast(a)
 		a.deadline = e.now.Add(parkTimeout)
 		a.Bytes, a.Data = slices.Clone(a.Bytes), nil
 	}

@@ -44,6 +44,7 @@ func (s *splice) sendSYN(a *arrival) {
 	e, g, to := s.e, s.greeting, s.flow.Ends[nat.Callee].Tuple()
 	syn := packet.TCP(e.scratch, to.Dst, to.Src, packet.Segment{Seq: g.seq - 1, Flags: packet.SYN, Window: 0xffff, Options: g.options.Bytes()})
 	syn.ClampMSS(min(a.link.MTU, e.links[to.Link].MTU))
+	syn.InheritOptions(&a.View)
 	e.forwarded++
 	e.out.Forward(a.Ticket, to.Link, syn.Bytes)
 }

@@ -148,7 +148,9 @@ func (w *world) route(from *simSite, link nat.Link, packet []byte) {
 		case link != wan && link != wan1:
 			w.inbox[place{from, link, dst}] = append(w.inbox[place{from, link, dst}], packet)
 		case w.a.isOurs(dst):
-			w.a.arrive(Packet{Link: w.a.linkWith(dst).id(), Data: packet})
+			if l := w.a.linkWith(dst); l != nil { // or its uplink is unplugged
+				w.a.arrive(Packet{Link: l.id(), Data: packet})
+			}
 		case w.b.isOurs(dst):
 			w.b.arrive(Packet{Link: wan, Data: packet})
 		default:
@@ -294,8 +296,12 @@ func (s *simSite) arrive(p Packet) {
 	p.Ticket, s.open[s.tickets] = s.tickets, true
 	s.w.trace = append(s.w.trace, fmt.Sprintf("%s gets on link %d: %s", s.cfg.Zone, p.Link, summary(p.Data)))
 	s.Handle(s.w.now, p)
-	if len(s.open) != len(s.parked) {
-		s.w.t.Errorf("%d packets have no verdict, and %d are parked", len(s.open), len(s.parked))
+	held := len(s.parked)
+	for _, l := range s.links {
+		held += l.fragments.Held()
+	}
+	if len(s.open) != held {
+		s.w.t.Errorf("%d packets have no verdict, and %d are held", len(s.open), held)
 	}
 }
 
