@@ -162,7 +162,7 @@ func TestPacketsWithNoSummaryAreOwnedUpTo(t *testing.T) {
 func (m metered) nextPeriod(s packettest.Spec) {
 	key, e := keyOf(nat.Tuple{Link: loopback, Proto: nat.UDP, Src: s.Src, Dst: s.Dst}), bpfEntry{}
 	err := m.objects.CesFlows3.Lookup(key, &e)
-	e.Ack ^= 1<<16 | 1 // period is one half of this
+	e.Ack ^= 1<<31 | 1<<15 // period is one half of this; a near one might become the present
 	if err != nil || m.objects.CesFlows3.Put(key, e) != nil {
 		m.t.Fatal("cannot change an entry")
 	}
