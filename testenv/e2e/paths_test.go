@@ -257,21 +257,30 @@ func testBigDatagram(t *testing.T, r trip, _ bool) {
 	ping(t, r.caller, 5000, r.at.String())
 }
 
-// testTraceroute tries UDP, where each probe is a new flow, and ICMP, where all
-// are one.
+// testTraceroute tries UDP, where each probe is a new flow, and ICMP, where all are
+// one. The latter is by ping: "traceroute -I" can spin for good on an error that the
+// kernel flags only after it has been read.
 func testTraceroute(t *testing.T, r trip, _ bool) {
-	want := strings.ReplaceAll(strings.Join(r.routers, " ")+" target", "target", r.at.String())
-	for _, method := range []string{fmt.Sprint("-U -p ", newPort()), "-I"} {
-		out := run(t, r.caller, "traceroute -n -q 1 -N 1 -m 5 -w 10,0,0 %s %s", method, r.at)
-		var hops []string
-		for line := range strings.Lines(out) {
-			if words := strings.Fields(line); len(words) > 1 && words[0] != "traceroute" {
-				hops = append(hops, words[1])
-			}
+	want := strings.Fields(strings.ReplaceAll(strings.Join(r.routers, " ")+" target", "target", r.at.String()))
+	out := run(t, r.caller, "traceroute -n -q 1 -N 1 -m 5 -w 10,0,0 -U -p %d %s", newPort(), r.at)
+	var hops []string
+	for line := range strings.Lines(out) {
+		if words := strings.Fields(line); len(words) > 1 && words[0] != "traceroute" {
+			hops = append(hops, words[1])
 		}
-		if got := strings.Join(hops, " "); got != want || strings.Contains(out, "!") {
-			t.Errorf("want the hops %s:\n%s", want, out)
+	}
+	if !slices.Equal(hops, want) || strings.Contains(out, "!") {
+		t.Errorf("want the hops %s:\n%s", want, out)
+	}
+
+	id := fmt.Sprint(newPort())
+	for i, hop := range want {
+		answer := "From " + hop + " icmp_seq=1 Time to live exceeded"
+		if i == len(want)-1 {
+			answer = "bytes from " + hop + ":"
 		}
+		out, _ := r.caller.Run(t.Context(), "ping", "-n", "-c1", "-W10", "-e", id, "-t", fmt.Sprint(i+1), r.at.String()) // it fails at a router
+		bedtest.Contains(t, out, answer)
 	}
 }
 
