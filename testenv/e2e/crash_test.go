@@ -213,8 +213,11 @@ func TestAnEditedConnectionIsResetAfterACrash(t *testing.T) {
 			}
 			bed.Gateway("gwa").Kill()
 			check(t, bed.Gateway("gwa").Start(t.Context()))
-			send(t, c, []byte("NOOP\r\n"))
-			expectError(t, c, syscall.ECONNRESET)
+			// A delayed ACK may have drawn the reset already.
+			if _, err := c.Write([]byte("NOOP\r\n")); !errors.Is(err, syscall.ECONNRESET) {
+				check(t, err)
+				expectError(t, c, syscall.ECONNRESET)
+			}
 		})
 	}
 }
