@@ -117,10 +117,12 @@ func (g *gateway) setFailed(failed []string) error {
 		}
 	}
 	m.failed = failed
-	g.turn(func(e *engine.Engine, now time.Time) { e.SetFailed(now, failed) })
 	p := m.plan(m.ifaces)
 	g.announce(p)
-	return g.apply(p)
+	// Routes first: once the status shows the failure, our own lookups must avoid it.
+	err := g.apply(p)
+	g.turn(func(e *engine.Engine, now time.Time) { e.SetFailed(now, failed) })
+	return err
 }
 
 // plan is the plan for the latest config, and for what the watcher has found.
