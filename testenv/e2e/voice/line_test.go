@@ -44,6 +44,7 @@ func TestCallOverABadLine(t *testing.T) {
 	bedtest.Check(t, callee.Ended(ctx))
 	await(t, nearFile, "the end", ended(1))
 	await(t, farFile, "the end", ended(1))
+	nearFile, farFile = freeze(t, nearFile), freeze(t, farFile) // delayed packets may yet come
 	_, injected := line.In.Counts()
 	lost := int64(injected)
 	if lost < 10 {

@@ -88,6 +88,14 @@ func record(t *testing.T, h *testbed.Host, iface string) string {
 	return file
 }
 
+// freeze returns a copy of a recording, so that two programs read the same packets.
+func freeze(t *testing.T, file string) string {
+	t.Helper()
+	frozen := file + ".frozen"
+	bedtest.Until(t, func() error { return exec.CommandContext(t.Context(), "tcpdump", "-Z", "root", "-r", file, "-w", frozen).Run() })
+	return frozen
+}
+
 func startPhone(t *testing.T, h *testbed.Host, opt testbed.PhoneOptions) *testbed.Phone {
 	t.Helper()
 	bedtest.Need(t, "baresip")
