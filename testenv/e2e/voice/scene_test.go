@@ -92,7 +92,9 @@ func record(t *testing.T, h *testbed.Host, iface string) string {
 func freeze(t *testing.T, file string) string {
 	t.Helper()
 	frozen := file + ".frozen"
-	bedtest.Until(t, func() error { return exec.CommandContext(t.Context(), "tcpdump", "-Z", "root", "-r", file, "-w", frozen).Run() })
+	bedtest.Until(t, func() error {
+		return exec.CommandContext(t.Context(), "tcpdump", "-Z", "root", "-r", file, "-w", frozen).Run()
+	})
 	return frozen
 }
 
