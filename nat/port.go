@@ -147,7 +147,7 @@ func (t *Ports) find(k publicKey) *Mapping {
 
 // Map returns s's mapping. A new one keeps the host's port if that is free,
 // and otherwise its parity and whether it is privileged (RFC 4787, REQ-3 and
-// REQ-4), as far as free ports allow.
+// REQ-4), as far as free ports allow. See crowded for the exception.
 func (t *Ports) Map(s Socket, o *Owner) (*Mapping, error) {
 	if m := t.retain(s); m != nil {
 		return m, nil
@@ -159,6 +159,11 @@ func (t *Ports) Map(s Socket, o *Owner) (*Mapping, error) {
 	parity := func(free uint64) uint64 { return free & (evenPorts << (s.Port & 1)) }
 	if !ok && s.Port < FirstUnprivileged && s.Proto != ICMP {
 		port, ok = t.pick(s, 0, FirstUnprivileged, parity)
+	}
+	if t.crowded(s) && (!ok || port >= FirstUnprivileged && t.free(s, port^1)) {
+		if lone, found := t.pickLone(s, parity); found {
+			port, ok = lone, true
+		}
 	}
 	if !ok {
 		port, ok = t.pick(s, FirstUnprivileged, 1<<16, parity)
@@ -172,6 +177,24 @@ func (t *Ports) Map(s Socket, o *Owner) (*Mapping, error) {
 	return t.insert(s, port, o), nil
 }
 
+// crowded reports whether to spare free pairs. Or else all that a flood leaves would
+// be single ports, of no use to a call.
+func (t *Ports) crowded(s Socket) bool {
+	return s.Proto == UDP && t.space(s.space()).owned > t.reservedFor(s).left*3/4
+}
+
+// pickLone returns a free port whose twin is taken, if possible one that prefer lets through.
+func (t *Ports) pickLone(s Socket, prefer func(free uint64) uint64) (uint16, bool) {
+	lone := func(free uint64) uint64 { return free &^ (freePairs(free) | freePairs(free)<<1) }
+	if port, ok := t.pick(s, FirstUnprivileged, 1<<16, func(free uint64) uint64 { return prefer(lone(free)) }); ok {
+		return port, true
+	}
+	return t.pick(s, FirstUnprivileged, 1<<16, lone)
+}
+
+// freePairs narrows free ports to the even ones whose next is free too.
+func freePairs(free uint64) uint64 { return free & (free >> 1) & evenPorts }
+
 // MapPair maps s and the port after it to an even port and the next. A socket
 // that already has a mapping keeps it, since the host may have told others.
 func (t *Ports) MapPair(s Socket, o *Owner) (first, second *Mapping, err error) {
@@ -183,7 +206,7 @@ func (t *Ports) MapPair(s Socket, o *Owner) (first, second *Mapping, err error) 
 		}
 		port, ok := s.Port, s.Port%2 == 0 && t.free(s, s.Port) && t.free(s, next.Port)
 		if !ok {
-			port, ok = t.pick(s, FirstUnprivileged, 1<<16, func(free uint64) uint64 { return free & (free >> 1) & evenPorts })
+			port, ok = t.pick(s, FirstUnprivileged, 1<<16, freePairs)
 		}
 		if !ok {
 			return nil, nil, ErrFull

@@ -118,3 +118,29 @@ func TestReserveEvictsOnlySharedPorts(t *testing.T) {
 		t.Errorf("the socket now has %v", table.BySocket(s))
 	}
 }
+
+// What a flood leaves of the ports must still hold pairs for calls.
+func TestCrowdedPortsKeepPairs(t *testing.T) {
+	const size, left = 3072, 3072 / 32
+	ports := NewPorts(rand.New(rand.NewPCG(5, 5)))
+	ports.Reserve(UDP, reserving(0, 1<<16-size-1))
+	flooder, phone := &Owner{Limit: Share{Ports: size}}, &Owner{Limit: Share{Ports: size}}
+	socket := func(port int) Socket { return Socket{1, UDP, uint16(port), public} }
+	var held []*Mapping
+	for port := 50000; port < 1<<16; port++ {
+		if len(held) == size-left {
+			held[0].Release()
+			held = held[1:]
+		}
+		m, err := ports.Map(socket(port), flooder)
+		if err != nil {
+			t.Fatal(err)
+		}
+		held = append(held, m)
+	}
+	for i := range left/2 - 1 {
+		if _, _, err := ports.MapPair(socket(20000+2*i), phone); err != nil {
+			t.Fatalf("pair %d: %v", i, err)
+		}
+	}
+}
