@@ -77,7 +77,8 @@ func TestCommandsCutAtEveryByte(t *testing.T) {
 		server := servers[slices.Index(paths, p)%2]
 		c := s.dial(t, s.client, startingAt(math.MaxUint32-35), server).login() // inside the first PORT
 		c.conn = dribbler{c.conn.(*net.TCPConn), t}
-		for _, m := range modes {
+		// One round is so few packets that a link may lose none.
+		for _, m := range slices.Repeat(modes, 4) {
 			c.fetch(m, s.Host(server))
 		}
 	})
