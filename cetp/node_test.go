@@ -218,6 +218,31 @@ func TestReconnect(t *testing.T) {
 	})
 }
 
+func TestPeerThatStopsReadingIsDroppedAndCounted(t *testing.T) {
+	resume := make(chan struct{})
+	defer close(resume)
+	a := newNode(t, "a.test", "b.test")
+	b := newNode(t, "b.test", "a.test", func(c *Config) {
+		c.Handle = func(e Event) {
+			if e.Kind == Received {
+				<-resume
+			}
+		}
+	})
+	a.find(b.locator())
+	b.start()
+	a.start()
+	a.until(Up)
+
+	m := Message{kind: kindClose, pairs: make([]tagPair, maxPairs)}
+	for range 16 * maxQueued / maxBody { // the sockets take some too
+		a.Send("b.test", m)
+	}
+	if e := a.next(); e.Kind != Down || !errors.Is(e.Err, errQueueFull) || a.count("limit_send_queue") != 1 {
+		t.Errorf("got %+v, counted %d times", e, a.count("limit_send_queue"))
+	}
+}
+
 func TestListenerRestarts(t *testing.T) {
 	bothWays(t, func(t *testing.T, a, b *testNode) {
 		port := b.port()
