@@ -113,13 +113,11 @@ func (g *gateway) readQueue(ctx context.Context, i int) error {
 	}
 }
 
-func (p *packets) queueOf(t engine.Ticket) *queue.Queue {
-	return p.queues[uint8(t>>ticketQueueShift)]
-}
+func queueIndex(t engine.Ticket) int { return int(uint8(t >> ticketQueueShift)) }
 
-func isFragment(t engine.Ticket) bool {
-	return int(uint8(t>>ticketQueueShift))%len(queueKinds) == fragmentKind
-}
+func isFragment(t engine.Ticket) bool { return queueIndex(t)%len(queueKinds) == fragmentKind }
+
+func (p *packets) queueOf(t engine.Ticket) *queue.Queue { return p.queues[queueIndex(t)] }
 
 // Forward sends a joined datagram in the guise of its first fragment, as a verdict
 // may not change that flag. It comes back from postrouting, to be cut up.

@@ -36,7 +36,6 @@ type Reassembler[Ticket any] struct {
 	bySource  map[netip.Addr][]*datagram[Ticket] // oldest first
 	byAge     *list.List
 	bytes     int
-	held      int // tickets
 	abandoned Abandoned
 }
 
@@ -86,14 +85,12 @@ func (r *Reassembler[Ticket]) Add(now time.Time, v *View, t Ticket) (*Joined[Tic
 		r.abandon(d)
 		return nil, err
 	}
-	if r.bytes += d.size() - before; held {
-		r.held++
-	} else {
+	r.bytes += d.size() - before
+	if !held {
 		r.Release(t)
 	}
 	if d.total != 0 && d.have == d.total {
 		r.remove(d)
-		r.held -= 2
 		return d.join(), nil
 	}
 	for r.byAge.Len() > maxDatagrams || r.bytes > maxHeldBytes {
@@ -104,7 +101,19 @@ func (r *Reassembler[Ticket]) Add(now time.Time, v *View, t Ticket) (*Joined[Tic
 }
 
 // Held returns how many tickets it has.
-func (r *Reassembler[Ticket]) Held() int { return r.held }
+func (r *Reassembler[Ticket]) Held() (n int) {
+	for _, own := range r.bySource {
+		for _, d := range own {
+			if d.header != nil {
+				n++
+			}
+			if d.total != 0 {
+				n++
+			}
+		}
+	}
+	return n
+}
 
 // Clear gives up every datagram.
 func (r *Reassembler[Ticket]) Clear() {
@@ -150,11 +159,9 @@ func (r *Reassembler[Ticket]) oldest() *datagram[Ticket] {
 func (r *Reassembler[Ticket]) abandon(d *datagram[Ticket]) {
 	r.remove(d)
 	if d.header != nil {
-		r.held--
 		r.Release(d.first)
 	}
 	if d.total != 0 {
-		r.held--
 		r.Release(d.last)
 	}
 }

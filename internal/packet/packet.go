@@ -84,7 +84,7 @@ func (v *View) parseIP(b []byte) error {
 		Proto: nat.Proto(b[9]),
 		Src:   netip.AddrPortFrom(netip.AddrFrom4([4]byte(b[12:])), 0),
 		Dst:   netip.AddrPortFrom(netip.AddrFrom4([4]byte(b[16:])), 0),
-		l4:    int(b[0]&0xf) * 4,
+		l4:    headerLen(b),
 	}
 	if v.l4 < ipLen || v.l4 > len(b) {
 		return ErrMalformed
