@@ -281,7 +281,7 @@ func (g *gateway) followMachine(ctx context.Context) error {
 				err = errors.Join(err, g.resurvey())
 			}
 		}
-		if err != nil {
+		if err != nil && ctx.Err() == nil { // a server that has stopped takes no listeners
 			g.counters.add("kernel", "setup_failed")
 			if failed == nil {
 				g.log.Error("cannot keep the kernel set up; trying again", "cause", err)

@@ -3,6 +3,7 @@ package e2e
 import (
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -162,4 +163,19 @@ func identities(t *testing.T, g *testbed.Gateway) (names []string) {
 	}
 	slices.Sort(names)
 	return names
+}
+
+// TestStopDuringAChangeIsNoError stops the daemon while it lets a change of
+// addresses settle, as when a machine shuts down.
+func TestStopDuringAChangeIsNoError(t *testing.T) {
+	t.Parallel()
+	gw := bedtest.Start(t, topology("hosta")).Gateway("gwa")
+	for i := range 3 {
+		run(t, gw.Host, "ip address add 192.0.2.%d/32 dev lo", i+1)
+		stopped := gw.Daemon
+		check(t, gw.Restart(t.Context()))
+		if log := stopped.Output(); strings.Contains(log, "ERROR") {
+			t.Fatal(log)
+		}
+	}
 }
