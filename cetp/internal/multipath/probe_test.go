@@ -48,12 +48,19 @@ func FuzzProbe(f *testing.F) {
 			s.a.wake = s.now
 			s.run(20 * ms)
 		}
+		most := 100
 		for _, p := range s.a.paths {
+			// It may ask for a measurement, but that must not flood an address that it only names.
+			if p.received > 0 && !s.a.theyMeasure.IsZero() {
+				most += int(2 * 20 * ms / measureInterval)
+			} else if p.received == 0 && p.seq > 8 {
+				t.Errorf("%v never answered, and got %d probes", p.Pair, p.seq)
+			}
 			if f := p.window.figures(); f.RTT < 0 || f.In.Share() < 0 || f.Out.Share() > 1 || p.Remote > MaxUplinks {
 				t.Errorf("%v has %+v", p.Pair, f)
 			}
 		}
-		if s.a.sent > 100 {
+		if s.a.sent > most {
 			t.Errorf("sent %d probes", s.a.sent)
 		}
 	})
