@@ -40,6 +40,12 @@ func FuzzMessage(f *testing.F) {
 	for _, msg := range oddities {
 		f.Add(strings.ReplaceAll(msg, "$", "10.1.0.120"))
 	}
+	// The fuzzer does not guess these words.
+	for _, method := range []string{"ACK", "BYE", "PRACK", "UPDATE", "SUBSCRIBE", "NOTIFY", "REFER"} {
+		f.Add(newAgent("10.1.0.1").request(method, "sip:x", "", "Subscription-State: active;expires=60"))
+	}
+	f.Add(newAgent("10.1.0.1").request("NOTIFY", "sip:x", "", "Subscription-State: terminated"))
+	f.Add(newAgent("10.1.0.1").request("INVITE", "sip:x", w.sdp()+"a=remote-candidates:1 10.1.0.1 4000\r\na=rtcp-mux-only\r\n", "c: application/sdp"))
 	f.Fuzz(checkEdits)
 }
 
