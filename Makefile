@@ -93,7 +93,7 @@ lint:
 generate:
 	@scripts/install-packages generate
 	BPF2GO_CC=$$(command -v clang-14 || echo clang) BPF2GO_STRIP=$$(command -v llvm-strip-14 || echo llvm-strip) \
-		go generate ./internal/fastpath
+		go generate ./internal/linux/fastpath
 
 deps:
 	scripts/install-packages demo test bench generate

@@ -7,10 +7,10 @@ import (
 
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/metrics"
+	"customeredge/ces/internal/page"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
-	"customeredge/internal/metrics"
-	"customeredge/internal/page"
 )
 
 // openCalls needs the cache, and must come before the engine.

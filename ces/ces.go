@@ -14,10 +14,10 @@ import (
 
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/state"
 	"customeredge/internal/admin"
-	"customeredge/internal/fastpath"
-	"customeredge/internal/kernel"
-	"customeredge/internal/state"
+	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/kernel"
 	"customeredge/nat"
 )
 

@@ -15,14 +15,14 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/portmap"
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
-	"customeredge/internal/fastpath"
-	"customeredge/internal/mark"
-	"customeredge/internal/portmap"
-	"customeredge/internal/state"
-	"customeredge/internal/systemd"
+	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/mark"
+	"customeredge/internal/linux/systemd"
 	"customeredge/nat"
 )
 

@@ -11,9 +11,9 @@ import (
 	"fmt"
 
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
-	"customeredge/internal/state"
 )
 
 // Key returns the site's public key, for its peers' configs. It makes the key

@@ -14,14 +14,14 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/state"
 	"customeredge/ces/internal/watch"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
-	"customeredge/internal/fastpath"
-	"customeredge/internal/kernel"
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/mark"
 	"customeredge/internal/packet"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

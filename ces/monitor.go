@@ -13,10 +13,10 @@ import (
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/logging"
+	"customeredge/ces/internal/metrics"
+	"customeredge/ces/internal/page"
 	"customeredge/internal/admin"
-	"customeredge/internal/logging"
-	"customeredge/internal/metrics"
-	"customeredge/internal/page"
 )
 
 // monitor is the logs, the record of calls, the web page and the metrics.

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"customeredge/ces/internal/engine"
-	"customeredge/internal/kernel"
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/mark"
+	"customeredge/internal/linux/queue"
 	"customeredge/internal/packet"
-	"customeredge/internal/queue"
 	"customeredge/nat"
 )
 

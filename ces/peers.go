@@ -6,11 +6,11 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
-	"customeredge/internal/kernel"
-	"customeredge/internal/mark"
-	"customeredge/internal/state"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/mark"
 )
 
 func (g *gateway) openNode(ifaces map[string]config.Interface) error {

@@ -9,10 +9,10 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
-	"customeredge/internal/kernel"
-	"customeredge/internal/leases"
-	"customeredge/internal/mark"
-	"customeredge/internal/portmap"
+	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/portmap"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/page"
 	"customeredge/internal/admin"
-	"customeredge/internal/page"
 )
 
 // This file is the gateway as the web page sees it.

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"customeredge/ces/internal/engine"
-	"customeredge/internal/fastpath"
-	"customeredge/internal/systemd"
+	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/systemd"
 )
 
 // reportTo tells the service manager that the gateway is ready, and feeds its

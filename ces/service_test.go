@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"customeredge/internal/queue"
-	"customeredge/internal/systemd"
+	"customeredge/internal/linux/queue"
+	"customeredge/internal/linux/systemd"
 )
 
 func TestWatchdogStarvesWhileTheEngineIsStuck(t *testing.T) {

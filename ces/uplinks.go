@@ -11,8 +11,8 @@ import (
 	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/watch"
 	"customeredge/cetp"
-	"customeredge/internal/kernel"
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -24,7 +24,7 @@ import (
 	"time"
 
 	"customeredge/cetp/internal/multipath"
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 )
 
 const (

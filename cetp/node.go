@@ -12,7 +12,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.zx2c4.com/wireguard/tun"
 
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 )
 
 // Config describes a Node. Its functions are called from several goroutines.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 )
 
 // maxUpstreamDatagram allows for an upstream that ignores the size that we advertise.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 )
 
 // A Listener is one address at which the server answers, on UDP and TCP port 53.

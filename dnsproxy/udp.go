@@ -5,7 +5,7 @@ import (
 	"errors"
 	"net"
 
-	"customeredge/internal/mmsg"
+	"customeredge/internal/linux/mmsg"
 )
 
 // batchSize is how many datagrams one system call reads or writes.

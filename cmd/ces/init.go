@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"customeredge/ces"
-	"customeredge/internal/kernel"
-	"customeredge/internal/propose"
+	"customeredge/cmd/ces/internal/propose"
+	"customeredge/internal/linux/kernel"
 )
 
 func initCommand(o *ces.Options) *cobra.Command {

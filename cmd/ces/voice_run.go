@@ -7,8 +7,8 @@ import (
 	"io"
 	"path/filepath"
 
-	"customeredge/internal/extract"
-	"customeredge/internal/report"
+	"customeredge/cmd/ces/internal/extract"
+	"customeredge/cmd/ces/internal/report"
 	"customeredge/internal/terminal"
 	"customeredge/voice"
 )

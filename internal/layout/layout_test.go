@@ -27,10 +27,10 @@ func imports(t *testing.T, dir string) []string {
 func TestLayers(t *testing.T) {
 	allowed := map[string][]string{
 		"nat":      nil,
-		"dnsproxy": {"internal/mmsg", "internal/sockopt"},
+		"dnsproxy": {"internal/linux/mmsg", "internal/linux/sockopt"},
 		"voice":    {"voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
-		"cetp":     {"cetp/internal/multipath", "internal/due", "internal/sockopt", "nat"},
+		"cetp":     {"cetp/internal/multipath", "internal/due", "internal/linux/sockopt", "nat"},
 	}
 	algs, err := filepath.Glob(root + "/alg/*/*.go")
 	if err != nil || len(algs) == 0 {
@@ -51,7 +51,7 @@ func TestLayers(t *testing.T) {
 func TestTheEngineDoesNoIO(t *testing.T) {
 	forbidden := []string{
 		"net", "os", "sync", "syscall", "log/slog", "golang.org/x/sys/unix",
-		"customeredge/internal/fastpath", "customeredge/internal/kernel", "customeredge/internal/queue",
+		"customeredge/internal/linux/fastpath", "customeredge/internal/linux/kernel", "customeredge/internal/linux/queue",
 	}
 	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "ces/internal/stream", "internal/due", "internal/packet"} {
 		for _, path := range imports(t, dir) {

@@ -14,7 +14,7 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/internal/admin"
-	"customeredge/internal/kernel"
+	"customeredge/internal/linux/kernel"
 )
 
 // patience bounds each wait for another program or machine.

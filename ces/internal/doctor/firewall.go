@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 )
 
 // A table is someone else's rules, from nftables or from legacy iptables, reduced

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"strings"
 
-	"customeredge/internal/fastpath"
-	"customeredge/internal/kernel"
-	"customeredge/internal/queue"
+	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/queue"
 	"customeredge/nat"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/kernel"
+	"customeredge/internal/linux/kernel"
 )
 
 // readNftables reads the tables that see IPv4, which include those of iptables-nft.

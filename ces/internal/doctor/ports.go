@@ -17,7 +17,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 	"customeredge/nat"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"customeredge/cetp"
-	"customeredge/internal/kernel"
+	"customeredge/internal/linux/kernel"
 )
 
 // resolvers returns those that the gateway would ask.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"customeredge/internal/kernel"
+	"customeredge/internal/linux/kernel"
 )
 
 // checkUplinks only warns: a spare uplink may well be unplugged, and a private line

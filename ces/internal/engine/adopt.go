@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

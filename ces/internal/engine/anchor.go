@@ -5,8 +5,8 @@ import (
 
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"customeredge/alg"
-	"customeredge/internal/state"
+	"customeredge/ces/internal/state"
 	"customeredge/nat"
 )
 

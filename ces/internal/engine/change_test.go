@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/portmap"
 	"customeredge/internal/admin"
 	"customeredge/internal/packet"
-	"customeredge/internal/portmap"
 	"customeredge/nat"
 )
 

@@ -14,12 +14,12 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/portmap"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
-	"customeredge/internal/leases"
 	"customeredge/internal/packet"
-	"customeredge/internal/portmap"
 	"customeredge/nat"
 )
 

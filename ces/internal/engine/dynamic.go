@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/state"
 	"customeredge/dnsproxy"
-	"customeredge/internal/leases"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

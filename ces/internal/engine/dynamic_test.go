@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/portmap"
 	"customeredge/dnsproxy"
-	"customeredge/internal/leases"
-	"customeredge/internal/portmap"
 	"customeredge/nat"
 )
 

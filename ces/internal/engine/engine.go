@@ -16,10 +16,10 @@ import (
 
 	"customeredge/alg"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/internal/due"
 	"customeredge/internal/packet"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"customeredge/internal/fastpath"
+	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"

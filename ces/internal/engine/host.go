@@ -11,7 +11,7 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/policy"
-	"customeredge/internal/state"
+	"customeredge/ces/internal/state"
 	"customeredge/nat"
 )
 

@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/portmap"
 	"customeredge/dnsproxy"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
-	"customeredge/internal/portmap"
 	"customeredge/nat"
 )
 

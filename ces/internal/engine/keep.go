@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"customeredge/alg"
-	"customeredge/internal/state"
+	"customeredge/ces/internal/state"
 	"customeredge/nat"
 )
 

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/ces/internal/portmap"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
-	"customeredge/internal/portmap"
 	"customeredge/nat"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

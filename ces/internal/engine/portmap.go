@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"customeredge/internal/portmap"
+	"customeredge/ces/internal/portmap"
 	"customeredge/nat"
 )
 

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
-	"customeredge/internal/state"
+	"customeredge/ces/internal/state"
 	"customeredge/nat"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"customeredge/internal/portmap"
+	"customeredge/ces/internal/portmap"
 	"customeredge/nat"
 )
 

@@ -3,7 +3,7 @@ package engine
 import (
 	"slices"
 
-	"customeredge/internal/hello"
+	"customeredge/ces/internal/hello"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )

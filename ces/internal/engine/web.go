@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
-	"customeredge/internal/hello"
+	"customeredge/ces/internal/hello"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )

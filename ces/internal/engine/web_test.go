@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"customeredge/internal/hello"
+	"customeredge/ces/internal/hello"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 )

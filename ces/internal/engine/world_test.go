@@ -16,9 +16,9 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/internal/packet"
-	"customeredge/internal/state"
 	"customeredge/nat"
 )
 

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
 
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 )
 
 // A question is sent several times, and a late answer to any will do. So a slow or

@@ -7,7 +7,7 @@ import (
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/mmsg"
+	"customeredge/internal/linux/mmsg"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/sockopt"
+	"customeredge/internal/linux/sockopt"
 	"customeredge/nat"
 )
 

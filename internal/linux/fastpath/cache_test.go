@@ -12,7 +12,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"

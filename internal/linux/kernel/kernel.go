@@ -14,7 +14,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/mmsg"
+	"customeredge/internal/linux/mmsg"
 )
 
 // From linux/netfilter/nfnetlink_queue.h.

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"customeredge/internal/sheet"
+	"customeredge/cmd/ces/internal/sheet"
 	"customeredge/voice"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/mark"
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 

@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"customeredge/internal/inet"
-	"customeredge/internal/kernel"
+	"customeredge/internal/linux/kernel"
 )
 
 // Choices are what the operator has decided. What is left empty is worked out.

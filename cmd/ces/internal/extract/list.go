@@ -3,7 +3,7 @@ package extract
 import (
 	"strconv"
 
-	"customeredge/internal/sheet"
+	"customeredge/cmd/ces/internal/sheet"
 	"customeredge/voice"
 )
 
