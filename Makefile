@@ -96,7 +96,7 @@ generate:
 		go generate ./internal/linux/fastpath
 
 deps:
-	scripts/install-packages demo test bench generate
+	scripts/install-packages demo test stock bench generate
 
 clean:
 	rm -rf bin

@@ -46,7 +46,7 @@ func rootCommand() *cobra.Command {
 	root.PersistentFlags().StringVar(&o.ces, "ces", "", "the ces binary (default: the one beside testenv, or in PATH)")
 	root.AddCommand(
 		upCommand(o), downCommand(o), listCommand(),
-		shellCommand(o), execCommand(o), captureCommand(o),
+		shellCommand(o), execCommand(o), captureCommand(o), guestCommand(o),
 		demoCommand(o), matrixCommand(o), soakCommand(o),
 		benchCommand(o), poolCommand(o), scaleCommand(o), voiceCommand(o),
 	)
