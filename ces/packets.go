@@ -16,16 +16,17 @@ import (
 
 // packets moves packets between the kernel and the engine.
 type packets struct {
-	queues   [2 * len(queueKinds)]*queue.Queue // those of the uplinks come second
+	queues   [2 * len(queueKinds)]queue.Queue // those of the uplinks come second
 	injector *queue.Injector
 	counters *counters
 }
 
 // queueKinds has the options of each queue, from kernel.TCPQueue on. Parked packets
-// stay in their queue, as do two fragments of each unfinished datagram.
+// stay in their queue, as do two fragments of each unfinished datagram. Every new
+// connection and SIP message passes one of the first two, so those are batched.
 var queueKinds = [kernel.FromUplink]queue.Options{
-	0:                                   {Length: 8192, Aggregates: true},
-	kernel.OtherQueue - kernel.TCPQueue: {Length: 8192},
+	0:                                   {Length: 8192, Aggregates: true, Batched: true},
+	kernel.OtherQueue - kernel.TCPQueue: {Length: 8192, Batched: true},
 	fragmentKind:                        {Length: 32768},
 }
 
@@ -61,7 +62,7 @@ func (p *packets) close() (err error) {
 
 // awaitQueue binds the gateway's first queue. If stopping is set, it waits for
 // the gateway that has it to exit.
-func awaitQueue(ctx context.Context, stopping bool) (*queue.Queue, error) {
+func awaitQueue(ctx context.Context, stopping bool) (queue.Queue, error) {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	for {
@@ -117,7 +118,7 @@ func queueIndex(t engine.Ticket) int { return int(uint8(t >> ticketQueueShift)) 
 
 func isFragment(t engine.Ticket) bool { return queueIndex(t)%len(queueKinds) == fragmentKind }
 
-func (p *packets) queueOf(t engine.Ticket) *queue.Queue { return p.queues[queueIndex(t)] }
+func (p *packets) queueOf(t engine.Ticket) queue.Queue { return p.queues[queueIndex(t)] }
 
 // Forward sends a joined datagram in the guise of its first fragment, as a verdict
 // may not change that flag. It comes back from postrouting, to be cut up.

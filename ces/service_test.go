@@ -13,6 +13,11 @@ import (
 	"customeredge/internal/linux/systemd"
 )
 
+// An idleQueue has no packets, and so no verdicts.
+type idleQueue struct{ queue.Queue }
+
+func (idleQueue) Flush() error { return nil }
+
 func TestWatchdogStarvesWhileTheEngineIsStuck(t *testing.T) {
 	socket := filepath.Join(t.TempDir(), "notify")
 	conn, err := net.ListenPacket("unixgram", socket)
@@ -30,7 +35,10 @@ func TestWatchdogStarvesWhileTheEngineIsStuck(t *testing.T) {
 	t.Setenv("WATCHDOG_USEC", "4000")
 	t.Setenv("WATCHDOG_PID", "")
 
-	g := &gateway{packets: packets{queues: [...]*queue.Queue{{}, {}, {}, {}, {}, {}}}}
+	g := new(gateway)
+	for i := range g.packets.queues {
+		g.packets.queues[i] = idleQueue{}
+	}
 	g.mu.Lock()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()

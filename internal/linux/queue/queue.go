@@ -1,172 +1,116 @@
-// Package queue takes packets from NFQUEUE and gives verdicts on them, in
-// batches and without allocating.
+// Package queue takes packets from NFQUEUE and gives verdicts on them.
+//
+// A Queue is go-nfqueue's (library.go), unless it is so busy that it needs our
+// own batches (batch.go). BenchmarkQueues compares the two.
 package queue
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 	"strings"
-	"time"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
-
-	"customeredge/internal/linux/mmsg"
-)
-
-// From linux/netfilter/nfnetlink_queue.h.
-const (
-	msgPacket = unix.NFNL_SUBSYS_QUEUE<<8 | iota
-	msgVerdict
-	msgConfig
-
-	attrPacketHeader  = 1
-	attrVerdictHeader = 2
-	attrMark          = 3
-	attrInDev         = 5
-	attrPayload       = 10
-	attrSKBInfo       = 14
-
-	configCommand = 1
-	configParams  = 2
-	configMaxLen  = 3
-	configMask    = 4
-	configFlags   = 5
-
-	commandBind = 1
-	copyPacket  = 2
-	flagGSO     = 1 << 2
-
-	infoChecksumNotReady = 1 << 0
-	infoGSO              = 1 << 1
-
-	genMsgLen = 4
 )
 
 const (
 	// MaxPacket is the most that a netlink attribute can carry.
 	MaxPacket = 0xffff - unix.NLA_HDRLEN
 
-	bufferSize = 16 << 20
+	// batchSize is the most packets that one Read returns.
+	batchSize = 32
+
+	// flushAt is how many bytes of verdicts may wait for Flush. It keeps the
+	// kernel's copy of a batch a cheap allocation.
+	flushAt = 32 << 10
 )
 
-var (
-	be     = binary.BigEndian
-	native = binary.NativeEndian
-)
+// ErrTooLong means that a packet was dropped, as netlink cannot carry it.
+var ErrTooLong = errors.New("packet too long for NFQUEUE")
 
 // A Queue is one numbered NFQUEUE. One goroutine may read while another gives
 // verdicts.
-type Queue struct {
-	number uint16
-	conn   *netlink.Conn
-
-	reader  *mmsg.Reader
-	packets []Packet
-
-	writer  *mmsg.Writer
-	pending []byte // verdicts, until Flush
+type Queue interface {
+	// Read waits for packets, and returns those that are ready. There may be none.
+	Read() ([]Packet, error)
+	// Accept lets a packet go on with a copy of data as its contents, and with a
+	// new mark unless that is zero. It flushes if many verdicts are waiting.
+	Accept(id, mark uint32, data []byte) error
+	// Drop discards a packet.
+	Drop(id uint32)
+	// Flush sends the verdicts given so far, in order. The kernel forwards the
+	// packets before it returns.
+	Flush() error
+	// Dropped returns how many packets the kernel has dropped because the queue
+	// or its socket was full.
+	Dropped() (uint64, error)
+	// Interrupt makes Read fail from now on. Verdicts can still be given.
+	Interrupt()
+	// Close unbinds the queue, which drops the packets that await a verdict.
+	Close() error
 }
 
-// Options say how the kernel fills a queue.
+// A Packet is one that awaits a verdict.
+type Packet struct {
+	ID    uint32
+	InDev uint32 // zero if the machine itself sent it
+	Mark  uint32
+	Data  []byte // valid until the next Read
+
+	Leaving    bool // it comes from the postrouting hook
+	Aggregate  bool // a GSO packet
+	NoChecksum bool // its transport checksum is not filled in
+}
+
+func (p *Packet) setInfo(info uint32) {
+	p.Aggregate = info&infoGSO != 0
+	p.NoChecksum = info&infoChecksumNotReady != 0
+}
+
+// Options say how a queue is filled and read.
 type Options struct {
 	Length uint32 // how many packets may await a verdict
 
 	// Aggregates has GSO packets and unfinished checksums handed over as they
 	// are, which is several times as fast for TCP.
 	Aggregates bool
+
+	// Batched chooses our own reader over go-nfqueue. It takes less time for
+	// each packet, and 2 MiB of buffers.
+	Batched bool
+}
+
+func (o Options) flags() uint32 {
+	if o.Aggregates {
+		return flagGSO
+	}
+	return 0
 }
 
 // Open binds a queue.
-func Open(number uint16, o Options) (*Queue, error) {
-	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
-	if err != nil {
-		return nil, fmt.Errorf("opening NFQUEUE: %w", err)
+func Open(number uint16, o Options) (Queue, error) {
+	open := openLibrary
+	if o.Batched {
+		open = openBatch
 	}
-	q := &Queue{number: number, conn: conn}
-	if err := q.bind(o); err != nil {
-		conn.Close()
-		if errors.Is(err, os.ErrPermission) {
-			return nil, fmt.Errorf("cannot bind NFQUEUE %d: either another gateway is running here, or this one is not root", number)
-		}
+	q, err := open(queueID(number), o)
+	switch {
+	case errors.Is(err, os.ErrPermission):
+		return nil, fmt.Errorf("cannot bind NFQUEUE %d: either another gateway is running here, or this one is not root", number)
+	case err != nil:
 		return nil, fmt.Errorf("binding NFQUEUE %d: %w", number, err)
 	}
 	return q, nil
 }
 
-func (q *Queue) bind(o Options) error {
-	var flags uint32
-	if o.Aggregates {
-		flags = flagGSO
-	}
-	attrs := netlink.NewAttributeEncoder()
-	attrs.ByteOrder = be
-	attrs.Bytes(configCommand, []byte{commandBind, 0, 0, unix.AF_INET})
-	attrs.Bytes(configParams, append(be.AppendUint32(nil, MaxPacket), copyPacket))
-	attrs.Uint32(configMaxLen, o.Length)
-	attrs.Uint32(configMask, flagGSO)
-	attrs.Uint32(configFlags, flags)
-	data, err := attrs.Encode()
-	if err != nil {
-		return err
-	}
-	// An overflow is counted by the kernel; see Dropped.
-	err = errors.Join(q.conn.SetOption(netlink.NoENOBUFS, true), q.conn.SetReadBuffer(bufferSize), q.conn.SetWriteBuffer(bufferSize))
-	if err != nil {
-		return err
-	}
-	if _, err = q.conn.Send(netlink.Message{
-		Header: netlink.Header{Type: msgConfig, Flags: netlink.Request | netlink.Acknowledge},
-		Data:   append(q.appendGenMsg(nil), data...),
-	}); err != nil {
-		return err
-	}
-	raw, err := q.conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	q.reader, q.writer = mmsg.NewReader(raw, batchSize, maxMsg), mmsg.NewWriter(raw, 1)
-	return q.awaitAck()
-}
+// A queueID is the number by which the kernel knows a queue.
+type queueID uint16
 
-// awaitAck reads the answer to a request. If an earlier run left its rules,
-// packets may come first; they are dropped, as they would have been a moment ago.
-func (q *Queue) awaitAck() error {
-	for {
-		msgs, err := q.conn.Receive()
-		if err != nil {
-			return err
-		}
-		for _, m := range msgs {
-			if m.Header.Type == netlink.Error {
-				return nil
-			}
-			if p, ok := parsePacket(m.Data); ok {
-				q.Drop(p.ID)
-			}
-		}
-	}
-}
-
-func (q *Queue) appendGenMsg(b []byte) []byte {
-	return be.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), q.number)
-}
-
-// Interrupt makes Read fail from now on. Verdicts can still be given.
-func (q *Queue) Interrupt() { _ = q.conn.SetReadDeadline(time.Unix(1, 0)) }
-
-// Close unbinds the queue, which drops the packets that await a verdict.
-func (q *Queue) Close() error { return q.conn.Close() }
-
-// Dropped returns how many packets the kernel has dropped because the queue or
-// its socket was full.
-func (q *Queue) Dropped() (uint64, error) {
+func (id queueID) Dropped() (uint64, error) {
 	table, err := os.ReadFile("/proc/net/netfilter/nfnetlink_queue")
 	for line := range strings.Lines(string(table)) {
 		var number, other, queueFull, socketFull uint64
-		if _, err := fmt.Sscan(line, &number, &other, &other, &other, &other, &queueFull, &socketFull); err == nil && number == uint64(q.number) {
+		if _, err := fmt.Sscan(line, &number, &other, &other, &other, &other, &queueFull, &socketFull); err == nil && number == uint64(id) {
 			return queueFull + socketFull, nil
 		}
 	}

@@ -3,26 +3,12 @@ package queue
 import "golang.org/x/sys/unix"
 
 const (
-	batchSize = 32
-	maxMsg    = MaxPacket + 1024 // with room for the other attributes
+	maxMsg = MaxPacket + 1024 // with room for the other attributes
 
 	hookAt = 6 // in the packet header, after the ID and the link's protocol
 )
 
-// A Packet is one that awaits a verdict.
-type Packet struct {
-	ID    uint32
-	InDev uint32 // zero if the machine itself sent it
-	Mark  uint32
-	Data  []byte // valid until the next Read
-
-	Leaving    bool // it comes from the postrouting hook
-	Aggregate  bool // a GSO packet
-	NoChecksum bool // its transport checksum is not filled in
-}
-
-// Read waits for packets, and returns those that are ready. There may be none.
-func (q *Queue) Read() ([]Packet, error) {
+func (q *batchQueue) Read() ([]Packet, error) {
 	messages, err := q.reader.Read()
 	q.packets = q.packets[:0]
 	for _, m := range messages {
@@ -58,7 +44,7 @@ func parsePacket(msg []byte) (p Packet, ok bool) {
 		case attrInDev:
 			p.InDev = word
 		case attrSKBInfo:
-			p.Aggregate, p.NoChecksum = word&infoGSO != 0, word&infoChecksumNotReady != 0
+			p.setInfo(word)
 		case attrPayload:
 			p.Data = value
 		}

@@ -1,8 +1,6 @@
 package queue
 
 import (
-	"errors"
-
 	"golang.org/x/sys/unix"
 
 	"customeredge/internal/linux/mmsg"
@@ -11,20 +9,11 @@ import (
 const (
 	verdictDrop   = 0
 	verdictAccept = 1
-
-	// flushAt keeps the kernel's copy of a batch a cheap allocation.
-	flushAt = 32 << 10
 )
 
-// ErrTooLong means that a packet was dropped, as netlink cannot carry it.
-var ErrTooLong = errors.New("packet too long for NFQUEUE")
+func (q *batchQueue) Drop(id uint32) { q.verdict(id, verdictDrop, 0, nil) }
 
-// Drop discards a packet.
-func (q *Queue) Drop(id uint32) { q.verdict(id, verdictDrop, 0, nil) }
-
-// Accept lets a packet go on with new contents, and with a new mark unless that
-// is zero.
-func (q *Queue) Accept(id, mark uint32, data []byte) error {
+func (q *batchQueue) Accept(id, mark uint32, data []byte) error {
 	if len(data) > MaxPacket {
 		q.Drop(id)
 		return ErrTooLong
@@ -36,7 +25,7 @@ func (q *Queue) Accept(id, mark uint32, data []byte) error {
 	return nil
 }
 
-func (q *Queue) verdict(id, verdict, mark uint32, data []byte) {
+func (q *batchQueue) verdict(id, verdict, mark uint32, data []byte) {
 	attr := func(b []byte, kind uint16, size int) []byte {
 		return native.AppendUint16(native.AppendUint16(b, uint16(unix.NLA_HDRLEN+size)), kind)
 	}
@@ -56,9 +45,7 @@ func (q *Queue) verdict(id, verdict, mark uint32, data []byte) {
 	q.pending = b
 }
 
-// Flush sends the verdicts given so far. The kernel forwards the packets before
-// it returns.
-func (q *Queue) Flush() error {
+func (q *batchQueue) Flush() error {
 	if len(q.pending) == 0 {
 		return nil
 	}
