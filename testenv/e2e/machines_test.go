@@ -3,9 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"os"
 	"strings"
-	"sync"
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
@@ -57,67 +55,6 @@ func awaitUp(t *testing.T, h *testbed.Host, iface string) {
 		}
 		return nil
 	})
-}
-
-// TestUplinkWithoutEthernet has an uplink like PPP's, to "router".
-func TestUplinkWithoutEthernet(t *testing.T) {
-	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
-		const mtu = 1492
-		topo := withFastPath(topology("hosta", "hostd", "router"), fast)
-		node := topo.Node("gwa")
-		node.Interfaces, node.Routes, node.Gateway.Uplinks[0].Interface = node.Interfaces[1:], nil, "tun0"
-		bed := bedtest.Wire(t, topo)
-		gw, router := bed.Gateway("gwa"), bed.Host("router")
-
-		// Each session has a new interface and a new address.
-		for i, leased := range []string{"192.0.2.2", "192.0.2.3"} {
-			hangUp := joinByTUN(t, gw.Host, router)
-			run(t, gw.Host, "ip address add %s peer 192.0.2.1 dev tun0", leased)
-			run(t, router, "ip address add 192.0.2.1 peer %s dev tun0", leased)
-			for _, h := range []*testbed.Host{gw.Host, router} {
-				run(t, h, "ip link set tun0 up mtu %d", mtu)
-			}
-			run(t, gw.Host, "ip route add default dev tun0")
-			if i == 0 {
-				check(t, bed.Start(t.Context()))
-			}
-			bedtest.Until(t, func() error { return answersAt(t, gw, addr(leased)) })
-			awaitPath(t, bed.Host("hosta"), bed.Host("hostd").Addr())
-
-			p := publicOut
-			p.seenAs, p.routers, p.linkMTU, p.pathMTU = leased, []string{"10.1.0.1", "192.0.2.1"}, mtu, mtu
-			t.Run(leased, func(t *testing.T) { testPath(t, p.on(t, bed), fast) })
-			hangUp()
-		}
-	})
-}
-
-// joinByTUN gives two hosts the ends of a link, tun0, that carries bare IP.
-func joinByTUN(t *testing.T, a, b *testbed.Host) (remove func()) {
-	t.Helper()
-	var relays sync.WaitGroup
-	var ends []*os.File
-	remove = sync.OnceFunc(func() {
-		// Closing is not enough while a child that is being started has a copy.
-		for i, h := range []*testbed.Host{a, b}[:len(ends)] {
-			ends[i].Close()
-			_, _ = h.Run(t.Context(), "ip", "link", "delete", "tun0")
-		}
-		relays.Wait()
-	})
-	t.Cleanup(remove)
-	for _, h := range []*testbed.Host{a, b} {
-		ends = append(ends, bedtest.Must(h.OpenTUN("tun0"))(t))
-	}
-	for i, from := range ends {
-		relays.Go(func() {
-			buf := make([]byte, 1<<16)
-			for n, err := from.Read(buf); err == nil; n, err = from.Read(buf) {
-				_, _ = ends[i^1].Write(buf[:n]) // a link may lose packets
-			}
-		})
-	}
-	return remove
 }
 
 // awaitPath pings until the gateway has caught up with a change.

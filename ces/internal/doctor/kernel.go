@@ -41,6 +41,7 @@ func (e *examination) checkKernel(_ context.Context, r *report) {
 			r.fault("the machine cannot be set up", err.Error())
 		}
 	}
+	checkRoutingRules(r)
 	if e.Config == nil || e.Config.FastPath {
 		e.checkFastPath(r)
 	}
@@ -53,11 +54,21 @@ func (e *examination) checkFastPath(r *report) {
 		r.warn(fmt.Sprint("there is no fast path: ", err), `Use Linux 5.11 or later, and grant CAP_BPF and CAP_PERFMON; or set "fast_path: false".`)
 		return
 	}
-	cache.Close()
+	defer cache.Close()
 	for _, l := range e.Plan.Links {
-		if _, err := kernel.HasClsact(l); err != nil {
+		if err := cache.Fits(l.Index); err != nil {
+			r.warn(fmt.Sprintf("there is no fast path on %s: %v", l.Name, err), "Its packets go through the daemon. If that is too slow, use another type of interface.")
+		} else if _, err := kernel.HasClsact(l); err != nil {
 			r.warn(fmt.Sprintf("there is no fast path on %s: %v", l.Name, err), `Make the qdisc with "tc qdisc add ... clsact", which takes the same filters.`)
 		}
+	}
+}
+
+func checkRoutingRules(r *report) {
+	ahead, _ := kernel.RulesAhead() // the probe has reported any error
+	for _, priority := range ahead {
+		r.warn(fmt.Sprintf("the routing rule of priority %d comes before the gateway's; what it sends to the wrong interface is dropped", priority),
+			"Give it a priority of 100 or more, and the gateway moves ahead of it.")
 	}
 }
 

@@ -17,6 +17,8 @@ const (
 	// filterPriority puts us after the operator's filters, which tc numbers
 	// downward from 49152.
 	filterPriority = 65000
+
+	ip6gre = "unknown823" // as package netlink calls ARPHRD_IP6GRE
 )
 
 var hooks = [2]uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS}
@@ -26,20 +28,34 @@ func (c *Cache) Programs(kind string) (programs [2]*ebpf.Program, err error) {
 	switch kind {
 	case "ether":
 		return [2]*ebpf.Program{c.objects.CesInEther, c.objects.CesOutEther}, nil
-	case "none", "ppp":
+	case "none": // TUN, WireGuard and most modems
 		return [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutRaw}, nil
+	case "ppp", "slip":
+		return [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutSerial}, nil
+	case "gre", "ipip", "sit", "tunnel6", ip6gre:
+		return [2]*ebpf.Program{c.objects.CesInTunnel, c.objects.CesOutTunnel}, nil
 	}
 	return programs, fmt.Errorf("links of type %s are not supported", kind)
+}
+
+func (c *Cache) programsFor(link nat.Link) (programs [2]*ebpf.Program, err error) {
+	l, err := netlink.LinkByIndex(int(link))
+	if err != nil {
+		return programs, err
+	}
+	return c.Programs(l.Attrs().EncapType)
+}
+
+// Fits reports why a link's type has no programs, if it has none.
+func (c *Cache) Fits(link nat.Link) error {
+	_, err := c.programsFor(link)
+	return err
 }
 
 // Attach puts the programs on a link that has a clsact qdisc, replacing an
 // earlier run's in one step.
 func (c *Cache) Attach(link nat.Link) error {
-	l, err := netlink.LinkByIndex(int(link))
-	if err != nil {
-		return err
-	}
-	programs, err := c.Programs(l.Attrs().EncapType)
+	programs, err := c.programsFor(link)
 	if err != nil {
 		return err
 	}

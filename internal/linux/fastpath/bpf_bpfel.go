@@ -23,7 +23,7 @@ type bpfEntry struct {
 	Scale      int8
 	Role       uint8
 	Flags      uint8
-	HasMacs    uint8
+	Framing    uint8
 	Macs       [12]uint8
 	ArmedUntil uint32
 	Packets    uint32
@@ -43,13 +43,16 @@ type bpfTuple struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapCesFlows3    = "ces_flows_3"
-	bpfMapCesPackets1  = "ces_packets_1"
-	bpfMapCesSummaries = "ces_summaries"
-	bpfProgCesInEther  = "ces_in_ether"
-	bpfProgCesInRaw    = "ces_in_raw"
-	bpfProgCesOutEther = "ces_out_ether"
-	bpfProgCesOutRaw   = "ces_out_raw"
+	bpfMapCesFlows3     = "ces_flows_3"
+	bpfMapCesPackets1   = "ces_packets_1"
+	bpfMapCesSummaries  = "ces_summaries"
+	bpfProgCesInEther   = "ces_in_ether"
+	bpfProgCesInRaw     = "ces_in_raw"
+	bpfProgCesInTunnel  = "ces_in_tunnel"
+	bpfProgCesOutEther  = "ces_out_ether"
+	bpfProgCesOutRaw    = "ces_out_raw"
+	bpfProgCesOutSerial = "ces_out_serial"
+	bpfProgCesOutTunnel = "ces_out_tunnel"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -94,10 +97,13 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	CesInEther  *ebpf.ProgramSpec `ebpf:"ces_in_ether"`
-	CesInRaw    *ebpf.ProgramSpec `ebpf:"ces_in_raw"`
-	CesOutEther *ebpf.ProgramSpec `ebpf:"ces_out_ether"`
-	CesOutRaw   *ebpf.ProgramSpec `ebpf:"ces_out_raw"`
+	CesInEther   *ebpf.ProgramSpec `ebpf:"ces_in_ether"`
+	CesInRaw     *ebpf.ProgramSpec `ebpf:"ces_in_raw"`
+	CesInTunnel  *ebpf.ProgramSpec `ebpf:"ces_in_tunnel"`
+	CesOutEther  *ebpf.ProgramSpec `ebpf:"ces_out_ether"`
+	CesOutRaw    *ebpf.ProgramSpec `ebpf:"ces_out_raw"`
+	CesOutSerial *ebpf.ProgramSpec `ebpf:"ces_out_serial"`
+	CesOutTunnel *ebpf.ProgramSpec `ebpf:"ces_out_tunnel"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -158,18 +164,24 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	CesInEther  *ebpf.Program `ebpf:"ces_in_ether"`
-	CesInRaw    *ebpf.Program `ebpf:"ces_in_raw"`
-	CesOutEther *ebpf.Program `ebpf:"ces_out_ether"`
-	CesOutRaw   *ebpf.Program `ebpf:"ces_out_raw"`
+	CesInEther   *ebpf.Program `ebpf:"ces_in_ether"`
+	CesInRaw     *ebpf.Program `ebpf:"ces_in_raw"`
+	CesInTunnel  *ebpf.Program `ebpf:"ces_in_tunnel"`
+	CesOutEther  *ebpf.Program `ebpf:"ces_out_ether"`
+	CesOutRaw    *ebpf.Program `ebpf:"ces_out_raw"`
+	CesOutSerial *ebpf.Program `ebpf:"ces_out_serial"`
+	CesOutTunnel *ebpf.Program `ebpf:"ces_out_tunnel"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.CesInEther,
 		p.CesInRaw,
+		p.CesInTunnel,
 		p.CesOutEther,
 		p.CesOutRaw,
+		p.CesOutSerial,
+		p.CesOutTunnel,
 	)
 }
 

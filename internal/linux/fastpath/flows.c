@@ -9,6 +9,9 @@
 // hop's Ethernet header. While armed, packets are sent straight to the interface.
 // So a new firewall rule, route or neighbour takes effect within a second.
 //
+// An IP tunnel, such as GRE, may keep its outer header before a packet, and may need
+// a route to send one. So what comes from it or goes to it is never sent straight.
+//
 // For a call's media, ingress also puts a summary of each packet in a ring buffer.
 
 #include <linux/bpf.h>
@@ -23,15 +26,19 @@
 
 // As in package mark.
 #define MARK_TRANSLATED 0xce000000
+#define MARK_PASSED 0xcd000000
 
 // Time is kept in ticks of 67 ms, which wrap after nine years.
 enum { TICK_BITS = 26, ARMED_TICKS = 14 };
+
+#define AF_INET 2
 
 #define PASS TC_ACT_UNSPEC // on to the next filter, then the stack
 
 enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
 enum { ECHO_REPLY = 0, ECHO_REQUEST = 8 };
 enum { METERED = 0x04 }; // in an entry's role
+enum { BARE, WITH_MACS, BY_NEIGHBOUR }; // how an armed entry sends
 enum { OPTION_MSS = 0x0204, IP_FRAGMENT = 0x3fff };
 
 // How the packets of one end of a flow arrive; see nat.Tuple.
@@ -70,7 +77,7 @@ struct entry {
 	__u8 flags;
 
 	// Written by egress.
-	__u8 has_macs;
+	__u8 framing;
 	__u8 macs[2 * ETH_ALEN];
 	__u32 armed_until;
 
@@ -121,6 +128,11 @@ enum { MAX_SEGMENTS = 128 }; // the kernel's, for one UDP aggregate
 #define U32(p) (*(__u32 *)(p))
 #define U16(p) (*(__u16 *)(p))
 
+// A word of the packet, which is aligned to two bytes at best. MIPS minds that.
+typedef __u32 __attribute__((aligned(2))) loose_u32;
+#define WORD(p) (*(loose_u32 *)(p))
+#define IP_WORD(p, field) WORD((__u8 *)(p)->ip + offsetof(struct iphdr, field))
+
 // A packet whose IP header and first eight bytes of transport can be read.
 struct packet {
 	struct iphdr *ip;
@@ -147,8 +159,8 @@ static __always_inline int parse(struct __sk_buff *skb, __u32 l2, struct packet 
 	if (*(__u8 *)p->ip != 0x45 || p->ip->frag_off & bpf_htons(IP_FRAGMENT))
 		return 0;
 	*t = (struct tuple){.link_proto = skb->ifindex << 8 | p->ip->protocol};
-	U32(t->src) = p->ip->saddr;
-	U32(t->dst) = p->ip->daddr;
+	U32(t->src) = IP_WORD(p, saddr);
+	U32(t->dst) = IP_WORD(p, daddr);
 	p->header_len = 20 + 8;
 	p->flags = 0;
 
@@ -161,7 +173,7 @@ static __always_inline int parse(struct __sk_buff *skb, __u32 l2, struct packet 
 			return 0;
 		return 1;
 	}
-	U32(t->src_port) = U32(p->l4); // both ports
+	U32(t->src_port) = WORD(p->l4); // both ports
 	if (PROTO(t) == IPPROTO_UDP)
 		return 1;
 	if (PROTO(t) != IPPROTO_TCP || !reach(skb, l2, 20 + 20, p))
@@ -187,7 +199,7 @@ static __always_inline __u64 change(__u32 from, __u32 to)
 // sound repeats the checks that the kernel and the engine would have made.
 static __always_inline int sound(struct __sk_buff *skb, __u32 l2, struct packet *p, __u32 proto, struct entry *e)
 {
-	__u32 *words = (__u32 *)p->ip;
+	loose_u32 *words = (loose_u32 *)p->ip;
 	__u32 len = bpf_ntohs(p->ip->tot_len);
 
 	if (fold((__u64)words[0] + words[1] + words[2] + words[3] + words[4]) != 0xffff)
@@ -218,15 +230,15 @@ static __always_inline int shift(struct packet *p, struct entry *e, __u64 *rest)
 	if (p->header_len != 20 + 20 || p->l4 + 20 > p->end)
 		return 0;
 
-	__u32 seq = bpf_htonl(bpf_ntohl(U32(p->l4 + 4)) + e->seq);
-	__u32 ack = bpf_htonl(bpf_ntohl(U32(p->l4 + 8)) + e->ack);
+	__u32 seq = bpf_htonl(bpf_ntohl(WORD(p->l4 + 4)) + e->seq);
+	__u32 ack = bpf_htonl(bpf_ntohl(WORD(p->l4 + 8)) + e->ack);
 	__u32 window = bpf_ntohs(U16(p->l4 + 14));
 
 	window = e->scale < 0 ? window >> (-e->scale & 15) : window << (e->scale & 15);
 	window = bpf_htons(window > 0xffff ? 0xffff : window);
-	*rest += change(U32(p->l4 + 4), seq) + change(U32(p->l4 + 8), ack) + change(U16(p->l4 + 14), window);
-	U32(p->l4 + 4) = seq;
-	U32(p->l4 + 8) = ack;
+	*rest += change(WORD(p->l4 + 4), seq) + change(WORD(p->l4 + 8), ack) + change(U16(p->l4 + 14), window);
+	WORD(p->l4 + 4) = seq;
+	WORD(p->l4 + 8) = ack;
 	U16(p->l4 + 14) = window;
 	return 1;
 }
@@ -323,8 +335,8 @@ static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packe
 	__u64 flags = 0;
 	__u32 at = l2 + 20;
 
-	p->ip->saddr = U32(other->dst);
-	p->ip->daddr = U32(other->src);
+	IP_WORD(p, saddr) = U32(other->dst);
+	IP_WORD(p, daddr) = U32(other->src);
 	if (hop) {
 		p->ip->ttl--;
 		header += (__u16)~bpf_htons(0x0100);
@@ -341,7 +353,7 @@ static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packe
 	}
 	U16(p->l4) = U16(other->dst_port);
 	U16(p->l4 + 2) = U16(other->src_port);
-	rest += change(U32(from->src_port), U32(p->l4));
+	rest += change(U32(from->src_port), WORD(p->l4));
 	if (PROTO(from) == IPPROTO_UDP) {
 		at += 6;
 		flags = BPF_F_MARK_MANGLED_0;
@@ -358,7 +370,13 @@ static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entr
 	// The kernel strips a link header where there should be none, but never adds one.
 	if (!l2 && bpf_skb_change_head(skb, ETH_HLEN, 0))
 		return drop();
-	if (e->has_macs) {
+	// A plain redirect leaves the header on for PPP, before Linux's commit a4f39c9f14a6.
+	if (e->framing == BY_NEIGHBOUR) {
+		struct bpf_redir_neigh far_end = {.nh_family = AF_INET};
+
+		return bpf_redirect_neigh(LINK(&e->other), &far_end, sizeof(far_end), 0);
+	}
+	if (e->framing == WITH_MACS) {
 		struct ethhdr *eth = (void *)(long)skb->data;
 
 		if ((void *)(eth + 1) > (void *)(long)skb->data_end)
@@ -369,7 +387,7 @@ static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entr
 	return bpf_redirect(LINK(&e->other), 0);
 }
 
-static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
+static __always_inline int ingress(struct __sk_buff *skb, __u32 l2, int may_redirect)
 {
 	struct packet p;
 	struct tuple t;
@@ -391,7 +409,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 		return PASS;
 
 	now = ticks();
-	armed = now < e->armed_until;
+	armed = may_redirect && now < e->armed_until;
 	note(&p, e, now);
 	if (PROTO(&t) == IPPROTO_UDP && e->role & METERED)
 		meter(skb, l2, &p, &t, e);
@@ -403,13 +421,45 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2)
 	return PASS;
 }
 
-static __always_inline int egress(struct __sk_buff *skb, __u32 l2)
+// ip_offset finds the IP header behind whatever a tunnel has left, or is negative.
+static __always_inline long ip_offset(struct __sk_buff *skb)
 {
+	enum { MAX_OFFSET = 126, MAX_HEADERS = MAX_OFFSET + 20 + 24 };
+	__u32 wanted = skb->len < MAX_HEADERS ? skb->len : MAX_HEADERS;
+	__u64 offset, linear;
+	__u16 len;
+	__u8 byte;
+
+	if (bpf_skb_pull_data(skb, wanted) ||
+	    bpf_skb_load_bytes_relative(skb, offsetof(struct iphdr, tot_len), &len, sizeof(len), BPF_HDR_START_NET))
+		return -1;
+	offset = (skb->len - bpf_ntohs(len)) & MAX_OFFSET;
+	// The sender chose that length. The offset is right only if the bytes that
+	// can be read from the kernel's own IP header end where it says.
+	linear = (__u8 *)(long)skb->data_end - (__u8 *)(long)skb->data - offset;
+	if (bpf_skb_load_bytes_relative(skb, linear - 1, &byte, 1, BPF_HDR_START_NET) ||
+	    !bpf_skb_load_bytes_relative(skb, linear, &byte, 1, BPF_HDR_START_NET))
+		return -1;
+	return offset;
+}
+
+// passed reports whether the kernel has forwarded a translated packet here. Our
+// nftables table has changed the mark already, unless someone has flushed it.
+static __always_inline int passed(struct __sk_buff *skb)
+{
+	if (skb->mark == (MARK_TRANSLATED | skb->ifindex))
+		skb->mark = MARK_PASSED | skb->ifindex;
+	return skb->mark == (MARK_PASSED | skb->ifindex);
+}
+
+static __always_inline int egress(struct __sk_buff *skb, __u8 framing)
+{
+	__u32 l2 = framing == WITH_MACS ? ETH_HLEN : 0;
 	struct packet p;
 	struct tuple t, mirror;
 	struct entry *e;
 
-	if (skb->mark != (MARK_TRANSLATED | skb->ifindex) || !parse(skb, l2, &p, &t))
+	if (!passed(skb) || !parse(skb, l2, &p, &t))
 		return PASS;
 	// The mirror image is the receiver's tuple, whose entry names the sender's.
 	mirror = (struct tuple){.link_proto = t.link_proto};
@@ -422,16 +472,31 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 l2)
 		return PASS;
 	if (l2 && bpf_skb_load_bytes(skb, 0, e->macs, sizeof(e->macs)))
 		return PASS;
-	e->has_macs = l2 != 0;
+	e->framing = framing;
 	e->armed_until = ticks() + ARMED_TICKS;
 	return PASS;
 }
 
-// For interfaces with an Ethernet header, and for those with none: TUN and PPP.
+// attach.go says which type of link gets which.
 
-SEC("tc") int ces_in_ether(struct __sk_buff *skb) { return ingress(skb, ETH_HLEN); }
-SEC("tc") int ces_in_raw(struct __sk_buff *skb) { return ingress(skb, 0); }
-SEC("tc") int ces_out_ether(struct __sk_buff *skb) { return egress(skb, ETH_HLEN); }
-SEC("tc") int ces_out_raw(struct __sk_buff *skb) { return egress(skb, 0); }
+SEC("tc") int ces_in_ether(struct __sk_buff *skb) { return ingress(skb, ETH_HLEN, 1); }
+SEC("tc") int ces_in_raw(struct __sk_buff *skb) { return ingress(skb, 0, 1); }
+
+SEC("tc") int ces_in_tunnel(struct __sk_buff *skb)
+{
+	long l2 = ip_offset(skb);
+
+	return l2 < 0 ? PASS : ingress(skb, l2, 0);
+}
+
+SEC("tc") int ces_out_ether(struct __sk_buff *skb) { return egress(skb, WITH_MACS); }
+SEC("tc") int ces_out_raw(struct __sk_buff *skb) { return egress(skb, BARE); }
+SEC("tc") int ces_out_serial(struct __sk_buff *skb) { return egress(skb, BY_NEIGHBOUR); }
+
+SEC("tc") int ces_out_tunnel(struct __sk_buff *skb)
+{
+	passed(skb);
+	return PASS;
+}
 
 char __license[] SEC("license") = "Dual MIT/GPL";

@@ -162,6 +162,7 @@ func ifName(name string) []byte {
 func inName(name string) term  { return equal(meta(expr.MetaKeyIIFNAME), ifName(name)) }
 func outName(name string) term { return equal(meta(expr.MetaKeyOIFNAME), ifName(name)) }
 func inIndex(l nat.Link) term  { return equal(meta(expr.MetaKeyIIF), word(uint32(l))) }
+func outIndex(l nat.Link) term { return equal(meta(expr.MetaKeyOIF), word(uint32(l))) }
 func proto(p byte) term        { return equal(meta(expr.MetaKeyL4PROTO), []byte{p}) }
 
 func dstPort(port uint16) term {
@@ -201,8 +202,21 @@ func markKind(k mark.Kind) term {
 	return masked(meta(expr.MetaKeyMARK), word(mark.KindMask), expr.CmpOpEq, word(uint32(k)))
 }
 
-func setMark(m uint32) term {
-	return term{&expr.Immediate{Register: reg, Data: word(m)}, &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: reg}}
+// markedFor matches every mark that is routed to a link.
+func markedFor(l nat.Link) term {
+	return masked(meta(expr.MetaKeyMARK), word(mark.RouteMask), expr.CmpOpEq, word(mark.Translated.On(l)))
+}
+
+func storeMark() expr.Any {
+	return &expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: reg}
+}
+
+func setMark(m uint32) term { return term{&expr.Immediate{Register: reg, Data: word(m)}, storeMark()} }
+
+// setKind keeps the link in the mark.
+func setKind(k mark.Kind) term {
+	change := &expr.Bitwise{SourceRegister: reg, DestRegister: reg, Len: 4, Mask: word(mark.LinkMask), Xor: word(uint32(k))}
+	return term{meta(expr.MetaKeyMARK), change, storeMark()}
 }
 
 func snatToItself() term {

@@ -5,7 +5,6 @@ import (
 	"os"
 
 	"github.com/google/nftables"
-	"github.com/vishvananda/netlink"
 
 	"customeredge/nat"
 )
@@ -36,7 +35,7 @@ func ProbeRules() error {
 
 // ProbeRouting checks that the kernel has routing rules.
 func ProbeRouting() error {
-	_, err := dump(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_V4) })
+	_, err := listRules()
 	return err
 }
 

@@ -22,6 +22,8 @@ const (
 	dnsPort   = 53
 	pcpPort   = 5351
 	echoReply = 0
+
+	loopback nat.Link = 1
 )
 
 // TableName is the name of our nftables table.
@@ -77,11 +79,12 @@ func (b *builder) rules(p Plan, besideNAT bool, queue queueStatement) {
 	r.input()
 	r.forward()
 	r.output()
-	r.postrouting()
 	if besideNAT {
 		r.keepSource()
 	}
+	postrouting := r.hook("postrouting", nftables.ChainHookPostrouting, afterFirewall)
 	r.prerouting()
+	r.postrouting(postrouting)
 }
 
 // ruleset writes the table. Its rules drop almost nothing themselves: whatever
@@ -225,6 +228,7 @@ const (
 func (r *ruleset) prerouting() {
 	c := r.hook("prerouting", nftables.ChainHookPrerouting, beforeDefrag)
 	c.add(markKind(mark.Translated), accept()) // by eBPF
+	c.add(markKind(mark.Steered), setMark(0))  // it was meant for a tunnel's outer packet
 	// Untracked, a packet is also out of reach of any leftover NAT rule.
 	r.hook("untrack", nftables.ChainHookPrerouting, afterQueue).add(markKind(mark.Translated), notrack())
 
@@ -253,7 +257,8 @@ func (r *ruleset) input() {
 	}
 }
 
-// forward closes the realms to the interfaces that we do not manage.
+// forward closes the realms to the interfaces that we do not manage. It also stops
+// what has lost our mark, should another's routing rule have come before our guard.
 func (r *ruleset) forward() {
 	c := r.hook("forward", nftables.ChainHookForward, beforeDefrag)
 	c.add(markKind(mark.Translated), accept())
@@ -261,6 +266,7 @@ func (r *ruleset) forward() {
 		if l.Kind != nat.Public {
 			c.add(outName(l.Name), countAndDrop())
 		}
+		c.add(inName(l.Name), dstType(unix.RTN_UNICAST), countAndDrop())
 	}
 }
 
@@ -269,15 +275,39 @@ func (r *ruleset) forward() {
 func (r *ruleset) output() {
 	c := r.hook("output", nftables.ChainHookOutput, beforeDefrag)
 	c.add(markKind(mark.Translated), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
+	c.add(markKind(mark.Passed), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
 	c.add(markKind(mark.Translated), proto(unix.IPPROTO_TCP), r.queue(OtherQueue, false))
 	r.hook("untrack-output", nftables.ChainHookOutput, afterQueue).add(markKind(mark.Injected), notrack())
 }
 
-// postrouting hands back each joined datagram that the operator's firewall has let
-// through, to be cut up. A translated packet is a fragment for no other reason.
-func (r *ruleset) postrouting() {
-	c := r.hook("postrouting", nftables.ChainHookPostrouting, afterFirewall)
+// postrouting lets a packet leave only by the link in its mark, whatever routing rules
+// others have added.
+func (r *ruleset) postrouting(c chain) {
+	leave := r.leaveChain()
+	c.add(outIndex(loopback), accept())
+	for _, l := range r.plan.Links {
+		c.add(markedFor(l.Index), outIndex(l.Index), goTo(leave.Name))
+		c.add(markedFor(l.Index), countAndDrop())
+	}
+	// Their link has gone. A socket's packets may still find another way.
+	c.add(markKind(mark.Translated), countAndDrop())
+	c.add(markKind(mark.Injected), countAndDrop())
+	c.add(goTo(leave.Name))
+}
+
+// leaveChain takes off the marks that routing heeds, as a tunnel device would heed
+// them again.
+func (r *ruleset) leaveChain() chain {
+	c := r.chain("leave")
+	// A joined datagram that the operator's firewall has let through goes back, to be
+	// cut up. A translated packet is a fragment for no other reason.
 	c.add(markKind(mark.Translated), isFragment(), r.queue(FragmentQueue, false))
+	// The link is still needed, to arm the fast path and to answer if ARP fails.
+	c.add(markKind(mark.Translated), setKind(mark.Passed), accept())
+	for _, k := range []mark.Kind{mark.Injected, mark.Service, mark.Steered, mark.Passed} {
+		c.add(markKind(k), setMark(0))
+	}
+	return c
 }
 
 // keepSource keeps a leftover "masquerade random" off the gateway's own traffic,

@@ -15,34 +15,28 @@ import (
 // uplink. The other, while an uplink has failed, sends the rest to a detour: a copy of
 // the main table without that uplink's routes.
 
-var detourTable = int(mark.Service.On(0))
+var detourTable = mark.Service.On(0)
 
-func uplinkRules(p Plan) (rules []netlink.Rule) {
+func uplinkRules(p Plan, at priorities) (rules []rule) {
 	uplinks := p.links(nat.Public)
 	if len(uplinks) < 2 {
 		return nil
 	}
-	rule := func(priority, table int) *netlink.Rule {
-		r := netlink.NewRule()
-		r.Priority, r.Mark, r.Table, r.Protocol = priority, mark.Service.On(0), table, protocol
-		return r
-	}
 	for _, l := range uplinks {
 		for _, a := range l.Addrs {
-			r := rule(sourcePriority, table(l))
-			r.Src = ipNet(netip.PrefixFrom(a.Addr(), 32))
-			rules = append(rules, *r)
+			own := netip.PrefixFrom(a.Addr(), 32)
+			rules = append(rules, rule{priority: at.source, mark: mark.Service.On(0), mask: wholeMark, src: own, table: table(l)})
 		}
 	}
 	if slices.ContainsFunc(uplinks, hasFailed) {
-		rules = append(rules, *rule(detourPriority, detourTable))
+		rules = append(rules, rule{priority: detourPriority, mark: mark.Service.On(0), mask: wholeMark, table: detourTable})
 	}
 	return rules
 }
 
 func hasFailed(l Link) bool { return l.Failed }
 
-func detourRoutes(p Plan, all []netlink.Route) (routes []netlink.Route) {
+func detourRoutes(p Plan, all []netlink.Route) (routes []route) {
 	if !slices.ContainsFunc(p.Links, hasFailed) {
 		return nil
 	}
@@ -51,14 +45,14 @@ func detourRoutes(p Plan, all []netlink.Route) (routes []netlink.Route) {
 		done[int(l.Index)] = l.Failed
 	}
 	for _, r := range all {
-		for _, hop := range append([]*netlink.NexthopInfo{{LinkIndex: r.LinkIndex}}, r.MultiPath...) {
+		for _, hop := range hopsOf(r) {
 			if link := hop.LinkIndex; link != 0 && !done[link] {
 				routes, done[link] = append(routes, routesBy(link, all)...), true
 			}
 		}
 	}
 	for i := range routes {
-		routes[i].Table, routes[i].Protocol = detourTable, protocol
+		routes[i].table = detourTable
 	}
 	return routes
 }
@@ -69,10 +63,9 @@ func Routers() (map[nat.Link]netip.Addr, error) {
 	all, err := dump(func() ([]netlink.Route, error) { return netlink.RouteList(nil, netlink.FAMILY_V4) })
 	routers := make(map[nat.Link]netip.Addr)
 	for _, r := range all {
-		for _, hop := range append([]*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw}}, r.MultiPath...) {
+		for _, hop := range hopsOf(r) {
 			if prefixOf(r.Dst).Bits() == 0 && hop.LinkIndex != 0 {
-				router, _ := netip.AddrFromSlice(hop.Gw)
-				routers[nat.Link(hop.LinkIndex)] = router.Unmap()
+				routers[nat.Link(hop.LinkIndex)] = addrOf(hop.Gw)
 			}
 		}
 	}
