@@ -3,7 +3,6 @@ package ces
 import (
 	"context"
 	"errors"
-	"maps"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -42,13 +41,14 @@ type machine struct {
 	cfg        *config.Config // as last loaded
 	watcher    *kernel.Watcher
 	ifaces     map[string]config.Interface // the managed ones
-	attached   map[nat.Link]bool           // false if that failed, and will not be tried again
 	ports      map[nat.Proto]nat.PortSet
 	failed     []string                       // the uplinks that lead nowhere
 	watched    atomic.Pointer[[]watch.Uplink] // for the watcher's goroutine
 	tunnelMTU  int                            // as last set
 	stopLeases func()                         // waits for the watchers of lease files to end
 	public     []netip.Prefix                 // the addresses of the uplinks that are up
+
+	attachments attachments
 }
 
 func interfaces() (map[string]config.Interface, error) {
@@ -62,7 +62,7 @@ func interfaces() (map[string]config.Interface, error) {
 
 // plan says what the kernel must do for a config, given the interfaces it has.
 func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
-	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort, WebPorts: cfg.WebPorts}
+	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort, WebPorts: cfg.WebPorts, SeveralUplinks: len(cfg.Uplinks) > 1}
 	for _, peer := range cfg.Peers {
 		if r := peer.Transit; r.First != 0 {
 			p.Transit = append(p.Transit, [2]uint16{r.First, r.Last})
@@ -118,7 +118,7 @@ func listeners(cfg *config.Config, p kernel.Plan) []dnsproxy.Listener {
 // openMachine sets the kernel up, and takes over the flows of the last run.
 func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 	m := &g.machine
-	m.attached, m.ports = make(map[nat.Link]bool), make(map[nat.Proto]nat.PortSet)
+	m.ports = make(map[nat.Proto]nat.PortSet)
 	if m.Machine, err = kernel.Open(g.cfg.StateDir); err != nil {
 		return err
 	}
@@ -200,36 +200,11 @@ func (g *gateway) apply(p kernel.Plan) error {
 	if err := m.Apply(p); err != nil {
 		return err
 	}
-	if g.cache != nil {
-		g.attach(p)
+	g.attach(p.Links)
+	if err := m.Announce(p); err != nil {
+		g.log.Warn("cannot announce an uplink's addresses; its router may be slow to find them", "cause", err)
 	}
 	return errors.Join(g.tellUplinks(p), g.dns.Listen(listeners(m.cfg, p)), g.listenForPortMaps(p))
-}
-
-func (g *gateway) attach(p kernel.Plan) {
-	m := &g.machine
-	attached := make(map[nat.Link]bool)
-	for _, l := range p.Links {
-		if ok, tried := m.attached[l.Index]; tried {
-			attached[l.Index] = ok
-			continue
-		}
-		err := m.NeedClsact(l)
-		if err == nil {
-			err = g.cache.Attach(l.Index)
-		}
-		if attached[l.Index] = err == nil; err != nil {
-			g.log.Warn("no fast path on an interface; its packets go through NFQUEUE", "interface", l.Name, "cause", err)
-		}
-	}
-	m.attached = attached
-}
-
-// forgetDetached reports whether someone has removed our programs from a link.
-func (m *machine) forgetDetached() bool {
-	n := len(m.attached)
-	maps.DeleteFunc(m.attached, func(l nat.Link, ok bool) bool { return ok && !fastpath.Attached(l) })
-	return len(m.attached) < n
 }
 
 func (g *gateway) surveyPorts() error {
@@ -277,9 +252,10 @@ func (g *gateway) followMachine(ctx context.Context) error {
 		case names := <-failures:
 			err = g.setFailed(names)
 		case <-ticker.C:
-			if err = g.surveyPorts(); g.machine.forgetDetached() || g.machine.Stale() || failed != nil {
+			if err = g.surveyPorts(); g.machine.Stale() || failed != nil {
 				err = errors.Join(err, g.resurvey())
 			}
+			g.reattach()
 		}
 		if err != nil && ctx.Err() == nil { // a server that has stopped takes no listeners
 			g.counters.add("kernel", "setup_failed")

@@ -22,11 +22,18 @@ func listCommands(o *ces.Options) []*cobra.Command {
 	}
 }
 
+func fastPathSummary(s admin.Status) string {
+	if !s.FastPath && slices.ContainsFunc(s.Interfaces, func(i admin.Interface) bool { return i.FastPath }) {
+		return "partly off"
+	}
+	return choose(s.FastPath, "on", "off")
+}
+
 func statusRows(s admin.Status) [][]string {
 	rows := [][]string{
 		{"zone", s.Zone},
 		{"running for", time.Since(s.Started).Round(time.Second).String()},
-		{"fast path", choose(s.FastPath, "on", "off")},
+		{"fast path", fastPathSummary(s)},
 		{"packets", fmt.Sprintf("%d by the fast path, %d by the engine", s.FastPackets, s.EnginePackets)},
 		{"hosts", strconv.Itoa(s.Hosts)},
 		{"bindings", strconv.Itoa(s.Bindings)},
@@ -38,6 +45,11 @@ func statusRows(s admin.Status) [][]string {
 		{"ties", strconv.Itoa(s.Ties)},
 		{"port maps", strconv.Itoa(s.PortMaps)},
 		{"sessions", strconv.Itoa(s.Sessions)},
+	}
+	for _, i := range s.Interfaces {
+		if i.FastPathError != "" {
+			rows = append(rows, []string{"interface " + i.Name, "no fast path: " + i.FastPathError})
+		}
 	}
 	for _, u := range s.Uplinks {
 		rows = append(rows, []string{"uplink " + u.Interface, fmt.Sprint(choose(u.Live, "live ", "down "), u.Addresses)})

@@ -12,7 +12,7 @@ import (
 type Status struct {
 	Zone     string    `json:"zone"`
 	Started  time.Time `json:"started"`
-	FastPath bool      `json:"fast_path"`
+	FastPath bool      `json:"fast_path"` // on every interface
 
 	Hosts    int `json:"hosts"`
 	Bindings int `json:"bindings"`
@@ -25,8 +25,9 @@ type Status struct {
 	Ties     int `json:"ties"`
 	PortMaps int `json:"port_maps"` // by PCP or NAT-PMP
 
-	Uplinks []Uplink `json:"uplinks"`
-	Peers   []Peer   `json:"peers"`
+	Interfaces []Interface `json:"interfaces"`
+	Uplinks    []Uplink    `json:"uplinks"`
+	Peers      []Peer      `json:"peers"`
 
 	// Packets forwarded by each path.
 	EnginePackets uint64 `json:"engine_packets"`
@@ -35,6 +36,13 @@ type Status struct {
 	// Counters has every drop reason and fault that has occurred, by a name
 	// such as "drop.no_rule" or "dns.upstream_failed".
 	Counters map[string]uint64 `json:"counters"`
+}
+
+// An Interface is a realm's, an uplink or the tunnel.
+type Interface struct {
+	Name          string `json:"name"`
+	FastPath      bool   `json:"fast_path"`
+	FastPathError string `json:"fast_path_error,omitempty"` // why not, if the config asks for it
 }
 
 // An Uplink is an interface toward the Internet, and whether it leads there.

@@ -180,4 +180,3 @@ func joinByTUN(t *testing.T, a, b *testbed.Host, kind int) (remove func()) {
 	}
 	return remove
 }
-

@@ -29,8 +29,9 @@ type Site struct {
 
 type examination struct {
 	Site
-	running bool
-	started time.Time // when the gateway did
+	running    bool
+	started    time.Time         // when the gateway did
+	interfaces []admin.Interface // as the gateway reports them
 }
 
 // A report collects the findings of one check.
@@ -115,7 +116,7 @@ func (e *examination) checkGateway(ctx context.Context, r *report) {
 	ctx, cancel := context.WithTimeout(ctx, 2*patience)
 	defer cancel()
 	status, err := admin.Client(e.Config.ControlSocket).Status(ctx)
-	e.started = status.Started
+	e.started, e.interfaces = status.Started, status.Interfaces
 	switch e.running = err == nil; {
 	case e.running:
 		r.ok("it is running")

@@ -56,12 +56,25 @@ func (e *examination) checkFastPath(r *report) {
 	}
 	defer cache.Close()
 	for _, l := range e.Plan.Links {
-		if err := cache.Fits(l.Index); err != nil {
-			r.warn(fmt.Sprintf("there is no fast path on %s: %v", l.Name, err), "Its packets go through the daemon. If that is too slow, use another type of interface.")
-		} else if _, err := kernel.HasClsact(l); err != nil {
-			r.warn(fmt.Sprintf("there is no fast path on %s: %v", l.Name, err), `Make the qdisc with "tc qdisc add ... clsact", which takes the same filters.`)
+		if cause, remedy := e.whyNoFastPath(cache, l); cause != "" {
+			r.warn(fmt.Sprintf("there is no fast path on %s: %s", l.Name, cause), remedy)
 		}
 	}
+}
+
+func (e *examination) whyNoFastPath(cache *fastpath.Cache, l kernel.Link) (cause, remedy string) {
+	if err := cache.Fits(l.Index); err != nil {
+		return err.Error(), "Its packets go through the daemon. If that is too slow, use another type of interface."
+	}
+	if _, err := kernel.HasClsact(l); err != nil {
+		return err.Error(), `Make the qdisc with "tc qdisc add ... clsact", which takes the same filters.`
+	}
+	for _, i := range e.interfaces {
+		if i.Name == l.Name {
+			cause = i.FastPathError
+		}
+	}
+	return cause, "Leave the tc filters of priority 65000 to the gateway, which keeps trying to add them.\nIf it could not load its programs, grant it CAP_BPF and CAP_PERFMON, and restart it."
 }
 
 func checkRoutingRules(r *report) {

@@ -57,7 +57,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		return
 	}
 	m := scrape(out)
-	m.gauge("fast_path", "Whether eBPF is forwarding known flows.")(truth(s.FastPath))
+	m.gauge("fast_path", "Whether eBPF is forwarding known flows on every interface.")(truth(s.FastPath))
+	fast := m.gauge("interface_fast_path", "Whether eBPF is forwarding known flows that come in on an interface.", "interface")
+	for _, i := range s.Interfaces {
+		fast(truth(i.FastPath), i.Name)
+	}
 	packets := m.counter("packets_total", "Packets forwarded.", "path")
 	packets(float64(s.EnginePackets), "engine")
 	packets(float64(s.FastPackets), "fast")

@@ -37,6 +37,8 @@ type Plan struct {
 	CETPPort  uint16
 	WebPorts  []uint16    // on which the engine answers TCP itself
 	Transit   [][2]uint16 // the first and last of each range of ports that is lent to a peer
+
+	SeveralUplinks bool // counting those that are not there yet
 }
 
 // A Link is an interface that the gateway manages.
@@ -61,6 +63,8 @@ type Machine struct {
 	// What the nftables table was made for.
 	rules     Plan
 	besideNAT bool
+
+	announced map[linkAddr]bool
 }
 
 // Open reads the journal in a state directory, and changes nothing.

@@ -69,7 +69,7 @@ func (m *Machine) applySysctls(p Plan) error {
 		want[confPath(l.Name, "rp_filter")] = "0"
 		want[confPath(l.Name, "accept_local")] = "1"
 		want[confPath(l.Name, "send_redirects")] = "0"
-		if l.Kind == nat.Local || l.Kind == nat.Public && len(p.links(nat.Public)) > 1 {
+		if l.Kind == nat.Local || l.Kind == nat.Public && p.SeveralUplinks {
 			// Keep one link's addresses out of another's ARP.
 			want[confPath(l.Name, "arp_ignore")] = "1"
 			want[confPath(l.Name, "arp_announce")] = "2"

@@ -19,7 +19,7 @@ var detourTable = mark.Service.On(0)
 
 func uplinkRules(p Plan, at priorities) (rules []rule) {
 	uplinks := p.links(nat.Public)
-	if len(uplinks) < 2 {
+	if !p.SeveralUplinks {
 		return nil
 	}
 	for _, l := range uplinks {

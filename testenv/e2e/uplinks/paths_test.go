@@ -6,10 +6,12 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"customeredge/internal/admin"
+	"customeredge/internal/linux/mark"
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
@@ -176,6 +178,41 @@ func TestModemComesAndGoes(t *testing.T) {
 		}
 		ip("link delete wan1")
 		w.await(w.a, "the loss of its paths", func(p admin.PeerDetail) bool { return !inUse(p).Up })
+	}
+}
+
+// A modem comes back with a new hardware address. The kernel's own ARP tells the router
+// nothing of that if the first packet to leave has another uplink's address.
+func TestRouterLearnsOfANewModem(t *testing.T) {
+	t.Parallel()
+	const pooled, router, oldMAC, newMAC = "192.0.2.9", "192.0.2.254", "02:00:00:00:00:01", "02:00:00:00:00:02"
+	topo := testbed.Standard().Keep("dns", "router", "gwa")
+	topo.Site("gwa").AddUplink(mobileAddr + "/24")
+	topo.Node("gwa").Gateway.Uplinks[1].Pool = []string{pooled}
+	w := world{Bed: bedtest.Wire(t, topo), t: t}
+	w.a = w.Gateway("gwa")
+	w.run("gwa", "sh", "-ec", "ip address flush dev wan1; ip link set wan1 down; ip link set wan1 name usb up")
+	facing := strings.Fields(w.run("router", "ip", "-oneline", "address", "show", "to", router))[1]
+	for _, addr := range []string{mobileAddr, pooled} {
+		w.run("router", "ip", "neighbour", "replace", addr, "lladdr", oldMAC, "dev", facing, "nud", "stale")
+	}
+	check(t, w.Start(t.Context()))
+
+	check(t, w.a.Daemon.Signal(syscall.SIGSTOP))
+	w.run("gwa", "ip", "link", "add", "wan1", "link", "usb", "address", newMAC, "up", "type", "macvlan")
+	w.run("gwa", "ip", "address", "add", mobileAddr+"/24", "dev", "wan1")
+	// Even before the gateway knows of the modem, its sockets on the fibre keep off it.
+	bedtest.Contains(t, w.run("gwa", "ip", "route", "get", router, "from", fibreAddr, "mark", fmt.Sprint(mark.Service.On(0))), "dev "+fibre)
+	check(t, w.a.Daemon.Signal(syscall.SIGCONT))
+
+	// With no route by the modem, nothing else makes the gateway speak there.
+	for _, addr := range []string{mobileAddr, pooled} {
+		bedtest.Until(t, func() error {
+			if entry := w.run("router", "ip", "neighbour", "show", addr); !strings.Contains(entry, newMAC) {
+				return fmt.Errorf("the router has %s", entry)
+			}
+			return nil
+		})
 	}
 }
 

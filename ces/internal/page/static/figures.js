@@ -14,6 +14,11 @@ function table(label, { size, limit }) {
   return figure(label, number(size), `of ${number(limit)}`, gauge);
 }
 
+function whereOff(interfaces) {
+  const off = interfaces.filter((i) => !i.fast_path).map((i) => i.name);
+  return off.length < interfaces.length ? `the fast path is off on ${off.join(", ")}` : "the fast path is off";
+}
+
 export function drawFigures({ status, tables }) {
   const drops = Object.entries(status.counters).filter(([name]) => name.startsWith("drop.")).sort((a, b) => b[1] - a[1]);
   const now = { at: performance.now(), packets: status.fast_packets + status.engine_packets };
@@ -24,7 +29,7 @@ export function drawFigures({ status, tables }) {
   const fast = now.packets ? Math.floor(100 * status.fast_packets / now.packets) : 0;
   const named = (name) => tables.find((t) => t.name === name);
   fill($("figures"), [
-    figure("Packets a second", rate === null ? "–" : number(rate), status.fast_path ? `${fast}% on the fast path` : "the fast path is off"),
+    figure("Packets a second", rate === null ? "–" : number(rate), status.fast_path ? `${fast}% on the fast path` : whereOff(status.interfaces)),
     figure("Dropped", number(drops.reduce((sum, [, n]) => sum + n, 0)), drops.length ? `most for ${drops[0][0].slice(5)}` : "since the start"),
     table("Flows", named("flows")),
     table("Bindings", named("bindings")),

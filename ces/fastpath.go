@@ -1,0 +1,90 @@
+package ces
+
+import (
+	"errors"
+	"slices"
+	"sync/atomic"
+
+	"customeredge/internal/admin"
+	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/kernel"
+	"customeredge/nat"
+)
+
+var errNotLoaded = errors.New("the eBPF programs could not be loaded; the log says why")
+
+// attachments is where the fast path is, and why it is not elsewhere.
+type attachments struct {
+	links     []kernel.Link
+	outcomes  map[nat.Link]error                // of the last try on each
+	published atomic.Pointer[[]admin.Interface] // for other goroutines
+}
+
+// attach tries the links that are new.
+func (g *gateway) attach(links []kernel.Link) {
+	a := &g.machine.attachments
+	outcomes := make(map[nat.Link]error)
+	for _, l := range links {
+		err, tried := a.outcomes[l.Index]
+		if !tried {
+			err = g.tryAttach(l, nil)
+		}
+		outcomes[l.Index] = err
+	}
+	a.links, a.outcomes = links, outcomes
+	g.publishAttachments()
+}
+
+// reattach tries again where it has failed, or someone has removed our programs.
+func (g *gateway) reattach() {
+	a := &g.machine.attachments
+	for _, l := range a.links {
+		if last := a.outcomes[l.Index]; last != nil || g.cache != nil && !fastpath.Attached(l.Index) {
+			a.outcomes[l.Index] = g.tryAttach(l, last)
+		}
+	}
+	g.publishAttachments()
+}
+
+// tryAttach logs an outcome that differs from the last.
+func (g *gateway) tryAttach(l kernel.Link, last error) error {
+	switch {
+	case !g.cfg.FastPath:
+		return nil
+	case g.cache == nil:
+		return errNotLoaded
+	}
+	err := g.cache.Fits(l.Index)
+	if err == nil {
+		err = g.machine.NeedClsact(l)
+	}
+	if err == nil {
+		err = g.cache.Attach(l.Index)
+	}
+	switch {
+	case err == nil && last != nil:
+		g.log.Info("an interface has the fast path again", "interface", l.Name)
+	case err != nil && (last == nil || last.Error() != err.Error()):
+		g.log.Warn("no fast path on an interface; its packets go through NFQUEUE", "interface", l.Name, "cause", err)
+	}
+	return err
+}
+
+func (g *gateway) publishAttachments() {
+	a := &g.machine.attachments
+	list := []admin.Interface{}
+	for _, l := range a.links {
+		i := admin.Interface{Name: l.Name, FastPath: g.cache != nil}
+		if err := a.outcomes[l.Index]; err != nil {
+			i.FastPath, i.FastPathError = false, err.Error()
+		}
+		list = append(list, i)
+	}
+	a.published.Store(&list)
+}
+
+// addTo lets a status claim the fast path only if every interface has it.
+func (a *attachments) addTo(s *admin.Status) {
+	s.Interfaces = *a.published.Load()
+	s.FastPath = s.FastPath && !slices.ContainsFunc(s.Interfaces, func(i admin.Interface) bool { return !i.FastPath })
+}
