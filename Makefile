@@ -4,7 +4,7 @@ export CGO_ENABLED := 0
 
 PREFIX ?= /usr/local
 DESTDIR ?=
-ARCHES ?= amd64 arm64
+ARCHES ?= amd64 arm64 armhf
 DIST ?= bin/dist
 FUZZTIME ?= 10m
 VERSION ?= $(shell scripts/version)
@@ -12,7 +12,7 @@ VERSION ?= $(shell scripts/version)
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test bench bench-pool bench-voice bench-scale soak fuzz lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test test-386 bench bench-pool bench-voice bench-scale soak fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -28,8 +28,12 @@ uninstall:
 
 deb: $(ARCHES:%=deb-%)
 
+# Where Debian's name for a processor is not Go's. Raspberry Pi OS's armhf is ARMv6.
+go-armhf = GOARCH=arm GOARM=6
+go-i386 = GOARCH=386
+
 deb-%: native
-	GOARCH=$* $(release) -o '$(DIST)/$*/ces' ./cmd/ces
+	$(or $(go-$*),GOARCH=$*) $(release) -o '$(DIST)/$*/ces' ./cmd/ces
 	scripts/build-deb '$(VERSION)' $* '$(DIST)/$*/ces' '$(native)' '$(DIST)'
 
 demo:
@@ -49,6 +53,13 @@ test:
 	@scripts/install-packages test
 	CGO_ENABLED=1 go test -race $$(go list ./... | grep -v '^customeredge/testenv/')
 	go test -count=1 -timeout=15m ./testenv/...
+
+# An amd64 kernel runs 386 programs, which show what a 32-bit int breaks.
+test-386:
+	@scripts/install-packages test
+	GOARCH=386 go test $$(go list ./... | grep -v '^customeredge/testenv/')
+	GOARCH=386 go build -o bin/386/ ./cmd/ces
+	CES_BINARY='$(CURDIR)/bin/386/ces' go test -count=1 ./testenv/e2e -run 'Paths|Down$$|OutliveTheDaemon|Routes|TestRule|VXLAN'
 
 # For example: make bench BENCH='udp --rounds 21'
 bench:

@@ -27,7 +27,7 @@ func TestBindingsAgainstANaiveModel(t *testing.T) {
 		model := make(map[Endpoint]*entry)
 		now := epoch
 		for range 500 {
-			now = now.Add(time.Duration(1 + r.IntN(int(6*time.Second))))
+			now = now.Add(time.Duration(1 + r.Int64N(int64(6*time.Second))))
 			table.Tick(now)
 			ep := local(1 + r.IntN(30))
 			if m := model[ep]; m != nil && m.pins > 0 {

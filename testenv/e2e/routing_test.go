@@ -7,11 +7,13 @@ import (
 	"strings"
 	"testing"
 
+	"customeredge/internal/linux/mark"
+	"customeredge/nat"
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
 
-// The tests here are of other people's routing rules.
+// The tests here are of other people's routes and routing rules.
 
 // bedWithVPN gives the gateway an interface, vpn0, that table 51820 sends everything to.
 func bedWithVPN(t *testing.T, fast bool) *testbed.Bed {
@@ -116,4 +118,35 @@ func TestRuleThatStaysAhead(t *testing.T) {
 		findings, _ := gw.CES(t.Context(), "doctor") // other checks may fail
 		bedtest.Contains(t, findings, "the routing rule of priority 1 comes before the gateway's")
 	})
+}
+
+// TestUplinkTableCopiesRoutes has each thing that a route can say. The number of
+// the table, and one metric, are too big for a 32-bit int.
+func TestUplinkTableCopiesRoutes(t *testing.T) {
+	t.Parallel()
+	gw := bedtest.Start(t, topology()).Host("gwa")
+	bedtest.Sysctl(t, gw, "ipv6/conf/wan0/disable_ipv6", "0")
+	index, _, _ := strings.Cut(run(t, gw, "ip link show wan0"), ":")
+	table := mark.Translated.On(nat.Link(number(t, index)))
+	for route, want := range map[string]string{
+		"via 198.51.100.7 src 198.51.100.1 metric 9 mtu 1280":    "via 198.51.100.7 dev wan0 proto 206 src 198.51.100.1 metric 9 onlink mtu 1280",
+		"via 198.51.100.7 metric 4000000000":                     "via 198.51.100.7 dev wan0 proto 206 metric 1073741823 onlink",
+		"nexthop via 10.2.0.7 dev lan2 nexthop via 198.51.100.8": "via 198.51.100.8 dev wan0 proto 206 onlink",
+		"via inet6 fe80::1 dev wan0":                             "via inet6 fe80::1 dev wan0 proto 206",
+		"dev wan0":                                               "dev wan0 proto 206 scope link",
+	} {
+		awaitCopy := func(want string) {
+			t.Helper()
+			bedtest.Until(t, func() error {
+				if got := strings.TrimSpace(run(t, gw, "ip route show table %d 192.0.2.0/24", table)); got != want {
+					return fmt.Errorf("the copy of %q is %q, want %q", route, got, want)
+				}
+				return nil
+			})
+		}
+		run(t, gw, "ip route add 192.0.2.0/24 %s", route)
+		awaitCopy("192.0.2.0/24 " + want)
+		run(t, gw, "ip route delete 192.0.2.0/24")
+		awaitCopy("")
+	}
 }

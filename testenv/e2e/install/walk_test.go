@@ -95,7 +95,7 @@ func TestFromThePackage(t *testing.T) {
 	t.Parallel()
 	s, dist := newSites(t), t.TempDir()
 	local(t, `make deb DIST="$1" VERSION=1.2.3`, dist)
-	for arch, machine := range map[string]string{"amd64": "3e", "arm64": "b7"} {
+	for arch, machine := range map[string]string{"amd64": "3e", "arm64": "b7", "armhf": "28"} {
 		out := local(t, `cd "$1"; dpkg-deb -f ces_1.2.3_$2.deb; dpkg-deb -x ces_1.2.3_$2.deb $2/tree; od -An -tx1 -j18 -N1 $2/tree/usr/sbin/ces`, dist, arch)
 		bedtest.Contains(t, out, "Architecture: "+arch, "\n "+machine+"\n") // ELF's e_machine
 	}
