@@ -66,6 +66,8 @@ func (n *Node) sysctls() []string {
 	}
 	// A test that provokes an ICMP error must get it every time.
 	s := []string{"ipv4/icmp_ratemask=0"}
+	// A socket that got this port by chance would be taken for SIP, and have no fast path.
+	s = append(s, fmt.Sprint("ipv4/ip_local_reserved_ports=", SIPNamePort))
 	if n.Router {
 		s = append(s, "ipv4/ip_forward=1", "ipv4/conf/all/send_redirects=0", "ipv4/conf/default/send_redirects=0")
 	}
