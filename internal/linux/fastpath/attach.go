@@ -32,8 +32,10 @@ func (c *Cache) Programs(kind string) (programs [2]*ebpf.Program, err error) {
 		return [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutRaw}, nil
 	case "ppp", "slip":
 		return [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutSerial}, nil
-	case "gre", "ipip", "sit", "tunnel6", ip6gre:
-		return [2]*ebpf.Program{c.objects.CesInTunnel, c.objects.CesOutTunnel}, nil
+	case "gre", "ipip", "sit", "tunnel6":
+		return [2]*ebpf.Program{c.objects.CesInTunnel, c.objects.CesOutRaw}, nil
+	case ip6gre: // it expects its outer header to be there already
+		return [2]*ebpf.Program{c.objects.CesInTunnel, c.objects.CesOutRouted}, nil
 	}
 	return programs, fmt.Errorf("links of type %s are not supported", kind)
 }
@@ -43,7 +45,12 @@ func (c *Cache) programsFor(link nat.Link) (programs [2]*ebpf.Program, err error
 	if err != nil {
 		return programs, err
 	}
-	return c.Programs(l.Attrs().EncapType)
+	programs, err = c.Programs(l.Attrs().EncapType)
+	// A tunnel with no fixed far end finds one in each packet's route.
+	if programs[0] == c.objects.CesInTunnel && l.Attrs().RawFlags&unix.IFF_POINTOPOINT == 0 {
+		programs[1] = c.objects.CesOutRouted
+	}
+	return programs, err
 }
 
 // Fits reports why a link's type has no programs, if it has none.

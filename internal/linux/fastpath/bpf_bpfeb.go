@@ -51,8 +51,8 @@ const (
 	bpfProgCesInTunnel  = "ces_in_tunnel"
 	bpfProgCesOutEther  = "ces_out_ether"
 	bpfProgCesOutRaw    = "ces_out_raw"
+	bpfProgCesOutRouted = "ces_out_routed"
 	bpfProgCesOutSerial = "ces_out_serial"
-	bpfProgCesOutTunnel = "ces_out_tunnel"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -102,8 +102,8 @@ type bpfProgramSpecs struct {
 	CesInTunnel  *ebpf.ProgramSpec `ebpf:"ces_in_tunnel"`
 	CesOutEther  *ebpf.ProgramSpec `ebpf:"ces_out_ether"`
 	CesOutRaw    *ebpf.ProgramSpec `ebpf:"ces_out_raw"`
+	CesOutRouted *ebpf.ProgramSpec `ebpf:"ces_out_routed"`
 	CesOutSerial *ebpf.ProgramSpec `ebpf:"ces_out_serial"`
-	CesOutTunnel *ebpf.ProgramSpec `ebpf:"ces_out_tunnel"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -169,8 +169,8 @@ type bpfPrograms struct {
 	CesInTunnel  *ebpf.Program `ebpf:"ces_in_tunnel"`
 	CesOutEther  *ebpf.Program `ebpf:"ces_out_ether"`
 	CesOutRaw    *ebpf.Program `ebpf:"ces_out_raw"`
+	CesOutRouted *ebpf.Program `ebpf:"ces_out_routed"`
 	CesOutSerial *ebpf.Program `ebpf:"ces_out_serial"`
-	CesOutTunnel *ebpf.Program `ebpf:"ces_out_tunnel"`
 }
 
 func (p *bpfPrograms) Close() error {
@@ -180,8 +180,8 @@ func (p *bpfPrograms) Close() error {
 		p.CesInTunnel,
 		p.CesOutEther,
 		p.CesOutRaw,
+		p.CesOutRouted,
 		p.CesOutSerial,
-		p.CesOutTunnel,
 	)
 }
 

@@ -9,8 +9,9 @@
 // hop's Ethernet header. While armed, packets are sent straight to the interface.
 // So a new firewall rule, route or neighbour takes effect within a second.
 //
-// An IP tunnel, such as GRE, may keep its outer header before a packet, and may need
-// a route to send one. So what comes from it or goes to it is never sent straight.
+// An IP tunnel, such as GRE, may keep its outer header before a packet, and needs a
+// route to send one unless it has a single far end. Such packets are left to the kernel
+// to forward.
 //
 // For a call's media, ingress also puts a summary of each packet in a ring buffer.
 
@@ -486,14 +487,14 @@ SEC("tc") int ces_in_tunnel(struct __sk_buff *skb)
 {
 	long l2 = ip_offset(skb);
 
-	return l2 < 0 ? PASS : ingress(skb, l2, 0);
+	return l2 < 0 ? PASS : ingress(skb, l2, l2 == 0);
 }
 
 SEC("tc") int ces_out_ether(struct __sk_buff *skb) { return egress(skb, WITH_MACS); }
 SEC("tc") int ces_out_raw(struct __sk_buff *skb) { return egress(skb, BARE); }
 SEC("tc") int ces_out_serial(struct __sk_buff *skb) { return egress(skb, BY_NEIGHBOUR); }
 
-SEC("tc") int ces_out_tunnel(struct __sk_buff *skb)
+SEC("tc") int ces_out_routed(struct __sk_buff *skb)
 {
 	passed(skb);
 	return PASS;
