@@ -114,9 +114,9 @@ type Lease interface {
 	Used() bool
 
 	// Meter makes the lease part of the SIP call that has this Call-ID. The message
-	// being edited joins the call's record, and the RTP on the lease's Media flows
-	// is measured until the lease ends. It reports false if the gateway will not
-	// meter the call, which goes on all the same.
+	// being edited joins the call's record, and each RTP stream on the lease's Media
+	// flows has a meter until the lease ends. It reports false if the gateway will
+	// not record the call, which goes on all the same.
 	Meter(callID string) bool
 
 	// End ends the lease now.

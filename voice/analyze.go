@@ -7,8 +7,8 @@ import (
 	"io"
 	"time"
 
+	"customeredge/internal/siplex"
 	"customeredge/voice/internal/capture"
-	"customeredge/voice/internal/sip"
 )
 
 const (
@@ -102,7 +102,7 @@ func (a *analyzer) take(p *capture.Packet) {
 			a.takeRTCP(p)
 		} else if h, ssrc, payload, ok := parseRTP(p.Payload, p.Size); ok {
 			a.takeRTP(p, &h, ssrc, payload)
-		} else if sip.Likely(p.Payload) {
+		} else if siplex.Starts(p.Payload) {
 			a.takeMessage(p)
 		}
 	case capture.TCP:

@@ -315,3 +315,15 @@ func TestAMarkedPacketThatLooksLikeRTCPIsNotLoss(t *testing.T) {
 		t.Error(asJSON(s))
 	}
 }
+
+func TestOddSpellingsInACaptureMakeTheSameCall(t *testing.T) {
+	odd := plainCall("x", 0, time.Second)
+	respell := strings.NewReplacer("SIP/2.0", "sip/2.0", "IP4 192.0.2.1", "IP4 192.000.002.001", "IP4 198.51.", "IP4 198.051.", "Content-Length", "X-Length")
+	for i := range odd {
+		odd[i].Payload = []byte("\r\n" + respell.Replace(string(odd[i].Payload)))
+	}
+	a := analyzeDatagrams(t, odd, capturetest.Voice(time.Millisecond, nearEnd, farEnd, 1, 20))
+	if want := []string{"20 packets of PCMU in call 1", "call 1"}; !slices.Equal(a.order, want) {
+		t.Errorf("got %q, want %q", a.order, want)
+	}
+}

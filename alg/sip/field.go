@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"customeredge/alg"
+	"customeredge/internal/siplex"
 )
 
 // tokenParam is the URI or Via parameter that carries an alg.Addr's Token.
@@ -54,6 +55,7 @@ type field struct {
 	uri        span
 	form       form
 	spaced     bool // white space follows a bare URI
+	named      bool // a display name comes before it
 	hasParams  bool // the URI has more than a token after its port
 
 	user    digest
@@ -74,7 +76,7 @@ func hostOnly(k kind, host span) field {
 type spelling struct{ host, port, token string }
 
 func (f *field) spelling(text string) spelling {
-	return f.own(spelling{f.host.in(text), f.port.in(text), f.token.in(text)})
+	return f.own(spelling{f.host.In(text), f.port.In(text), f.token.In(text)})
 }
 
 // own drops the parts of s that f has no place for.
@@ -99,40 +101,45 @@ func (s spelling) clone() spelling {
 // be neither an IPv4 address nor a name.
 func (f *field) addr(text string) (alg.Addr, bool) {
 	a := alg.Addr{Port: f.defaultPort}
-	if !f.port.empty() {
-		a.Port, _ = parsePort(f.port.in(text))
+	if !f.port.Empty() {
+		a.Port, _ = siplex.Port(f.port.In(text))
 	}
-	host := f.host.in(text)
-	if ip, ok := parseIPv4(host); ok {
+	host := f.host.In(text)
+	if ip, ok := siplex.IPv4(host); ok {
 		a.IP = ip
 		return a, true
 	}
-	if s := scan(text, f.host); host == "" || len(host) > 254 || s.while(isHost) != f.host {
+	if !siplex.IsName(host) {
 		return a, false
 	}
 	a.Name = strings.ToLower(host)
 	return a, true
 }
 
+func (f *field) setHostPort(h siplex.HostPort) {
+	f.host, f.port = h.Host, h.Port
+	f.colon, f.tokenAt = h.Host.End, h.End()
+}
+
 // setTransport fills in what follows from the name of a transport.
 func (f *field) setTransport(name string, secure bool) {
 	f.proto, f.defaultPort = alg.TCP, 5060
 	switch {
-	case secure || equalFold(name, "tls"):
+	case secure || siplex.EqualFold(name, "tls"):
 		f.defaultPort = 5061
-	case name == "" || equalFold(name, "udp"):
+	case name == "" || siplex.EqualFold(name, "udp"):
 		f.proto, f.anyProto = alg.UDP, name == ""
-	case equalFold(name, "tcp"):
+	case siplex.EqualFold(name, "tcp"):
 	default: // SCTP or WebSocket: nothing that we could follow
 		f.inert, f.defaultPort = true, 0
 	}
 }
 
 // setToken notes p if it is the first token. Each gateway puts its own first.
-func (f *field) setToken(p param) bool {
-	if !p.is(tokenParam) || p.value.empty() || !f.token.empty() {
+func (f *field) setToken(p siplex.Param) bool {
+	if !p.Is(tokenParam) || p.Value.Empty() || !f.token.Empty() {
 		return false
 	}
-	f.token, f.tokenParam = p.value, p.whole
+	f.token, f.tokenParam = p.Value, p.Whole
 	return true
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"customeredge/alg"
+	"customeredge/internal/siplex"
 )
 
 const stunHeader = 20
@@ -37,48 +38,34 @@ func frameLength(data []byte) (int, error) {
 		return 0, nil
 	case isSTUN(data):
 		return stunHeader + int(binary.BigEndian.Uint16(data[2:])), nil
-	case !isToken(data[0]):
-		return 0, errStartLine
+	case !siplex.IsToken(data[0]):
+		return 0, siplex.ErrStartLine
 	}
 	head := data[:min(len(data), maxHead)]
-	end := headLength(head)
+	end := siplex.HeadLength(head)
 	if end == 0 {
 		if len(head) == maxHead {
 			return 0, errLongHead
 		}
 		if eol := bytes.IndexByte(head, '\n'); eol >= 0 {
-			_, err := parseStartLine(string(head[:eol+1]), 0)
+			_, err := siplex.ParseStartLine(string(head[:eol+1]))
 			return 0, err
 		}
 		return 0, nil
 	}
 	text := string(head[:end])
-	first, err := parseStartLine(text, 0)
+	first, err := siplex.ParseStartLine(text)
 	if err != nil {
 		return 0, err
 	}
-	var c content
-	if _, err := c.parseHeaders(text, span{first.next, end}, nil); err != nil {
+	h, err := siplex.ParseHead(text, first.Rest, nil)
+	if err != nil {
 		return 0, err
 	}
-	if end+c.length > maxMessage {
+	if h.Length > maxMessage-end {
 		return 0, errLongMessage
 	}
-	return end + c.length, nil
-}
-
-// headLength returns the offset just past the first empty line, or 0.
-func headLength(data []byte) int {
-	for pos := 0; ; {
-		n := bytes.IndexByte(data[pos:], '\n')
-		if n < 0 {
-			return 0
-		}
-		if n == 0 || n == 1 && data[pos] == '\r' {
-			return pos + n + 1
-		}
-		pos += n + 1
-	}
+	return end + h.Length, nil
 }
 
 // isKeepAlive reports whether data is STUN, or the filler that phones send to

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"customeredge/alg"
+	"customeredge/internal/siplex"
 )
 
 const stunRequest = "\x00\x01\x00\x04\x21\x12\xa4\x42transaction!attr"
@@ -49,11 +50,11 @@ func TestSplitGivesUp(t *testing.T) {
 	const start = "INVITE sip:x.test SIP/2.0\r\n"
 	for data, want := range map[string]error{
 		"\x16\x03\x01":        alg.ErrOpaque,
-		"\xff":                errStartLine,
-		"POST / HTTP/1.1\r\n": errStartLine,
-		"POST / HTTP/1.1\r\nContent-Length: 99\r\n\r\n" + start: errStartLine,
-		start + "l: 1\r\nl: 2\r\n\r\n":                          errLength,
-		start + "l: -1\r\n\r\n":                                 errLength,
+		"\xff":                siplex.ErrStartLine,
+		"POST / HTTP/1.1\r\n": siplex.ErrStartLine,
+		"POST / HTTP/1.1\r\nContent-Length: 99\r\n\r\n" + start: siplex.ErrStartLine,
+		start + "l: 1\r\nl: 2\r\n\r\n":                          siplex.ErrLength,
+		start + "l: -1\r\n\r\n":                                 siplex.ErrLength,
 		start + "l: 9999999999\r\n\r\n":                         errLongMessage,
 		start + "l: 65536\r\n\r\n":                              errLongMessage,
 		start + strings.Repeat("x", maxHead):                    errLongHead,
@@ -91,15 +92,15 @@ func TestMalformedOpensNothing(t *testing.T) {
 		msg  string
 		want error
 	}{
-		{"POST / HTTP/1.1\r\n\r\n" + good, errStartLine},
-		{"SIP/2.0 99 Low\r\n\r\n", errStartLine},
-		{good[:len(good)-1], errShortBody},
-		{good[:100], errUnfinished},
+		{"POST / HTTP/1.1\r\n\r\n" + good, siplex.ErrStartLine},
+		{"SIP/2.0 99 Low\r\n\r\n", siplex.ErrStartLine},
+		{good[:len(good)-1], siplex.ErrShortBody},
+		{good[:100], siplex.ErrUnfinished},
 		{strings.Replace(good, "1 INVITE", "1 BYE", 1), errCSeq},
 		{strings.Replace(good, "1 INVITE", "INVITE", 1), errCSeq},
 		{strings.Replace(good, "Call-ID", "X", 1), errMissing},
 		{invite(sdp, "t: <sip:x.test>"), errMissing},
-		{invite(sdp, "no colon"), errHeaderLine},
+		{invite(sdp, "no colon"), siplex.ErrHeaderLine},
 		{invite(sdp, "Via: SIP/2.0 x.test"), errVia},
 		{invite(sdp, "Via: SIP/2.0/UDP x.test;a=\"b"), errVia},
 		{invite(sdp, "Route: <sip:x.test"), errAddress},

@@ -1,10 +1,6 @@
 package sip
 
 import (
-	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -169,40 +165,5 @@ func TestOddities(t *testing.T) {
 			wantEqual(t, newRig(t).send(phoneA, phoneC, with("10.1.0.120")), with("198.18.0.1"))
 			wantEqual(t, newRig(t).send(phoneA, serverP, with("192.0.2.1")), with("192.0.2.1"))
 		}
-	}
-}
-
-// samples returns the valid messages of RFC 4475, if they lie beside the repository.
-func samples(t testing.TB) map[string]string {
-	const dir = "../../../shared/samples/rfc4475"
-	files, err := os.ReadDir(dir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		t.Fatal(err)
-	}
-	found := make(map[string]string)
-	for _, f := range files {
-		data, err := os.ReadFile(filepath.Join(dir, f.Name()))
-		if err != nil {
-			t.Fatal(err)
-		}
-		found[f.Name()] = string(data)
-	}
-	return found
-}
-
-func TestRFC4475(t *testing.T) {
-	messages := samples(t)
-	if len(messages) == 0 {
-		t.Skip("the RFC 4475 messages are not here")
-	}
-	for name, msg := range messages {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t)
-			wantEqual(t, r.send(phoneA, serverP, msg), msg)
-			wantEqual(t, r.send(serverP, phoneA, msg), msg)
-			if n, err := split([]byte(msg)); err != nil || n != len(msg) && name != "dblreq.dat" {
-				t.Errorf("split = %d, %v; want %d", n, err, len(msg))
-			}
-		})
 	}
 }

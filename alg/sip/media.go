@@ -5,6 +5,7 @@ import (
 	"strconv"
 
 	"customeredge/alg"
+	"customeredge/internal/siplex"
 )
 
 // A media record holds the pinholes of one session description. It lasts
@@ -33,7 +34,7 @@ func (p *pass) sockets() (d digest) {
 	m := &p.msg
 	add := func(spans ...span) {
 		for _, s := range spans {
-			d = d*31 + p.digest(s.in(m.text))
+			d = d*31 + p.digest(s.In(m.text))
 		}
 	}
 	for i := range m.streams {
@@ -93,19 +94,19 @@ func (p *pass) translateBody() {
 	for _, session := range m.sessions {
 		shared := ""
 		for i := range m.streams {
-			if st := &m.streams[i]; st.host == session && !session.empty() {
+			if st := &m.streams[i]; st.host == session && !session.Empty() {
 				shared = p.translateStream(st, shared)
 			}
 		}
 		if shared == "" {
 			f := hostOnly(kindBody, session)
 			p.translateSocket(&f)
-		} else if shared != session.in(m.text) {
+		} else if shared != session.In(m.text) {
 			p.replace(session, shared)
 		}
 	}
 	for i := range m.streams {
-		if st := &m.streams[i]; st.ownHost || st.host.empty() {
+		if st := &m.streams[i]; st.ownHost || st.host.Empty() {
 			p.translateStream(st, "")
 		}
 	}
@@ -124,11 +125,11 @@ func (p *pass) translateSocket(f *field) {
 func (p *pass) translateStream(st *stream, shared string) string {
 	text := p.msg.text
 	f := p.msg.socket(st.host, st.port, st.proto)
-	if f.inert || st.host.empty() || !p.negotiates() {
+	if f.inert || st.host.Empty() || !p.negotiates() {
 		if f = hostOnly(kindBody, st.host); st.ownHost {
 			p.translateSocket(&f)
 		}
-		if rtcp := hostOnly(kindBody, st.rtcpHost); !rtcp.host.empty() {
+		if rtcp := hostOnly(kindBody, st.rtcpHost); !rtcp.host.Empty() {
 			p.translateSocket(&rtcp)
 		}
 		return shared
@@ -147,7 +148,7 @@ func (p *pass) translateStream(st *stream, shared string) string {
 	}
 	p.write(&f, f.own(out), false)
 
-	if !st.rtcpPort.empty() {
+	if !st.rtcpPort.Empty() {
 		p.translateRTCP(st, out)
 	} else if use.Pair {
 		p.followRTP(st, &f, use, out)
@@ -161,14 +162,14 @@ func (st *stream) wantsNextPort(text string) bool {
 	if !st.rtp || st.muxOnly {
 		return false
 	}
-	rtp, _ := number(st.port.in(text))
-	rtcp, stated := number(st.rtcpPort.in(text))
+	rtp, _ := siplex.Number(st.port.In(text))
+	rtcp, stated := siplex.Number(st.rtcpPort.In(text))
 	return !stated || rtcp == rtp+1
 }
 
 // translateRTCP edits an a=rtcp line, given how its stream now reads.
 func (p *pass) translateRTCP(st *stream, rtp spelling) {
-	if !st.rtcpHost.empty() {
+	if !st.rtcpHost.Empty() {
 		f := p.msg.socket(st.rtcpHost, st.rtcpPort, st.proto)
 		p.translateSocket(&f)
 		return
@@ -181,7 +182,7 @@ func (p *pass) translateRTCP(st *stream, rtp spelling) {
 	f.keepHost = true
 	p.write(&f, f.own(out), false)
 	if out.host != rtp.host {
-		p.insert(st.rtcpPort.end, " IN IP4 "+out.host)
+		p.insert(st.rtcpPort.End, " IN IP4 "+out.host)
 	}
 }
 
@@ -191,7 +192,7 @@ func (p *pass) followRTP(st *stream, f *field, use alg.Use, rtp spelling) {
 	first, ok := p.encode(f.target, use)
 	use.Pair = false
 	next, nextOK := p.encode(alg.Target{Endpoint: f.target.Endpoint, Port: f.target.Port + 1}, use)
-	if port, _ := parsePort(rtp.port); !ok || !nextOK || port != first.Port {
+	if port, _ := siplex.Port(rtp.port); !ok || !nextOK || port != first.Port {
 		return // waiting, or restored to the receiver's own idea of the pair
 	}
 	moved := next.IP != first.IP || next.Name != first.Name

@@ -1,9 +1,8 @@
 package sip
 
 import (
-	"strings"
-
 	"customeredge/alg"
+	"customeredge/internal/siplex"
 )
 
 // discardPort is what SDP writes where a port is required but nothing listens.
@@ -26,34 +25,37 @@ type stream struct {
 }
 
 // parseSDP reads the lines that hold addresses and skips all others.
-func (m *message) parseSDP(rest span) error {
+func (m *message) parseSDP(body span) error {
 	var session span
 	var st *stream
 	newline := "\r\n"
-	for !rest.empty() {
-		var l span
-		l, rest.start = line(m.text, rest)
-		if l.end-l.start < 2 || m.text[l.start+1] != '=' {
-			continue
-		}
-		if rest.start > l.end && m.text[l.end] == '\n' {
+	lines := siplex.ParseSDP(m.text, body)
+	for l, ok := lines.Next(); ok; l, ok = lines.Next() {
+		if l.BareLF {
 			newline = "\n"
 		}
-		s := scan(m.text, span{l.start + 2, l.end})
-		switch m.text[l.start] {
+		switch l.Type {
 		case 'o':
-			m.parseOrigin(s)
+			if origin := l.Origin(); origin.IPv4 {
+				m.body = append(m.body, hostOnly(kindBody, origin.Host))
+			}
 		case 'm':
-			m.streams = append(m.streams, stream{host: session, connectionAt: l.end, newline: newline})
-			if st = &m.streams[len(m.streams)-1]; !st.parseMedia(s) {
+			media, ok := l.Media()
+			if !ok {
 				return errSDP
 			}
+			m.streams = append(m.streams, stream{
+				port: media.Port, host: session, proto: protoOf(media.Profile), rtp: media.Profile.RTP() && !media.Profile.TCP(),
+				connectionAt: l.End, newline: newline,
+			})
+			st = &m.streams[len(m.streams)-1]
 		case 'i':
 			if st != nil && st.end == st.connectionAt {
-				st.connectionAt = l.end
+				st.connectionAt = l.End
 			}
 		case 'c':
-			host, ok := parseConnection(&s)
+			c, ok := l.Connection()
+			host := ipv4Host(c)
 			switch {
 			case !ok:
 				return errSDP
@@ -66,10 +68,10 @@ func (m *message) parseSDP(rest span) error {
 				st.host, st.ownHost = host, true
 			}
 		case 'a':
-			m.parseAttribute(st, s)
+			m.parseAttribute(st, &l)
 		}
 		if st != nil {
-			st.end = l.end
+			st.end = l.End
 		}
 		if len(m.streams) > maxStreams || len(m.body)+len(m.sessions) > maxBodyFields {
 			return errLargeSDP
@@ -78,100 +80,45 @@ func (m *message) parseSDP(rest span) error {
 	return nil
 }
 
-// parseOrigin takes the last word, since some user names have spaces in them.
-func (m *message) parseOrigin(s scanner) {
-	var family, host span
-	for !s.done() {
-		family, host = host, s.word()
+// ipv4Host is empty for other families.
+func ipv4Host(c siplex.Connection) span {
+	if !c.IPv4 {
+		return span{}
 	}
-	if equalFold(family.in(m.text), "IP4") {
-		m.body = append(m.body, hostOnly(kindBody, host))
-	}
+	return c.Host
 }
 
-// parseConnection reads "IN IP4 host". The span is empty for other families.
-func parseConnection(s *scanner) (host span, ok bool) {
-	network, family, host := s.word(), s.word(), s.word()
-	if !equalFold(network.in(s.text), "IN") || !equalFold(family.in(s.text), "IP4") {
-		return span{}, !host.empty()
+func protoOf(p siplex.Profile) alg.Proto {
+	if p.TCP() {
+		return alg.TCP
 	}
-	return host, !host.empty()
-}
-
-func (st *stream) parseMedia(s scanner) bool {
-	s.word()
-	s.skipSpace()
-	st.port = s.while(isDigit)
-	if s.peek() == '/' {
-		s.word()
-	}
-	if _, ok := parsePort(st.port.in(s.text)); !ok || !isSpace(s.peek()) {
-		return false
-	}
-	proto := s.word().in(s.text)
-	st.proto = alg.UDP
-	if hasPrefixFold(proto, "TCP") {
-		st.proto = alg.TCP
-	}
-	st.rtp = st.proto == alg.UDP && strings.Contains(strings.ToUpper(proto), "RTP/")
-	return proto != ""
+	return alg.UDP
 }
 
 // parseAttribute skips a malformed attribute, as its receiver will.
-func (m *message) parseAttribute(st *stream, s scanner) {
-	name := s.token()
-	s.accept(':')
-	switch {
-	case equalFold(name, "candidate"):
-		m.parseCandidate(s)
-	case equalFold(name, "remote-candidates"):
-		for !s.done() && len(m.body) <= maxBodyFields {
-			s.word()
-			host, port := s.word(), s.word()
-			m.addSocket(host, port, alg.UDP, true)
+func (m *message) parseAttribute(st *stream, l *siplex.Line) {
+	switch name := l.Attribute(); {
+	case name == siplex.AttrCandidate:
+		c := l.Candidate()
+		m.addSocket(c.HostPort, protoOf(c.Transport), false)
+		m.addSocket(c.Related, protoOf(c.Transport), true)
+	case name == siplex.AttrRemoteCandidates:
+		for !l.Done() && len(m.body) <= maxBodyFields {
+			m.addSocket(l.RemoteCandidate(), alg.UDP, true)
 		}
 	case st == nil:
-	case equalFold(name, "rtcp-mux-only"):
+	case name == siplex.AttrRTCPMuxOnly:
 		st.muxOnly = true
-	case equalFold(name, "rtcp"):
-		port := s.word()
-		if _, ok := parsePort(port.in(m.text)); !ok {
-			return
-		}
-		if s.done() {
-			st.rtcpPort, st.rtcpHost = port, span{}
-		} else if host, _ := parseConnection(&s); !host.empty() {
-			st.rtcpPort, st.rtcpHost = port, host
+	case name == siplex.AttrRTCP:
+		if port, c, ok := l.RTCP(); ok && (c.IPv4 || c.Host.Empty()) {
+			st.rtcpPort, st.rtcpHost = port, c.Host
 		}
 	}
 }
 
-func (m *message) parseCandidate(s scanner) {
-	s.word() // foundation
-	s.word() // component
-	proto := alg.UDP
-	if hasPrefixFold(s.word().in(m.text), "TCP") {
-		proto = alg.TCP
-	}
-	s.word() // priority
-	host, port := s.word(), s.word()
-	m.addSocket(host, port, proto, false)
-
-	host, port = span{}, span{}
-	for !s.done() {
-		switch name, value := s.word().in(m.text), s.word(); {
-		case equalFold(name, "raddr"):
-			host = value
-		case equalFold(name, "rport"):
-			port = value
-		}
-	}
-	m.addSocket(host, port, proto, true)
-}
-
-func (m *message) addSocket(host, port span, proto alg.Proto, inert bool) {
-	if !host.empty() {
-		f := m.socket(host, port, proto)
+func (m *message) addSocket(h siplex.HostPort, proto alg.Proto, inert bool) {
+	if !h.Host.Empty() {
+		f := m.socket(h.Host, h.Port, proto)
 		f.inert = f.inert || inert
 		m.body = append(m.body, f)
 	}
@@ -180,7 +127,7 @@ func (m *message) addSocket(host, port span, proto alg.Proto, inert bool) {
 // socket returns the field for a host and port in SDP. A port that means
 // "nowhere" stays as it is.
 func (m *message) socket(host, port span, proto alg.Proto) field {
-	if n, ok := parsePort(port.in(m.text)); !ok || n == 0 || n == discardPort {
+	if n, ok := siplex.Port(port.In(m.text)); !ok || n == 0 || n == discardPort {
 		return hostOnly(kindBody, host)
 	}
 	return field{kind: kindBody, host: host, port: port, proto: proto}

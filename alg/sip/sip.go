@@ -3,10 +3,10 @@
 // A message goes through four stages, and nothing is opened before the first
 // has succeeded:
 //
-//	parse      find every address field (message.go, header.go, via.go, body.go, sdp.go)
+//	parse      make a field of each address that siplex finds (message.go, header.go, via.go, body.go, sdp.go)
 //	look up    find the leg and transaction that it belongs to (leg.go)
 //	translate  restore or encode each address (translate.go, media.go, memory.go, splice.go)
-//	advance    move dialogs and registrations on (dialog.go, register.go, meter.go)
+//	advance    move dialogs and registrations on (dialog.go, register.go, call.go)
 //
 // The first three may run many times on one message. The last runs only when
 // the message is about to pass, and does no harm on a retransmission.
@@ -42,7 +42,6 @@ const (
 	maxFields     = 256      // addresses in headers
 	maxBodyFields = 256      // addresses in SDP
 	maxStreams    = 32
-	maxNesting    = 4 // of multipart bodies
 )
 
 // Limits on state. A new leg or binding past its limit is refused; otherwise
@@ -120,7 +119,7 @@ func (h handler) Edit(from alg.Side, data []byte) ([]alg.Edit, error) {
 		}
 		return nil, p.err
 	}
-	p.meter()
+	p.markCall()
 	p.advance()
 	return p.finish(), nil
 }

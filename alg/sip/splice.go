@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"customeredge/alg"
+	"customeredge/internal/siplex"
 )
 
 // write edits f to read as out.
@@ -15,7 +16,7 @@ func (p *pass) write(f *field, out spelling, bare bool) {
 	// take the white space after a URI for part of its port.
 	bracket := f.form == formBare && (out.token != "" || f.spaced && in.port == "" && out.port != "")
 	if bracket {
-		p.insert(f.uri.start, "<")
+		p.insert(f.uri.Start, "<")
 	}
 	if out.host != in.host {
 		p.replace(f.host, out.host)
@@ -27,7 +28,7 @@ func (p *pass) write(f *field, out spelling, bare bool) {
 	case out.port != "":
 		p.replace(f.port, out.port)
 	case f.colon != 0:
-		p.replace(span{f.colon, f.port.end}, "")
+		p.replace(span{Start: f.colon, End: f.port.End}, "")
 	}
 	switch {
 	case out.token == in.token:
@@ -39,34 +40,28 @@ func (p *pass) write(f *field, out spelling, bare bool) {
 		p.replace(f.tokenParam, "")
 	}
 	if bare && out.token == "" && out != in && p.bracketsAreOurs(f) {
-		p.replace(span{f.uri.start - 1, f.uri.start}, "")
-		p.replace(span{f.uri.end, f.uri.end + 1}, "")
+		p.replace(span{Start: f.uri.Start - 1, End: f.uri.Start}, "")
+		p.replace(span{Start: f.uri.End, End: f.uri.End + 1}, "")
 	}
 	if bracket {
-		p.insert(f.uri.end, ">")
+		p.insert(f.uri.End, ">")
 	}
 }
 
 // bracketsAreOurs reports whether f's URI can do without its angle brackets:
 // it has no display name, and no parameter but our token.
 func (p *pass) bracketsAreOurs(f *field) bool {
-	if f.form != formBracketed || f.hasParams || f.token.empty() != f.tokenParam.empty() {
+	if f.form != formBracketed || f.named || f.hasParams || f.token.Empty() != f.tokenParam.Empty() {
 		return false
 	}
-	if s := scan(p.msg.text, span{f.uri.start, f.tokenAt}); s.atom().end != f.tokenAt {
-		return false
-	}
-	before := f.uri.start - 2
-	for isSpace(p.msg.text[before]) {
-		before--
-	}
-	return p.msg.text[before] == ':' || p.msg.text[before] == ','
+	bare := siplex.Scan(p.msg.text, span{Start: f.uri.Start, End: f.tokenAt})
+	return bare.Atom().End == f.tokenAt
 }
 
-func (p *pass) insert(at int, text string) { p.replace(span{at, at}, text) }
+func (p *pass) insert(at int, text string) { p.replace(span{Start: at, End: at}, text) }
 
 func (p *pass) replace(s span, text string) {
-	p.edits = append(p.edits, alg.Edit{Start: s.start, End: s.end, Text: text})
+	p.edits = append(p.edits, alg.Edit{Start: s.Start, End: s.End, Text: text})
 }
 
 // finish corrects the lengths and returns the edits in order.
@@ -77,11 +72,11 @@ func (p *pass) finish() []alg.Edit {
 	for _, l := range p.msg.lengths {
 		var growth int64
 		for _, e := range p.edits {
-			if e.Start >= l.body.start && e.End <= l.body.end {
+			if e.Start >= l.body.Start && e.End <= l.body.End {
 				growth += int64(len(e.Text) - (e.End - e.Start))
 			}
 		}
-		if n, _ := number(l.digits.in(p.msg.text)); growth != 0 && n+growth >= 0 {
+		if n, _ := siplex.Number(l.digits.In(p.msg.text)); growth != 0 && n+growth >= 0 {
 			p.replace(l.digits, strconv.FormatInt(n+growth, 10))
 		}
 	}

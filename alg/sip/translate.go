@@ -71,11 +71,11 @@ func (p *pass) translate() {
 			if p.leg.signed {
 				continue
 			}
-			if p.digest(f.tag.in(m.text)) == p.leg.key.tag {
+			if p.digest(f.tag.In(m.text)) == p.leg.key.tag {
 				f.hint += 2 // From and To may differ in nothing else
 			}
 		}
-		if f.kind == kindReceived && f.top && !m.isRequest() && f.host.in(m.text) == sentBy &&
+		if f.kind == kindReceived && f.top && !m.isRequest() && f.host.In(m.text) == sentBy &&
 			p.recall(f, f.spelling(m.text)) == nil {
 			continue // the party knows how it looks from outside, and is right
 		}
@@ -138,8 +138,8 @@ func (p *pass) decode(f *field, purpose alg.Purpose) {
 			f.target, f.known, f.proto, use = t, true, alg.TCP, tcp
 		}
 	}
-	if !token.empty() {
-		a.Token = token.in(p.msg.text)
+	if !token.Empty() {
+		a.Token = token.In(p.msg.text)
 		if t, ok := p.flow.Decode(p.from, a, use); ok && (!f.known || t != f.target) {
 			f.target, f.known, f.token = t, true, token
 		}
@@ -208,7 +208,7 @@ func (p *pass) encode(t alg.Target, use alg.Use) (alg.Addr, bool) {
 // spell writes a for f, keeping f's text for each part that means the same.
 func (p *pass) spell(f *field, a alg.Addr) spelling {
 	was, _ := f.addr(p.msg.text)
-	out := spelling{f.host.in(p.msg.text), f.port.in(p.msg.text), a.Token}
+	out := spelling{f.host.In(p.msg.text), f.port.In(p.msg.text), a.Token}
 	if !f.keepHost && (a.IP != was.IP || a.Name != was.Name) {
 		out.host = hostText(a)
 	}

@@ -1,65 +1,47 @@
 package sip
 
-func (m *message) parseVias(s scanner) error {
+import "customeredge/internal/siplex"
+
+func (m *message) parseVias(s *siplex.Scanner) error {
 	for len(m.fields) <= maxFields {
-		if !m.parseVia(&s) {
+		if !m.parseVia(s) {
 			return errVia
 		}
-		if s.done() {
+		if !s.Accept(',') {
 			break
-		}
-		if !s.accept(',') {
-			return errVia
 		}
 	}
 	return nil
 }
 
-func (m *message) parseVia(s *scanner) bool {
-	if s.token() == "" || !s.accept('/') || s.token() == "" || !s.accept('/') {
-		return false
-	}
+func (m *message) parseVia(s *siplex.Scanner) bool {
 	f := field{kind: kindVia, top: m.vias == 0}
-	f.setTransport(s.token(), false)
-	s.skipSpace()
-	if !f.parseHostPort(s) {
+	hop, ok := s.Hop(func(p siplex.Param) { f.setToken(p) })
+	if !ok {
 		return false
 	}
-	var branch, maddr, received, rport span
-	for p, ok := s.param(); ok; p, ok = s.param() {
-		switch {
-		case f.setToken(p):
-		case p.is("branch"):
-			branch = p.value
-		case p.is("maddr"):
-			maddr = p.value
-		case p.is("received"):
-			received = p.value
-		case p.is("rport"):
-			if _, ok := parsePort(p.value.in(m.text)); ok {
-				rport = p.value
-			}
-		}
-	}
+	f.setTransport(hop.Transport, false)
+	f.setHostPort(hop.HostPort)
+	branch := hop.Branch.In(m.text)
 	if f.top {
-		m.branch = branch.in(m.text)
+		m.branch = branch
 	}
-	f.hint = m.digest(branch.in(m.text)) - hopStep*digest(m.vias)
+	f.hint = m.digest(branch) - hopStep*digest(m.vias)
 	m.vias++
-	m.add(f, maddr)
+	m.add(&f, hop.Maddr)
 
-	if received.empty() && rport.empty() {
+	if hop.Received.Empty() && hop.RPort.Empty() {
 		return true
 	}
 	// Whichever of the two is missing, the sent-by stands in for it.
 	seen := field{
 		kind: kindReceived, top: f.top, hint: f.hint, proto: f.proto, defaultPort: f.defaultPort,
-		host: received, port: rport, inert: true,
+		host: hop.Received, port: hop.RPort, inert: true,
 	}
-	if received.empty() {
+	if hop.Received.Empty() {
 		seen.host, seen.keepHost = f.host, true
 	}
-	if rport.empty() {
+	if hop.RPort.Empty() {
 		seen.port, seen.keepPort = f.port, true
 	}
 	m.fields = append(m.fields, seen)

@@ -28,7 +28,7 @@ func TestLayers(t *testing.T) {
 	allowed := map[string][]string{
 		"nat":      nil,
 		"dnsproxy": {"internal/linux/mmsg", "internal/linux/sockopt"},
-		"voice":    {"voice/internal/capture", "voice/internal/sip"},
+		"voice":    {"internal/siplex", "voice/internal/capture", "voice/internal/sip"},
 		"alg":      {"nat"},
 		"cetp":     {"cetp/internal/multipath", "internal/due", "internal/linux/sockopt", "nat"},
 	}
@@ -39,6 +39,8 @@ func TestLayers(t *testing.T) {
 	for _, file := range algs {
 		allowed["alg/"+filepath.Base(filepath.Dir(file))] = []string{"alg"}
 	}
+	allowed["alg/sip"] = []string{"alg", "internal/siplex"}
+	allowed["internal/siplex"] = nil
 	for dir, may := range allowed {
 		for _, path := range imports(t, dir) {
 			if ours, ok := strings.CutPrefix(path, module+"/"); ok && !slices.Contains(may, ours) {

@@ -3,8 +3,9 @@ package sip
 import (
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
+
+	"customeredge/internal/siplex"
 )
 
 // What an SDP has beyond these is ignored.
@@ -12,7 +13,12 @@ const (
 	maxMedia      = 16
 	maxFormats    = 64
 	maxCandidates = 16
-	maxNesting    = 3 // of multipart bodies
+)
+
+// What the fields of an RTP format can hold.
+const (
+	maxPayloadType = 127
+	maxClockRate   = 1<<24 - 1
 )
 
 // A Media is an "m=" section whose port is not zero.
@@ -36,50 +42,48 @@ type Format struct {
 
 // Media returns the sections of the message's SDP, and whether there is one.
 func (m *Message) Media() ([]Media, bool) {
-	text := findSDP(m.contentType, m.body, maxNesting)
+	text := findSDP(m.contentType, m.body, siplex.MaxNesting)
 	var all []Media
-	var session section
+	var session, media section
 	current := &session
 	finish := func() {
 		if current.port != 0 && len(all) < maxMedia {
 			all = append(all, current.media())
 		}
 	}
-	for line := range strings.Lines(text) {
-		kind, value, _ := strings.Cut(strings.TrimSpace(line), "=")
-		switch kind {
-		case "m":
+	lines := siplex.ParseSDP(text, siplex.Whole(text))
+	for l, ok := lines.Next(); ok; l, ok = lines.Next() {
+		switch l.Type {
+		case 'm':
 			finish()
-			current = &section{host: session.host, Media: Media{Direction: session.Direction}}
-			current.describe(value)
-		case "c":
-			current.host = parseConnection(value)
-		case "a":
-			current.attribute(value)
+			media = section{host: session.host, Media: Media{Direction: session.Direction}}
+			current = &media
+			current.describe(text, &l)
+		case 'c':
+			if c, ok := l.Connection(); ok && !current.ownHost {
+				current.host = c.Addr(text)
+				current.ownHost = current == &media // a further one is of another layer
+			}
+		case 'a':
+			current.attribute(text, &l)
 		}
 	}
 	finish()
 	return all, text != ""
 }
 
+// findSDP returns the first SDP in a body. It takes one that lacks its Content-Type too.
 func findSDP(contentType, body string, depth int) string {
-	kind := strings.ToLower(beforeParams(contentType))
-	if kind == "application/sdp" || kind == "" && strings.HasPrefix(body, "v=0") {
+	t := siplex.ParseMediaType(contentType)
+	if t.SDP || contentType == "" && strings.HasPrefix(body, "v=0") {
 		return body
 	}
-	boundary, _ := param(contentType, "boundary")
-	if !strings.HasPrefix(kind, "multipart/") || boundary == "" || depth == 0 {
+	if t.Boundary == "" || depth == 0 {
 		return ""
 	}
-	for part := range strings.SplitSeq(body, "--"+boundary) {
-		_, part = cutLine(part)
-		var partType string
-		content := headers(part, func(name, value string) {
-			if is(name, "Content-Type") {
-				partType = value
-			}
-		})
-		if text := findSDP(partType, content, depth-1); text != "" {
+	parts := siplex.ParseParts(body, siplex.Whole(body), t.Boundary)
+	for part, ok := parts.Next(); ok; part, ok = parts.Next() {
+		if text := findSDP(part.Type, part.Rest.In(body), depth-1); text != "" {
 			return text
 		}
 	}
@@ -91,52 +95,62 @@ type section struct {
 	Media
 	host, rtcpHost netip.Addr
 	port, rtcpPort uint16
-	muxed          bool
+	ownHost, muxed bool
 }
 
-func (s *section) describe(value string) {
-	s.Kind, value = cutWord(value)
-	port, value := cutWord(value)
-	s.port = parsePort(cutAny(port, "/"))
-	profile, value := cutWord(value)
-	s.Encrypted = strings.Contains(profile, "SAVP")
-	for word := range strings.FieldsSeq(value) {
-		if n, err := strconv.ParseUint(word, 10, 7); err == nil && len(s.Formats) < maxFormats {
+func (s *section) describe(text string, l *siplex.Line) {
+	m, ok := l.Media()
+	if !ok {
+		return
+	}
+	s.Kind, s.Encrypted = m.Kind, m.Profile.SRTP()
+	s.port, _ = siplex.Port(m.Port.In(text))
+	for !l.Done() && len(s.Formats) < maxFormats {
+		if n, ok := siplex.Number(l.Word().In(text)); ok && n <= maxPayloadType {
 			s.Formats = append(s.Formats, Format{PayloadType: uint8(n)})
 		}
 	}
 }
 
-func (s *section) attribute(text string) {
-	name, value, _ := strings.Cut(text, ":")
-	first, rest := cutWord(strings.TrimSpace(value))
-	switch name {
-	case "sendrecv":
+func (s *section) attribute(text string, l *siplex.Line) {
+	switch l.Attribute() {
+	case siplex.AttrSendRecv:
 		s.Direction = ""
-	case "sendonly", "recvonly", "inactive":
-		s.Direction = name
-	case "rtcp-mux":
+	case siplex.AttrSendOnly:
+		s.Direction = "sendonly"
+	case siplex.AttrRecvOnly:
+		s.Direction = "recvonly"
+	case siplex.AttrInactive:
+		s.Direction = "inactive"
+	case siplex.AttrRTCPMux:
 		s.muxed = true
-	case "rtcp":
-		s.rtcpPort, s.rtcpHost = parsePort(first), parseConnection(rest)
-	case "rtpmap":
-		n, err := strconv.Atoi(first)
-		if i := slices.IndexFunc(s.Formats, func(f Format) bool { return int(f.PayloadType) == n }); i >= 0 && err == nil {
-			codec, rest, _ := strings.Cut(rest, "/")
-			rate, _ := strconv.ParseUint(cutAny(rest, "/"), 10, 24)
-			s.Formats[i].Name, s.Formats[i].ClockRate = codec, int(rate)
+	case siplex.AttrRTCP:
+		if port, c, ok := l.RTCP(); ok {
+			s.rtcpPort, _ = siplex.Port(port.In(text))
+			s.rtcpHost = c.Addr(text)
 		}
-	case "candidate":
-		if f := strings.Fields(rest); len(f) >= 5 && len(s.Addresses) < maxCandidates {
-			host, _ := netip.ParseAddr(f[3])
-			s.add(host, parsePort(f[4]))
+	case siplex.AttrRTPMap:
+		s.name(l)
+	case siplex.AttrCandidate:
+		if c := l.Candidate(); len(s.Addresses) < maxCandidates {
+			port, _ := siplex.Port(c.Port.In(text))
+			s.add(siplex.IP(c.Host.In(text)), port)
 		}
+	}
+}
+
+// name takes an rtpmap, if it is of a format that the section lists.
+func (s *section) name(l *siplex.Line) {
+	payloadType, codec, rate, ok := l.RTPMap()
+	i := slices.IndexFunc(s.Formats, func(f Format) bool { return int64(f.PayloadType) == payloadType })
+	if ok && i >= 0 {
+		s.Formats[i].Name, s.Formats[i].ClockRate = codec, int(min(rate, maxClockRate))
 	}
 }
 
 func (s *section) add(host netip.Addr, port uint16) {
 	if host.IsValid() && !host.IsUnspecified() && port != 0 {
-		s.Addresses = append(s.Addresses, netip.AddrPortFrom(host.WithZone(""), port))
+		s.Addresses = append(s.Addresses, netip.AddrPortFrom(host, port))
 	}
 }
 
@@ -153,20 +167,4 @@ func (s *section) media() Media {
 	}
 	s.add(s.rtcpHost, s.rtcpPort)
 	return s.Media
-}
-
-// parseConnection reads "IN IP4 192.0.2.1".
-func parseConnection(value string) netip.Addr {
-	_, value = cutWord(value)
-	_, value = cutWord(value)
-	host, _ := netip.ParseAddr(strings.Trim(cutAny(value, "/"), "[]"))
-	return host
-}
-
-func parsePort(text string) uint16 {
-	n, err := strconv.ParseUint(text, 10, 16)
-	if err != nil {
-		return 0
-	}
-	return uint16(n)
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
+
+	"customeredge/internal/siplex"
 )
 
 func crlf(text string) string { return strings.ReplaceAll(text, "\n", "\r\n") }
@@ -44,7 +46,7 @@ func TestParse(t *testing.T) {
 	}
 	for _, text := range []string{awkward, crlf(awkward)} {
 		m, ok := Parse(text)
-		if diff := cmp.Diff(want, m, cmpopts.IgnoreUnexported(m)); diff != "" || !ok || !Likely([]byte(text)) {
+		if diff := cmp.Diff(want, m, cmpopts.IgnoreUnexported(m)); diff != "" || !ok || !siplex.Starts([]byte(text)) {
 			t.Errorf("ok is %v: %s", ok, diff)
 		}
 		got := fmt.Sprintln(m.body, m.Cause(), m.From.Bare(), m.From.User(), m.ReferTo.Bare(), m.ReferTo.User(), m.ReferTo.Replaces())
@@ -207,4 +209,46 @@ func FuzzStream(f *testing.F) {
 			})
 		}
 	})
+}
+
+func TestStreamFindsEachSpellingOfAStartLine(t *testing.T) {
+	const rest = "\r\nVia: sip/2.0/tcp a.test\r\nCall-ID: x\r\nCSeq: 1 BYE\r\nContent-Length: 2\r\n\r\nhi"
+	for _, message := range []string{
+		"BYE sip:a sip/2.0" + rest,
+		"sip/2.0 200 OK" + rest,
+		"BYE \t sip:a\tSIP/2.0 " + rest,
+		strings.ReplaceAll("BYE sip:a SIP/2.0"+rest, "\r", ""),
+	} {
+		var s Stream
+		var got []string
+		segment := []byte("\r\n" + message + message)
+		s.Add(0, segment, func(_ uint32, m []byte) { got = append(got, string(m)) })
+		if !Opens(segment) || !slices.Equal(got, []string{message, message}) {
+			t.Errorf("%q gave %q", message, got)
+		}
+	}
+}
+
+// A capture should show the message that a server has refused.
+func TestMalformedHeadersGiveWhatTheyCan(t *testing.T) {
+	m, ok := Parse(crlf(`INVITE sip:b o b@b.test SIP/2.0
+no colon
+Via: SIP/2.0/UDP 2001:db8::1:5060;branch=first, nonsense
+From: "Kim\" <sip:kim@a.test> junk ;tag=a
+To: "Bob" sip:bob@b.test;tag=b
+Contact: <sip:kim@192.0.2.1
+Content-Length: many
+Call-ID: one two
+CSeq: 1 INVITE
+
+`))
+	want := Message{
+		Method: "INVITE", CallID: "one two", CSeq: 1, Branch: "first", Vias: 2,
+		From:    Address{Name: `Kim\"`, URI: "sip:kim@a.test", Tag: "a"},
+		To:      Address{Name: "Bob", URI: "sip:bob@b.test", Tag: "b"},
+		Contact: Address{URI: "sip:kim@192.0.2.1"},
+	}
+	if diff := cmp.Diff(want, m, cmpopts.IgnoreUnexported(m)); diff != "" || !ok {
+		t.Errorf("ok is %v: %s", ok, diff)
+	}
 }

@@ -3,12 +3,16 @@ package sip
 import (
 	"bytes"
 	"slices"
+
+	"customeredge/internal/siplex"
 )
 
 const (
 	// maxMessage is the longest message that a Stream joins.
 	maxMessage = 64 << 10
 	maxRuns    = 16
+
+	blanks = " \t"
 )
 
 // A Stream finds the messages in one direction of a TCP connection.
@@ -31,12 +35,13 @@ func Opens(segment []byte) bool {
 	if len(segment) == 0 || segment[0] > '~' || segment[0] < ' ' && segment[0] != '\r' && segment[0] != '\n' {
 		return false
 	}
-	for _, start := range [...]string{version, "INVITE sip", "INVITE tel"} {
-		if n := min(len(start), len(segment)); string(segment[:n]) == start[:n] {
+	segment = bytes.TrimLeft(segment, "\r\n")
+	for _, start := range [...]string{siplex.Version, "INVITE sip", "INVITE tel"} {
+		if n := min(len(start), len(segment)); n > 0 && siplex.EqualFold(string(segment[:n]), start[:n]) {
 			return true
 		}
 	}
-	return bytes.Contains(segment, []byte(version))
+	return siplex.IndexVersion(segment) >= 0
 }
 
 // Held returns how many bytes the stream keeps.
@@ -100,49 +105,50 @@ func (s *Stream) keep(r run) {
 // nextMessage looks for a message in data[from:]. An end of zero means that
 // more data is needed, and a negative start that the search goes on from end.
 func nextMessage(data []byte, from int) (start, end int) {
-	at := bytes.Index(data[from:], []byte(version))
+	at := siplex.IndexVersion(data[from:])
 	if at < 0 {
 		return 0, 0
 	}
 	at += from
-	after := at + len(version)
-	if after == len(data) {
-		return 0, 0
-	}
-	switch data[after] {
-	case ' ':
-		start = at
-	case '\r', '\n': // after "METHOD uri "
-		start = max(bytes.LastIndexByte(data[from:max(from, at-1)], ' '), 0) + from
-	default: // a Via
+	after := at + len(siplex.Version)
+	if after < len(data) && data[after] > ' ' { // a Via
 		return -1, after
 	}
-	blank := bytes.Index(data[after:], []byte("\r\n\r\n"))
-	if blank < 0 {
+	headLength := siplex.HeadLength(data[at:])
+	if headLength == 0 {
 		return 0, 0
 	}
-	body := after + blank + len("\r\n\r\n")
+	body := at + headLength
+	restOfLine, headers, _ := bytes.Cut(data[after:body], []byte("\n"))
 	// A status line that another start line follows was a NOTIFY's body.
-	if first, rest, _ := bytes.Cut(data[after:body], []byte("\n")); Likely(rest) || bytes.Contains(first, []byte(version)) {
+	if siplex.Starts(headers) || siplex.IndexVersion(restOfLine) >= 0 {
 		return -1, after
 	}
-	if start != at {
-		// A body need not end its line, so only the CSeq tells where the method starts.
-		var method string
-		headers(string(data[at:body]), func(name, value string) {
-			if is(name, "CSeq") {
-				_, method = cutWord(value)
-			}
-		})
-		start = max(start-len(method), from)
+	start = at
+	if len(bytes.TrimSpace(restOfLine)) == 0 {
+		start = from + requestStart(data[from:at], string(headers))
 	}
 	m, ok := Parse(string(data[start:body]))
-	end = body + max(m.length, 0)
 	switch {
-	case !ok || end-start > maxMessage:
+	case !ok || m.length > maxMessage-(body-start):
 		return -1, after
-	case end > len(data):
+	case body+m.length > len(data):
 		return 0, 0
 	}
-	return start, end
+	return start, body + m.length
+}
+
+// requestStart returns where the method is in data that ends with "METHOD uri ".
+// A body before it need not end its line, so only the CSeq tells.
+func requestStart(data []byte, headers string) int {
+	var method string
+	_, _ = siplex.ParseHead(headers, siplex.Whole(headers), func(h siplex.Header, s siplex.Scanner) error {
+		if h == siplex.CSeq {
+			_, method, _ = s.CSeq()
+		}
+		return nil
+	})
+	data = bytes.TrimRight(data, blanks)
+	data = data[:bytes.LastIndexAny(data, blanks)+1] // without the URI
+	return max(len(bytes.TrimRight(data, blanks))-len(method), 0)
 }

@@ -1,8 +1,8 @@
 package sip
 
-// meter has the gateway record a message that is part of a call, and measure the
-// streams that it describes. That ends with the leases.
-func (p *pass) meter() {
+// markCall has the gateway record a message that is part of a call, and give a meter
+// to each RTP stream that it describes. That ends with the leases.
+func (p *pass) markCall() {
 	if p.inCall() && p.leg.lease.Meter(p.msg.callID) && p.media != nil {
 		p.media.lease.Meter(p.msg.callID)
 	}
