@@ -64,15 +64,6 @@ func isQuery(wire []byte) bool {
 // parseQuery reads a message that passed isQuery. If it returns an error code, the query still
 // holds enough for a reply.
 func parseQuery(wire []byte, from origin) (q query, rcode int) {
-	if q, ok := parseUsual(wire, from); ok {
-		return q, dns.RcodeSuccess
-	}
-	return parseAny(wire, from)
-}
-
-func usableSize(offered uint16) int { return min(max(int(offered), dns.MinMsgSize), maxUDPSize) }
-
-func parseAny(wire []byte, from origin) (q query, rcode int) {
 	word := func(i int) uint16 { return binary.BigEndian.Uint16(wire[2*i:]) }
 	q = query{origin: from, id: word(0), flags: word(1), udpSize: dns.MinMsgSize}
 
@@ -92,7 +83,7 @@ func parseAny(wire []byte, from origin) (q query, rcode int) {
 		if opt, ok := rr.(*dns.OPT); ok {
 			sound = sound && !q.edns && opt.Hdr.Name == "."
 			q.edns, q.dnssecOK, version = true, opt.Do(), opt.Version()
-			q.udpSize = usableSize(opt.UDPSize())
+			q.udpSize = min(max(int(opt.UDPSize()), dns.MinMsgSize), maxUDPSize)
 			if from.public && version == 0 {
 				sound = q.readOptions(opt) && (sound || bare && q.cookie != nil)
 			}

@@ -3,7 +3,7 @@ package dnsproxy
 // A query passes through these stages:
 //
 //	udp.go, tcp.go   read it, into a buffer that is theirs again once respond returns
-//	query.go         parses and checks it, with a short cut in usual.go
+//	query.go         parses and checks it
 //	respond.go       chooses who answers:
 //	  public.go        our zone, for the public, once cookie.go and ratelimit.go let it through
 //	  reserve.go       its names that borrow an address

@@ -105,6 +105,17 @@ func (z *zones) found(q *query, zone string, records []dns.RR, extra ...dns.RR) 
 	return pack(q.name, &dns.Msg{MsgHdr: dns.MsgHdr{Authoritative: true}, Answer: records, Extra: extra})
 }
 
+// foundAddress is found for a name that has at most one address. Most of our answers are one A
+// record, and to pack it with the library would double the work of a query.
+func (z *zones) foundAddress(q *query, zone string, addr netip.Addr) answer {
+	if q.question.Qtype != dns.TypeA || !addr.Is4() {
+		return z.found(q, zone, addressRecords(q.name, addr))
+	}
+	a := addr.As4()
+	record := []byte{0xc0, headerSize, 0, byte(dns.TypeA), 0, dns.ClassINET, 0, 0, 0, recordTTL, 0, 4, a[0], a[1], a[2], a[3]}
+	return answer{flags: flagAA, counts: [3]uint16{1}, records: record, extraAt: len(record)} // it never ages
+}
+
 // negative is NXDOMAIN, or NODATA if rcode is success.
 func (z *zones) negative(q *query, zone string, rcode int) answer {
 	return pack(q.name, &dns.Msg{MsgHdr: dns.MsgHdr{Authoritative: true, Rcode: rcode}, Ns: []dns.RR{z.soa(zone)}})
