@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
+	"os"
 	"testing"
 	"time"
 
@@ -46,7 +47,7 @@ func TestOneHostCannotDrainThePool(t *testing.T) {
 }
 
 func TestPoolIsReusedOldestFirst(t *testing.T) {
-	if testing.Short() {
+	if testing.Short() && os.Getenv("CI") != "true" {
 		t.Skip("a binding is held for a minute")
 	}
 	const hold = time.Minute
