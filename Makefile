@@ -7,12 +7,13 @@ DESTDIR ?=
 ARCHES ?= amd64 arm64 armhf
 DIST ?= bin/dist
 FUZZTIME ?= 10m
+GOTEST ?= go test
 VERSION ?= $(shell scripts/version)
 
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test test-386 bench bench-pool bench-voice bench-scale soak fuzz lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test test-386 bench bench-once bench-pool bench-voice bench-scale soak fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -51,15 +52,15 @@ matrix:
 # and that the race detector cannot see into.
 test:
 	@scripts/install-packages test
-	CGO_ENABLED=1 go test -race $$(go list ./... | grep -v '^customeredge/testenv/')
-	go test -count=1 -timeout=15m ./testenv/...
+	CGO_ENABLED=1 $(GOTEST) -race $$(go list ./... | grep -v '^customeredge/testenv/')
+	$(GOTEST) -count=1 -timeout=15m ./testenv/...
 
 # An amd64 kernel runs 386 programs, which show what a 32-bit int breaks.
 test-386:
 	@scripts/install-packages test
-	GOARCH=386 go test $$(go list ./... | grep -v '^customeredge/testenv/')
+	GOARCH=386 $(GOTEST) $$(go list ./... | grep -v '^customeredge/testenv/')
 	GOARCH=386 go build -o bin/386/ ./cmd/ces
-	CES_BINARY='$(CURDIR)/bin/386/ces' go test -count=1 ./testenv/e2e -run 'Paths|Down$$|OutliveTheDaemon|Routes|TestRule|VXLAN'
+	CES_BINARY='$(CURDIR)/bin/386/ces' $(GOTEST) -count=1 ./testenv/e2e -run 'Paths|Down$$|OutliveTheDaemon|Routes|TestRule|VXLAN'
 
 # For example: make bench BENCH='udp --rounds 21'
 bench:
@@ -67,6 +68,10 @@ bench:
 	@$(MAKE) --no-print-directory build
 	go build -o bin/ golang.zx2c4.com/wireguard
 	bin/testenv bench $(BENCH)
+
+# One turn of each Go benchmark measures nothing, but shows that it still runs.
+bench-once:
+	$(GOTEST) -run '^$$' -bench . -benchtime 1x $$(grep -rl --include='*_test.go' '^func Benchmark' . | xargs dirname | sort -u)
 
 # For example: make bench-pool BENCH='--sizes 3 --rates 5,15 --delay 100ms'
 bench-pool:
