@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"os"
 	"slices"
 
 	"github.com/florianl/go-nfqueue/v2"
@@ -94,8 +95,11 @@ func (q *libraryQueue) onPacket(a nfqueue.Attribute) int {
 }
 
 func (q *libraryQueue) onError(err error) int {
-	// The kernel has refused a verdict on a packet whose interface has since gone down.
-	if errors.Is(err, unix.ENOENT) {
+	// An error number that no system call returned is the kernel's answer to a
+	// verdict, as on a packet whose interface has since gone down.
+	_, isErrno := errors.AsType[unix.Errno](err)
+	_, ofCall := errors.AsType[*os.SyscallError](err)
+	if isErrno && !ofCall {
 		return carryOn
 	}
 	q.stop(err)
