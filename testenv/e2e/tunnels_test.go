@@ -62,7 +62,7 @@ func TestRealmOnVXLAN(t *testing.T) {
 
 func TestUplinkOnVXLAN(t *testing.T) {
 	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
-		topo := withFastPath(topology("hosta", "hostd", "router"), fast)
+		topo := withFastPath(topology("hosta", "hostd", "router", "gwb", "hostb"), fast)
 		topo.Node("gwa").Gateway.Uplinks[0].Interface = "vx0"
 		bed := bedtest.Wire(t, topo)
 		gw, router := bed.Gateway("gwa"), bed.Host("router")
@@ -76,6 +76,10 @@ func TestUplinkOnVXLAN(t *testing.T) {
 		p := publicOut
 		p.seenAs, p.routers, p.linkMTU, p.pathMTU = "192.0.2.2", []string{"10.1.0.1", "192.0.2.1"}, vxlanMTU, vxlanMTU
 		testPath(t, p.on(t, bed), fast)
+
+		// The peer's tunnel is wider than ours, and even its first long packet must arrive.
+		c := siteToSite.on(t, bed).connect(t, "udp")
+		transfer(t, c.callee, c.caller, tunnelMTU-28)
 	})
 }
 

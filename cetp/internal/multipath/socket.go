@@ -147,7 +147,12 @@ func (s *Socket) configure(fd int) error {
 	}
 	_, err := unix.GetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT)
 	s.noSegments.Store(err != nil)
-	return errors.Join(unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_PKTINFO, 1), s.setMark(fd))
+	return errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_PKTINFO, 1),
+		// The peer's uplink may be narrower than ours, and the host inside would never hear of the loss.
+		unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT),
+		s.setMark(fd),
+	)
 }
 
 func (s *Socket) setMark(fd int) error {
