@@ -78,7 +78,7 @@ bench-pool:
 	@scripts/install-packages bench
 	@$(MAKE) --no-print-directory build
 	bin/testenv bench-pool $(BENCH)
-	go test -run '^$$' -bench MixUps -benchtime 1x ./ces/internal/pool
+	go test -run '^$$' -bench MixUps -benchtime 1x ./ces/internal/public/pool
 
 # For example: make bench-scale BENCH='--flows 100000'
 bench-scale:

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/dhcp"
 	"customeredge/ces/internal/engine"
-	"customeredge/ces/internal/leases"
 	"customeredge/ces/internal/portmap"
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/mark"
@@ -42,7 +42,7 @@ func (g *gateway) followLeaseFiles(ctx context.Context) {
 
 // followLeases tells the engine of a realm's DHCP leases until ctx ends.
 func (g *gateway) followLeases(ctx context.Context, r config.Realm) {
-	leases.Watch(ctx, r.Leases, func(all []leases.Lease) {
+	dhcp.Watch(ctx, r.Leases, func(all []dhcp.Lease) {
 		g.turn(func(e *engine.Engine, now time.Time) { e.SetLeases(now, r.Name, all) })
 	}, func(err error) {
 		g.counters.add("leases", "unreadable")

@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"customeredge/ces/internal/stream"
+	"customeredge/ces/internal/algs/stream"
 	"customeredge/nat"
 )
 

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/dhcp"
 	"customeredge/ces/internal/portmap"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
@@ -293,9 +293,9 @@ func (c *chaos) moveHosts() {
 			Link: m.link, Client: m.addr, Proto: nat.UDP, Port: pick[uint16](c, 8000, 40000, 5060), Lifetime: pick(c, 0, time.Hour, time.Hour),
 		})
 	case 2:
-		c.a.SetLeases(c.now, c.a.cfg.Realms[2].Name, []leases.Lease{{Name: name(), Addr: addr("10.2.0.11"), MAC: "02:00:00:00:00:09"}})
+		c.a.SetLeases(c.now, c.a.cfg.Realms[2].Name, []dhcp.Lease{{Name: name(), Addr: addr("10.2.0.11"), MAC: "02:00:00:00:00:09"}})
 	default:
-		var all []leases.Lease
+		var all []dhcp.Lease
 		for range c.r.IntN(4) {
 			all = append(all, leaseOf(name(), pick[byte](c, 50, 51, 120), pick[byte](c, 1, 2, 3)))
 		}

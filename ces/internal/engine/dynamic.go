@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/dhcp"
 	"customeredge/ces/internal/state"
 	"customeredge/dnsproxy"
 	"customeredge/nat"
@@ -29,7 +29,7 @@ type placement struct {
 }
 
 // SetLeases takes all of a realm's current DHCP leases.
-func (e *Engine) SetLeases(now time.Time, realm string, all []leases.Lease) {
+func (e *Engine) SetLeases(now time.Time, realm string, all []dhcp.Lease) {
 	e.now = now
 	pinned := make(map[string]string)
 	for _, c := range e.cfg.Hosts {

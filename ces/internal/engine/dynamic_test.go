@@ -8,17 +8,17 @@ import (
 	"testing"
 	"time"
 
-	"customeredge/ces/internal/leases"
+	"customeredge/ces/internal/dhcp"
 	"customeredge/ces/internal/portmap"
 	"customeredge/dnsproxy"
 	"customeredge/nat"
 )
 
-func leaseOf(name string, address, mac byte) leases.Lease {
-	return leases.Lease{Name: name, Addr: netip.AddrFrom4([4]byte{10, 1, 0, address}), MAC: fmt.Sprintf("02:00:00:00:00:%02d", mac)}
+func leaseOf(name string, address, mac byte) dhcp.Lease {
+	return dhcp.Lease{Name: name, Addr: netip.AddrFrom4([4]byte{10, 1, 0, address}), MAC: fmt.Sprintf("02:00:00:00:00:%02d", mac)}
 }
 
-func (w *world) lease(all ...leases.Lease) {
+func (w *world) lease(all ...dhcp.Lease) {
 	w.a.SetLeases(w.now, "office", all)
 	w.settle()
 }
@@ -142,7 +142,7 @@ func TestRandomComingsAndGoings(t *testing.T) {
 	for range 400 {
 		switch r.IntN(3) {
 		case 0:
-			var all []leases.Lease
+			var all []dhcp.Lease
 			for _, i := range r.Perm(4)[:r.IntN(5)] {
 				all = append(all, leaseOf(names[r.IntN(5)], byte(50+i), byte(r.IntN(3))))
 			}

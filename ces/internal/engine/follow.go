@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"customeredge/alg"
+	"customeredge/ces/internal/algs/stream"
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/stream"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )

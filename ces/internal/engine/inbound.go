@@ -7,7 +7,7 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/policy"
-	"customeredge/ces/internal/pool"
+	"customeredge/ces/internal/public/pool"
 	"customeredge/nat"
 )
 

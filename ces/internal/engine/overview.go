@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"maps"
 
-	"customeredge/ces/internal/pool"
+	"customeredge/ces/internal/public/pool"
 	"customeredge/internal/admin"
 	"customeredge/nat"
 )

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/policy"
-	"customeredge/ces/internal/pool"
+	"customeredge/ces/internal/public/pool"
 	"customeredge/dnsproxy"
 	"customeredge/internal/packet"
 	"customeredge/nat"

@@ -3,7 +3,7 @@ package engine
 import (
 	"slices"
 
-	"customeredge/ces/internal/hello"
+	"customeredge/ces/internal/webfront/hello"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/hello"
+	"customeredge/ces/internal/webfront/hello"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"customeredge/ces/internal/hello"
+	"customeredge/ces/internal/webfront/hello"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 )

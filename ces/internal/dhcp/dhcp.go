@@ -1,5 +1,5 @@
-// Package leases follows a dnsmasq lease file.
-package leases
+// Package dhcp follows a dnsmasq lease file.
+package dhcp
 
 import (
 	"errors"

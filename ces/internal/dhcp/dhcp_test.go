@@ -1,4 +1,4 @@
-package leases
+package dhcp
 
 import (
 	"fmt"

@@ -1,4 +1,4 @@
-package leases
+package dhcp
 
 // dnsmasq empties its file and writes it again, without closing it or taking a
 // lock, so nothing says when it has finished. A line that is there is true, but
