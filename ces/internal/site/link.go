@@ -1,0 +1,143 @@
+package site
+
+import (
+	"net/netip"
+	"slices"
+
+	"customeredge/ces/internal/config"
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// A Link is an interface, and the realm behind it. A change makes a new Link.
+type Link struct {
+	config.Interface
+	Name  string
+	Kind  nat.Kind      // of the endpoints there: Local, Peer or Public
+	Realm *config.Realm // if Local
+	pool  []netip.Addr  // if Public
+}
+
+// ID returns the interface's index.
+func (l *Link) ID() nat.Link { return nat.Link(l.Index) }
+
+// Has reports whether a is the gateway's own address on the link.
+func (l *Link) Has(a netip.Addr) bool { return anyIsAt(l.Addrs, a) }
+
+// Subnet returns the gateway's address and prefix in the subnet that holds a.
+func (l *Link) Subnet(a netip.Addr) (netip.Prefix, bool) {
+	for _, p := range l.Addrs {
+		if p.Contains(a) {
+			return p, true
+		}
+	}
+	return netip.Prefix{}, false
+}
+
+// sameRealm reports whether addresses mean on next, which may be nil, what they did on l.
+func (l *Link) sameRealm(next *Link) bool {
+	return next != nil && next.Kind == l.Kind && (l.Kind != nat.Local || next.Realm.Name == l.Realm.Name)
+}
+
+// network is the gateway's interfaces as they are now.
+type network struct {
+	links   map[nat.Link]*Link
+	realms  map[string]*Link // by realm name
+	uplinks []*Link          // in order of preference
+	tunnel  *Link
+	pool    map[netip.Addr]bool // of every uplink
+	subnets []netip.Prefix      // of every realm, each with the gateway's address
+}
+
+// A Change is what has become of the links.
+type Change struct {
+	Lost    []nat.Link // they have gone, or lead to another realm now
+	Resized []nat.Link // they have a new MTU
+}
+
+// SetInterfaces takes the machine's interfaces by name, and which is the tunnel.
+func (s *Site) SetInterfaces(ifaces map[string]config.Interface, tunnel string) (c Change) {
+	old := s.links
+	s.network = newNetwork(s.Config, ifaces, tunnel)
+	s.linkAnchor()
+	s.planTransits()
+	for id, was := range old {
+		switch is := s.links[id]; {
+		case !was.sameRealm(is):
+			c.Lost = append(c.Lost, id)
+		case was.MTU != is.MTU:
+			c.Resized = append(c.Resized, id)
+		}
+	}
+	return c
+}
+
+func newNetwork(cfg *config.Config, ifaces map[string]config.Interface, tunnel string) network {
+	n := network{links: make(map[nat.Link]*Link), realms: make(map[string]*Link), pool: make(map[netip.Addr]bool)}
+	add := func(name string, kind nat.Kind) *Link {
+		iface, ok := ifaces[name]
+		if !ok {
+			return nil
+		}
+		l := &Link{Interface: iface, Name: name, Kind: kind}
+		n.links[l.ID()] = l
+		return l
+	}
+	for i, r := range cfg.Realms {
+		if l := add(r.Interface, nat.Local); l != nil {
+			l.Realm = &cfg.Realms[i]
+			n.realms[r.Name] = l
+			n.subnets = append(n.subnets, l.Addrs...)
+		}
+	}
+	for _, u := range cfg.Uplinks {
+		if l := add(u.Interface, nat.Public); l != nil {
+			l.pool = poolOf(u, l.Addrs)
+			n.uplinks = append(n.uplinks, l)
+			for _, a := range l.pool {
+				n.pool[a] = true
+			}
+		}
+	}
+	n.tunnel = add(tunnel, nat.Peer)
+	return n
+}
+
+func poolOf(u config.Uplink, own []netip.Prefix) []netip.Addr {
+	pool := slices.Clone(u.Pool)
+	for _, p := range own {
+		if u.PoolSelf && !slices.Contains(pool, p.Addr()) {
+			pool = append(pool, p.Addr())
+		}
+	}
+	return pool
+}
+
+// Link returns a link, or nil.
+func (n *network) Link(id nat.Link) *Link { return n.links[id] }
+
+// Realm returns the link of a realm, or nil while its interface is away.
+func (n *network) Realm(name string) *Link { return n.realms[name] }
+
+// Uplinks returns those that exist, in order of preference.
+func (n *network) Uplinks() []*Link { return n.uplinks }
+
+// Tunnel returns the link to the peers, or nil.
+func (n *network) Tunnel() *Link { return n.tunnel }
+
+// MTU returns the size of the longest packet that a link takes.
+func (n *network) MTU(id nat.Link) int {
+	if l := n.links[id]; l != nil {
+		return l.MTU
+	}
+	return packet.MaxLen
+}
+
+// RealmMTU returns the size of the longest packet that every realm takes.
+func (n *network) RealmMTU() int {
+	mtu := packet.MaxLen
+	for _, l := range n.realms {
+		mtu = min(mtu, l.MTU)
+	}
+	return mtu
+}

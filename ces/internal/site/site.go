@@ -1,0 +1,90 @@
+// Package site knows the gateway's links, uplinks and hosts, and whose an address
+// is. It reports what has changed, and ends nothing itself.
+package site
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/ledger"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/state"
+	"customeredge/cetp"
+)
+
+// Options are what a site is made from.
+type Options struct {
+	Config   *config.Config
+	Stored   []state.Host
+	Ledger   *ledger.Ledger
+	Counters *reason.Counters
+	Rand     *rand.Rand
+	Secret   [32]byte // from which the aliases of anonymous hosts are made
+}
+
+// A Site is a config, and the machine that it runs on.
+type Site struct {
+	Config *config.Config // read only
+	Hosts  *Hosts
+
+	peers map[string]bool // their zones, and patterns of them
+	network
+	failed   []string  // the uplinks that lead nowhere
+	transits []Transit // in order of port
+	loan     cetp.Transit
+	anchor   *Link // shares the tunnel's interface; nil with no loan or no tunnel
+}
+
+// New returns a site with its stored and configured hosts, and no links.
+func New(now time.Time, o Options) *Site {
+	s := new(Site)
+	s.configure(o.Config)
+	s.Hosts = newHosts(s, o)
+	s.Hosts.load(now, o.Stored)
+	return s
+}
+
+// Reload changes to a new config. Call SetInterfaces afterwards.
+func (s *Site) Reload(now time.Time, cfg *config.Config) {
+	s.Hosts.chores.Finish(now) // they were planned for the old config
+	old := s.Config
+	s.configure(cfg)
+	s.Hosts.reload(now, old)
+}
+
+func (s *Site) configure(cfg *config.Config) {
+	s.Config, s.peers = cfg, make(map[string]bool)
+	for _, p := range cfg.Peers {
+		s.peers[p.Zone] = true
+	}
+}
+
+// IsPeer reports whether a zone is a peer's.
+func (s *Site) IsPeer(zone string) bool {
+	return s.peers[zone] || zone != s.Config.Zone && s.peers[cetp.Pattern(zone)]
+}
+
+// realmConfig returns the config's entry for a realm, or nil.
+func (s *Site) realmConfig(name string) *config.Realm {
+	if i := slices.IndexFunc(s.Config.Realms, func(r config.Realm) bool { return r.Name == name }); i >= 0 {
+		return &s.Config.Realms[i]
+	}
+	return nil
+}
+
+// MapsPorts reports whether the hosts of a realm may ask for public ports.
+func (s *Site) MapsPorts(realm string) bool {
+	r := s.realmConfig(realm)
+	return r != nil && r.PortMapping
+}
+
+func anyContains(prefixes []netip.Prefix, a netip.Addr) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
+}
+
+func anyIsAt(prefixes []netip.Prefix, a netip.Addr) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Addr() == a })
+}
