@@ -1,0 +1,95 @@
+package table
+
+import (
+	"time"
+
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// A Cache forwards flows that the engine has admitted. A flow is known to it by the
+// tuples of its two ends. Writes may take effect later, in order, but Usage never
+// answers for an entry that a Put has replaced. A flow that the cache fails to take
+// has no usage, and its packets go on coming to the engine.
+type Cache interface {
+	Put(packet.Translation)
+	Usage(ends [2]nat.Tuple) [2]nat.Usage
+	Delete(ends [2]nat.Tuple)
+}
+
+// HasCache reports whether there is a fast path.
+func (t *Table) HasCache() bool { return t.cache != nil }
+
+// translation returns what the cache needs, and whether it may have the flow.
+func (t *Table) translation(f *Flow) (packet.Translation, bool) {
+	ends := f.Tuples()
+	x := &t.offered
+	*x = packet.Translation{Ends: ends, Granted: f.Granted, MTU: [2]int{t.site.MTU(ends[0].Link), t.site.MTU(ends[1].Link)}}
+	for a := f.attached; a != nil; a = a.next {
+		if !a.MayOffload(x) {
+			return *x, false
+		}
+	}
+	return *x, true
+}
+
+// Offload hands a flow to the cache, unless the engine must see its packets.
+func (t *Table) Offload(f *Flow) {
+	if t.cache == nil {
+		return
+	}
+	if x, ok := t.translation(f); ok {
+		t.cache.Put(x)
+		f.Cached = true
+	}
+}
+
+// OffloadAgain replaces what the cache has of a flow, if anything.
+func (t *Table) OffloadAgain(f *Flow) {
+	if f.Cached {
+		t.Refresh(f)
+		t.cache.Delete(f.Tuples())
+		f.Cached = false
+		t.Offload(f)
+	}
+}
+
+// Refresh catches up with the packets that the cache has forwarded.
+func (t *Table) Refresh(f *Flow) nat.State {
+	if f.Cached {
+		t.flows.Merge(&f.Flow, t.cache.Usage(f.Tuples()))
+	}
+	return f.State()
+}
+
+// IsClosed spares the cache a question that has one answer.
+func (t *Table) IsClosed(f *Flow) bool { return f.Finished() || t.Refresh(f) == nat.Closed }
+
+// Adopt has a new flow take over from an entry that the last run left in the cache.
+// It reports false if the engine must see the flow's packets.
+func (t *Table) Adopt(now time.Time, f *Flow, old packet.Translation) bool {
+	x, ok := t.translation(f)
+	if !ok {
+		return false
+	}
+	t.Note(now, f, nat.Caller, 0) // the first packet, which the last engine saw
+	f.Cached = x.Ends == old.Ends && x.Metered == old.Metered
+	if f.Cached {
+		return true
+	}
+	// New entries start blank, so carry over how far the flow has come.
+	for side, u := range t.cache.Usage(old.Ends) {
+		if u.Packets > 0 {
+			t.Note(now, f, nat.Side(side), u.Flags)
+		}
+	}
+	t.cache.Delete(old.Ends)
+	t.Offload(f)
+	return true
+}
+
+// Disown removes an entry that the last run left in the cache.
+func (t *Table) Disown(old packet.Translation) {
+	t.cache.Delete(old.Ends)
+	t.counters.Event("flow", "not_adopted")
+}

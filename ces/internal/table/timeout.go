@@ -1,0 +1,59 @@
+package table
+
+import (
+	"time"
+
+	"customeredge/nat"
+)
+
+// firstCheck is soon, because most TCP flows are short and a closed one is what we
+// give up under pressure. Checks then thin out to longestCheck.
+const (
+	firstCheck   = 500 * time.Millisecond
+	longestCheck = time.Minute
+)
+
+// Expire looks at up to n flows whose timers have run out, and reports whether
+// there may be more.
+func (t *Table) Expire(now time.Time, n int) (more bool) {
+	for range n {
+		f := Of(t.flows.Due(now))
+		if f == nil {
+			return false
+		}
+		if t.Check(now, f) {
+			t.expire(now, f)
+		}
+	}
+	return true
+}
+
+func (t *Table) expire(now time.Time, f *Flow) {
+	state := t.Refresh(f)
+	left := t.timeout(f) - t.Idle(now, f)
+	if left <= 0 {
+		if k, ok := Attached[Keeper](f); !ok || !k.Keeps() {
+			t.End(now, f)
+			return
+		}
+		left = min(t.timeout(f), longestCheck)
+	}
+	if f.Proto() == nat.TCP && state != nat.Closed {
+		left = min(left, 3*t.Age(now, f), longestCheck)
+	}
+	t.flows.Rank(&f.Flow)
+	t.flows.Schedule(now, &f.Flow, left)
+}
+
+func (t *Table) timeout(f *Flow) time.Duration {
+	switch timeouts := &t.site.Config.Timeouts; {
+	case f.Proto() == nat.UDP:
+		return timeouts.UDP
+	case f.Proto() == nat.ICMP:
+		return timeouts.ICMP
+	case f.State() == nat.Established:
+		return timeouts.TCP
+	default:
+		return timeouts.TCPTransitory
+	}
+}
