@@ -1,0 +1,104 @@
+package peering
+
+import (
+	"errors"
+	"net/netip"
+	"time"
+
+	"customeredge/ces/internal/state"
+	"customeredge/cetp"
+	"customeredge/nat"
+)
+
+// answerer is the site as the session table sees it: a [cetp.Site].
+type answerer struct{ p *Peers }
+
+func (a answerer) Find(target cetp.Host) (cetp.Host, error) {
+	hosts := a.p.site.Hosts
+	h := hosts.ByIDOrAlias(target.ID)
+	if target.ID == 0 {
+		h = hosts.ByName(target.Name)
+	}
+	if h == nil {
+		return cetp.Host{}, &cetp.Refusal{Reason: cetp.NoSuchHost}
+	}
+	return cetp.Host{ID: h.ID, Name: h.Name}, nil
+}
+
+func (a answerer) Policy(zone string, local cetp.Host) cetp.Policy {
+	s := a.p.site
+	h := s.Hosts.ByID(local.ID)
+	if h == nil || !s.IsPeer(zone) {
+		// The host or the peer has gone. No session agrees with this, and a request
+		// that has been waiting does not go out under the host's ID.
+		return cetp.Policy{Alias: s.Hosts.NewID()}
+	}
+	own, realm := s.Denials(h)
+	terms := s.Terms(h.Host)
+	terms.Alias, terms.Identities = s.Hosts.Alias(h), h.AllIdentities()
+	terms.Want = h.Allow.Want(zone) | own.Want(zone) | realm.Want(zone)
+	return terms
+}
+
+// Admit agrees to a session if anything could flow in it. Each flow is still checked.
+func (a answerer) Admit(zone string, local cetp.Host, remote nat.ID, shown cetp.Identities) ([]cetp.Range, error) {
+	hosts := a.p.site.Hosts
+	h := hosts.ByID(local.ID)
+	if h == nil {
+		return nil, &cetp.Refusal{Reason: cetp.NoSuchHost}
+	}
+	services := h.Allow.Services(Caller(zone, shown))
+	switch {
+	case len(services) == 0 && !a.p.Media.Admits(h.Endpoint(), nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: remote}):
+		return nil, &cetp.Refusal{Reason: cetp.Denied, Text: "no rule of the host admits the caller"}
+	case hosts.AwaitID(h) != nil:
+		return nil, &cetp.Refusal{Reason: cetp.Busy, Text: "the host's identity is not stored yet"}
+	}
+	return services, nil
+}
+
+// LastPacket counts the packets that only the cache has seen, too.
+func (a answerer) LastPacket(s *cetp.Session) time.Time {
+	u := a.p.used[s.In]
+	if u == nil {
+		return time.Time{}
+	}
+	for f := range u.flows {
+		a.p.table.Refresh(f)
+		u.notePackets(a.p.now, f)
+	}
+	return u.lastPacket
+}
+
+func (a answerer) Lend(zone string, p cetp.Port) (netip.AddrPort, error) {
+	public, err := a.p.Media.Lend(a.p.now, zone, p)
+	if _, refused := errors.AsType[*cetp.Refusal](err); err != nil && !refused {
+		err = &cetp.Refusal{Reason: cetp.Busy, Text: err.Error()}
+	}
+	return public, err
+}
+
+func (a answerer) Measured(s *cetp.Session, r cetp.StreamReport) {
+	if tunnel := a.p.site.Tunnel(); tunnel != nil {
+		src, dst := netip.AddrPortFrom(s.In, r.RemotePort), netip.AddrPortFrom(s.Out, r.LocalPort)
+		a.p.Media.Measured(a.p.now, nat.Tuple{Link: tunnel.ID(), Proto: nat.UDP, Src: src, Dst: dst}, r)
+	}
+}
+
+func (a answerer) Changed(s *cetp.Session) {
+	a.p.ledger.Store(state.Session{Tag: s.In, Data: s.Save()})
+}
+
+func (a answerer) Ended(s *cetp.Session) {
+	a.p.ledger.Store(state.Session{Tag: s.In})
+	if u := a.p.used[s.In]; u != nil && u.Session == s {
+		for f := range u.flows {
+			a.p.table.Doom(f)
+		}
+		delete(a.p.used, s.In)
+	}
+}
+
+func (a answerer) Send(zone string, m cetp.Message) { a.p.node.Send(zone, m) }
+func (a answerer) Dial(zone string)                 { a.p.node.Dial(zone) }
+func (a answerer) Count(name string)                { a.p.counters.Event("cetp", name) }
