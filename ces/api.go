@@ -1,15 +1,14 @@
 package ces
 
 import (
-	"cmp"
 	"net/netip"
-	"slices"
 	"time"
 
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
+	"customeredge/ces/internal/reason"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
-	"customeredge/nat"
 )
 
 // api is the gateway as the control socket sees it.
@@ -18,7 +17,7 @@ type api struct{ g *gateway }
 func (a api) Stop() { a.g.stop() }
 
 func (a api) Status() (s admin.Status, err error) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { s = e.Status() })
+	a.g.look(func(i *inspect.Inspector, _ time.Time) { s = i.Status() })
 	s.Started, s.Peers = a.g.started, []admin.Peer{}
 	for _, p := range a.g.node.Peers() {
 		s.Peers = append(s.Peers, admin.Peer{Zone: p.Zone, Connected: p.Connected})
@@ -29,44 +28,16 @@ func (a api) Status() (s admin.Status, err error) {
 	for _, q := range a.g.packets.queues {
 		// A kernel without the proc file leaves this one counter out.
 		if n, _ := q.Dropped(); n > 0 {
-			s.Counters[engine.QueueFull.Counter()] += n
+			s.Counters[reason.QueueFull.Counter()] += n
 		}
 	}
 	if a.g.cache != nil {
 		var dropped uint64
 		if s.FastPackets, dropped, err = a.g.cache.Packets(); dropped > 0 {
-			s.Counters[engine.FastPathFailed.Counter()] = dropped
+			s.Counters[reason.FastPathFailed.Counter()] = dropped
 		}
 	}
 	return s, err
-}
-
-func (a api) Hosts() (list []admin.Host) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { list = e.Hosts() })
-	slices.SortFunc(list, func(x, y admin.Host) int {
-		return cmp.Or(cmp.Compare(x.Realm, y.Realm), x.Address.Compare(y.Address))
-	})
-	return list
-}
-
-func (a api) Bindings() (list []admin.Binding) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { list = e.Bindings() })
-	slices.SortFunc(list, func(x, y admin.Binding) int { return x.Proxy.Compare(y.Proxy) })
-	return list
-}
-
-func (a api) Flows() []admin.Flow {
-	const perTurn = 256
-	var keys []nat.Tuple
-	a.g.turn(func(e *engine.Engine, _ time.Time) { keys = e.FlowKeys() })
-	list := make([]admin.Flow, 0, len(keys))
-	for some := range slices.Chunk(keys, perTurn) {
-		a.g.turn(func(e *engine.Engine, now time.Time) { list = append(list, e.Flows(now, some)...) })
-	}
-	slices.SortFunc(list, func(x, y admin.Flow) int {
-		return cmp.Or(cmp.Compare(x.From, y.From), cmp.Compare(x.To, y.To), x.Sent.Dst.Compare(y.Sent.Dst), x.Sent.Src.Compare(y.Sent.Src))
-	})
-	return list
 }
 
 // directory is the gateway as the DNS server sees it.
@@ -88,7 +59,7 @@ func (d directory) Reverse(proxy netip.Addr) (name string, ok bool) {
 }
 
 func (d directory) Public(name string) (a netip.Addr, ok bool) {
-	d.g.turn(func(e *engine.Engine, _ time.Time) { a, ok = e.Public(name) })
+	d.g.turn(func(e *engine.Engine, _ time.Time) { a, ok = e.Public.Address(name) })
 	return a, ok
 }
 

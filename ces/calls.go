@@ -39,7 +39,7 @@ func (g *gateway) openCalls() error {
 }
 
 func (g *gateway) reportStreams(reports []cetp.StreamReport) map[string]time.Duration {
-	g.turn(func(e *engine.Engine, _ time.Time) { e.ReportStreams(reports) })
+	g.turn(func(e *engine.Engine, _ time.Time) { e.Peers.Report(reports) })
 	rtts := make(map[string]time.Duration)
 	for _, p := range g.node.Peers() {
 		rtts[p.Zone] = p.RTT

@@ -3,16 +3,14 @@ package ces
 import (
 	"sync"
 
-	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/reason"
 )
 
 // counters counts what happens outside the engine, which has its own.
 type counters struct {
 	mu sync.Mutex
-	n  map[counter]uint64
+	n  reason.Counters
 }
-
-type counter struct{ group, name string }
 
 // add counts one event, and returns how many there have been.
 func (c *counters) add(group, name string) uint64 { return c.addMany(group, name, 1) }
@@ -20,15 +18,14 @@ func (c *counters) add(group, name string) uint64 { return c.addMany(group, name
 func (c *counters) addMany(group, name string, n uint64) uint64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.n == nil {
-		c.n = make(map[counter]uint64)
-	}
-	k := counter{group, name}
-	c.n[k] += n
-	return c.n[k]
+	return c.n.Add(group, name, n)
 }
 
-func (c *counters) drop(why engine.Reason) { c.add("drop", string(why)) }
+func (c *counters) drop(why reason.Reason) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.n.Drop(why, 1)
+}
 
 func (c *counters) group(group string) func(name string) {
 	return func(name string) { c.add(group, name) }
@@ -37,7 +34,5 @@ func (c *counters) group(group string) func(name string) {
 func (c *counters) addTo(totals map[string]uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for k, n := range c.n {
-		totals[k.group+"."+k.name] += n
-	}
+	c.n.AddTo(totals)
 }

@@ -8,15 +8,16 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
 	"customeredge/ces/internal/portmap"
 	"customeredge/ces/internal/state"
+	"customeredge/ces/internal/wire"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
@@ -27,9 +28,9 @@ import (
 )
 
 // A gateway connects an engine to the world. Each source of input has a
-// goroutine, and they take turns at the engine:
+// goroutine, and they take turns at the engine (turn.go):
 //
-//	NFQUEUE        ─┐           ┌─▶ verdicts, injected packets  (packets.go)
+//	NFQUEUE        ─┐           ┌─▶ verdicts, injected packets  (outbox.go, packets.go)
 //	DNS queries    ─┤           ├─▶ the eBPF cache
 //	CETP events    ─┼─▶ engine ─┼─▶ CETP messages
 //	disk, clock    ─┤           └─▶ the state store
@@ -54,18 +55,9 @@ type gateway struct {
 
 	reloads chan chan<- error
 
-	mu      sync.Mutex // guards what follows, and the cache
-	engine  *engine.Engine
+	turns
 	packets packets
-	tags    uint32 // the tag cursor that is stored
-}
-
-// turn gives f the engine, and then sends the verdicts that it gave.
-func (g *gateway) turn(f func(e *engine.Engine, now time.Time)) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	f(g.engine, time.Now())
-	g.packets.flush()
+	tags    uint32 // the tag cursor that is stored; guarded by the turns
 }
 
 func (g *gateway) onClose(f func() error) { g.closers = append(g.closers, f) }
@@ -91,7 +83,7 @@ func (g *gateway) open(ifaces map[string]config.Interface) error {
 		return err
 	}
 
-	g.packets.counters = &g.counters
+	g.packets.counters, g.outbox.kernel, g.busy = &g.counters, &g.packets, make(chan struct{}, 1)
 	g.onClose(g.packets.close)
 	if err := g.packets.open(); err != nil {
 		return err
@@ -114,11 +106,12 @@ func (g *gateway) open(ifaces map[string]config.Interface) error {
 		return err
 	}
 
-	options := engine.Options{Config: g.cfg, ALGs: g.options.ALGs, Stored: stored, Output: output{&g.packets, g}, Calls: g.monitor.calls, Rand: newRand(), Secret: secret}
+	options := engine.Options{Config: g.cfg, ALGs: g.options.ALGs, Stored: stored, Output: output{&g.outbox, g}, Calls: g.monitor.calls, Rand: newRand(), Secret: secret}
 	if g.cache != nil {
-		options.Cache = g.cache
+		options.Cache = &g.outbox
 	}
 	g.engine = engine.New(time.Now(), options)
+	g.inspector = inspect.New(g.engine)
 	if err := g.openMonitor(); err != nil {
 		return err
 	}
@@ -169,7 +162,7 @@ func (g *gateway) openCache(ifaces map[string]config.Interface) {
 		g.log.Warn("no fast path; every packet goes through NFQUEUE", "cause", err)
 		return
 	}
-	g.cache = cache
+	g.cache, g.packets.cache = cache, cache
 	g.onClose(cache.Close)
 }
 
@@ -187,6 +180,7 @@ func (g *gateway) run(ctx context.Context) error {
 	group.Go(func() error { return g.node.Run(ctx) })
 	group.Go(func() error { return g.followMachine(ctx) })
 	group.Go(func() error { return g.tick(ctx) })
+	group.Go(func() error { g.keepHouse(ctx); return nil })
 	group.Go(func() error { g.store.Run(ctx, g.noteStored); return nil })
 	group.Go(func() error { return admin.Serve(ctx, g.control, api{g}) })
 	group.Go(func() error { g.reportTo(ctx, systemd.FromEnvironment()); return nil })
@@ -194,7 +188,9 @@ func (g *gateway) run(ctx context.Context) error {
 	group.Go(func() error { g.meterCalls(ctx); return nil })
 	g.log.Info("running", "zone", g.cfg.Zone, "fast_path", g.cache != nil)
 
-	if err := group.Wait(); !errors.Is(err, context.Canceled) && err != nil {
+	err := group.Wait()
+	g.settle() // or the cache would go on forwarding what a last change forbade
+	if !errors.Is(err, context.Canceled) && err != nil {
 		return err
 	}
 	g.log.Info("stopped")
@@ -210,8 +206,8 @@ func (g *gateway) tick(ctx context.Context) error {
 			return ctx.Err()
 		case <-ticker.C:
 			const flowsInTurn = 128 // so that packets wait less than a millisecond
-			for more := true; more; {
-				g.turn(func(e *engine.Engine, now time.Time) { more = e.CheckFlows(now, flowsInTurn) })
+			for more := true; more; giveWay() {
+				g.turn(func(e *engine.Engine, now time.Time) { more = e.ExpireFlows(now, flowsInTurn) })
 			}
 			g.turn(func(e *engine.Engine, now time.Time) {
 				e.Tick(now)
@@ -225,7 +221,7 @@ func (g *gateway) tick(ctx context.Context) error {
 // next run starts past them, and no session has to wait for the disk.
 func (g *gateway) reserveTags(e *engine.Engine) {
 	const lead = 16384
-	if cursor := e.TagCursor(); int32(g.tags-cursor) < lead/2 {
+	if cursor := e.Peers.TagCursor(); int32(g.tags-cursor) < lead/2 {
 		g.tags = cursor + lead
 		g.store.Put(state.TagCursor(g.tags))
 	}
@@ -240,7 +236,7 @@ func (g *gateway) noteStored(serial uint64, err error) {
 
 // output is the engine's view of the gateway.
 type output struct {
-	*packets
+	wire.Output
 	g *gateway
 }
 

@@ -38,15 +38,15 @@ const (
 // machine is what the gateway last knew of the kernel. One goroutine owns it.
 type machine struct {
 	*kernel.Machine
-	cfg        *config.Config // as last loaded
-	watcher    *kernel.Watcher
-	ifaces     map[string]config.Interface // the managed ones
-	ports      map[nat.Proto]nat.PortSet
-	failed     []string                       // the uplinks that lead nowhere
-	watched    atomic.Pointer[[]watch.Uplink] // for the watcher's goroutine
-	tunnelMTU  int                            // as last set
-	stopLeases func()                         // waits for the watchers of lease files to end
-	public     []netip.Prefix                 // the addresses of the uplinks that are up
+	cfg       *config.Config // as last loaded
+	watcher   *kernel.Watcher
+	ifaces    map[string]config.Interface // the managed ones
+	ports     map[nat.Proto]nat.PortSet
+	failed    []string                       // the uplinks that lead nowhere
+	watched   atomic.Pointer[[]watch.Uplink] // for the watcher's goroutine
+	tunnelMTU int                            // as last set
+	stopDHCP  func()                         // waits for the watchers of DHCP lease files to end
+	public    []netip.Prefix                 // the addresses of the uplinks that are up
 
 	attachments attachments
 }
@@ -229,8 +229,8 @@ func (g *gateway) followMachine(ctx context.Context) error {
 	failures := make(chan []string)
 	group.Go(func() error { g.watchUplinks(ctx, failures); return nil })
 
-	g.followLeaseFiles(ctx)
-	defer func() { g.machine.stopLeases() }()
+	g.followDHCPFiles(ctx)
+	defer func() { g.machine.stopDHCP() }()
 
 	ticker := time.NewTicker(surveyInterval)
 	defer ticker.Stop()

@@ -12,10 +12,11 @@ import (
 
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
 	"customeredge/ces/internal/logging"
 	"customeredge/ces/internal/metrics"
 	"customeredge/ces/internal/page"
+	"customeredge/ces/internal/reason"
 	"customeredge/internal/admin"
 )
 
@@ -25,7 +26,7 @@ type monitor struct {
 	mappings *logging.Records[admin.Mapping]
 	web      net.Listener // nil if the page is off
 	token    atomic.Pointer[string]
-	tracers  []*tracer // guarded by the gateway's mu
+	tracers  []*tracer // guarded by the gateway's turns
 
 	calls      *calls.Monitor
 	endedCalls *metrics.Calls
@@ -52,6 +53,7 @@ func (g *gateway) configureLog(c config.Log) {
 // openMonitor needs the engine, and must come before that makes any mapping.
 func (g *gateway) openMonitor() (err error) {
 	m := &g.monitor
+	g.inspector.LogCrashes(g.logCrash)
 	if address := g.cfg.Web.Listen; address.IsValid() {
 		network := "tcp"
 		if address.Addr().Is4() {
@@ -67,6 +69,10 @@ func (g *gateway) openMonitor() (err error) {
 		apply()
 	}
 	return err
+}
+
+func (g *gateway) logCrash(c inspect.Crash) {
+	g.log.Error("an ALG has panicked", "alg", c.ALG, "from", c.From, "to", c.To, "cause", c.Cause, "stack", c.Stack)
 }
 
 // prepareMonitor checks that the running gateway can take a config's log section
@@ -88,11 +94,11 @@ func (g *gateway) prepareMonitor(cfg *config.Config) (apply func(), err error) {
 			m.callLog.SetFile(cfg.Log.Calls.File)
 		}
 		if !cfg.Log.Mappings.On {
-			g.turn(func(e *engine.Engine, _ time.Time) { e.LogMappings(nil) })
+			g.look(func(i *inspect.Inspector, _ time.Time) { i.LogMappings(nil) })
 			return
 		}
 		m.mappings.SetFile(cfg.Log.Mappings.File)
-		g.turn(func(e *engine.Engine, _ time.Time) { e.LogMappings(m.mappings.Put) })
+		g.look(func(i *inspect.Inspector, _ time.Time) { i.LogMappings(m.mappings.Put) })
 	}, nil
 }
 
@@ -113,7 +119,7 @@ func (g *gateway) serveWeb(ctx context.Context) error {
 		return nil
 	}
 	var reasons []string
-	for r := range engine.Reasons() {
+	for _, r := range reason.All() {
 		reasons = append(reasons, string(r))
 	}
 	g.log.Info("serving the page and metrics", "url", "http://"+g.cfg.Web.Listen.String()+"/")

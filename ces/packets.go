@@ -7,6 +7,9 @@ import (
 	"time"
 
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
+	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/mark"
 	"customeredge/internal/linux/queue"
@@ -14,10 +17,11 @@ import (
 	"customeredge/nat"
 )
 
-// packets moves packets between the kernel and the engine.
+// packets moves packets between the kernel and the engine. It is the outbox's [kernelSide].
 type packets struct {
 	queues   [2 * len(queueKinds)]queue.Queue // those of the uplinks come second
 	injector *queue.Injector
+	cache    *fastpath.Cache // nil without the fast path
 	counters *counters
 }
 
@@ -34,8 +38,8 @@ const fragmentKind = kernel.FragmentQueue - kernel.TCPQueue
 
 // A ticket is a packet's ID in its low 32 bits, with these above.
 const (
-	ticketQueueShift               = 32
-	ticketOwn        engine.Ticket = 1 << 63 // the packet is from the gateway's kernel
+	ticketQueueShift             = 32
+	ticketOwn        wire.Ticket = 1 << 63 // the packet is from the gateway's kernel
 )
 
 func (p *packets) open() (err error) {
@@ -90,39 +94,41 @@ func (g *gateway) readQueue(ctx context.Context, i int) error {
 		}
 		g.turn(func(e *engine.Engine, now time.Time) {
 			for _, p := range batch {
-				if p.Leaving {
-					q.Drop(p.ID)
-					to := mark.Link(p.Mark)
-					for piece := range packet.Fragments(p.Data, e.MTU(to)) {
-						g.packets.Inject(to, piece)
-					}
-					continue
+				if t := wire.Ticket(i)<<ticketQueueShift | wire.Ticket(p.ID); p.Leaving {
+					g.cutUp(t, p, e.Site.MTU(mark.Link(p.Mark)))
+				} else {
+					e.Handle(now, arrived(t, p))
 				}
-				in := engine.Packet{
-					Ticket:     engine.Ticket(i)<<ticketQueueShift | engine.Ticket(p.ID),
-					Link:       nat.Link(p.InDev),
-					Data:       p.Data,
-					Aggregate:  p.Aggregate,
-					NoChecksum: p.NoChecksum,
-				}
-				if p.InDev == 0 {
-					in.Ticket, in.Link, in.FromGateway = in.Ticket|ticketOwn, mark.Link(p.Mark), true
-				}
-				e.Handle(now, in)
 			}
 		})
 	}
 }
 
-func queueIndex(t engine.Ticket) int { return int(uint8(t >> ticketQueueShift)) }
+func arrived(t wire.Ticket, p queue.Packet) wire.Packet {
+	in := wire.Packet{Ticket: t, Link: nat.Link(p.InDev), Data: p.Data, Aggregate: p.Aggregate, NoChecksum: p.NoChecksum}
+	if p.InDev == 0 {
+		in.Ticket, in.Link, in.FromGateway = t|ticketOwn, mark.Link(p.Mark), true
+	}
+	return in
+}
 
-func isFragment(t engine.Ticket) bool { return queueIndex(t)%len(queueKinds) == fragmentKind }
+// cutUp sends a joined datagram, which has come back from postrouting, in pieces.
+func (g *gateway) cutUp(t wire.Ticket, p queue.Packet, mtu int) {
+	g.outbox.Drop(t)
+	for piece := range packet.Fragments(p.Data, mtu) {
+		g.outbox.Inject(mark.Link(p.Mark), piece)
+	}
+}
 
-func (p *packets) queueOf(t engine.Ticket) queue.Queue { return p.queues[queueIndex(t)] }
+func queueIndex(t wire.Ticket) int { return int(uint8(t >> ticketQueueShift)) }
+
+func isFragment(t wire.Ticket) bool { return queueIndex(t)%len(queueKinds) == fragmentKind }
+
+func (p *packets) queueOf(t wire.Ticket) queue.Queue { return p.queues[queueIndex(t)] }
 
 // Forward sends a joined datagram in the guise of its first fragment, as a verdict
 // may not change that flag. It comes back from postrouting, to be cut up.
-func (p *packets) Forward(t engine.Ticket, to nat.Link, data []byte) {
+func (p *packets) Forward(t wire.Ticket, to nat.Link, data []byte) {
 	if isFragment(t) {
 		packet.MarkAsFirst(data)
 	}
@@ -133,20 +139,29 @@ func (p *packets) Forward(t engine.Ticket, to nat.Link, data []byte) {
 	p.check(p.queueOf(t).Accept(uint32(t), kind.On(to), data))
 }
 
-func (p *packets) Keep(t engine.Ticket, data []byte) {
+func (p *packets) Keep(t wire.Ticket, data []byte) {
 	p.check(p.queueOf(t).Accept(uint32(t), 0, data))
 }
 
-func (p *packets) Drop(t engine.Ticket) { p.queueOf(t).Drop(uint32(t)) }
+func (p *packets) Drop(t wire.Ticket) { p.queueOf(t).Drop(uint32(t)) }
 
 func (p *packets) Inject(to nat.Link, data []byte) {
-	p.flush() // or it would overtake them
+	p.Flush() // or it would overtake them
 	if p.injector.Send(mark.Injected.On(to), data) != nil {
-		p.counters.drop(engine.InjectFailed)
+		p.counters.drop(reason.InjectFailed)
 	}
 }
 
-func (p *packets) flush() {
+func (p *packets) Put(t packet.Translation) {
+	if p.cache.Put(t) != nil {
+		p.counters.add("flow", "not_offloaded")
+	}
+}
+
+func (p *packets) Delete(ends [2]nat.Tuple)             { p.cache.Delete(ends) }
+func (p *packets) Usage(ends [2]nat.Tuple) [2]nat.Usage { return p.cache.Usage(ends) }
+
+func (p *packets) Flush() {
 	for _, q := range p.queues {
 		p.check(q.Flush())
 	}
@@ -156,8 +171,8 @@ func (p *packets) check(err error) {
 	switch {
 	case err == nil:
 	case errors.Is(err, queue.ErrTooLong):
-		p.counters.drop(engine.TooLong)
+		p.counters.drop(reason.TooLong)
 	default:
-		p.counters.drop(engine.VerdictFailed)
+		p.counters.drop(reason.VerdictFailed)
 	}
 }

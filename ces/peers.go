@@ -6,6 +6,7 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
 	"customeredge/ces/internal/state"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
@@ -56,7 +57,7 @@ func (g *gateway) loadTrust(cfg *config.Config) (cetp.Trust, error) {
 func (a api) Peers() []admin.PeerDetail {
 	list := []admin.PeerDetail{}
 	for _, s := range a.g.node.Peers() {
-		a.g.turn(func(e *engine.Engine, _ time.Time) { list = append(list, e.Peer(s)) })
+		a.g.look(func(i *inspect.Inspector, _ time.Time) { list = append(list, i.Peer(s)) })
 	}
 	return list
 }
@@ -76,6 +77,7 @@ func (a api) Block(r admin.BlockRequest) (result admin.BlockResult, err error) {
 	if err != nil {
 		return result, fmt.Errorf("%q: %w", r.Host, err)
 	}
+	a.g.settle()
 	a.g.log.Info("set a block", "host", r.Host, "for", r.For)
 	return result, nil
 }

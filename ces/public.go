@@ -24,26 +24,27 @@ func realmOn(cfg *config.Config, iface string) config.Realm {
 	return config.Realm{}
 }
 
-// followLeaseFiles watches those of the latest config, in place of any others.
-func (g *gateway) followLeaseFiles(ctx context.Context) {
+// followDHCPFiles watches those of the latest config, in place of any others.
+func (g *gateway) followDHCPFiles(ctx context.Context) {
 	m := &g.machine
-	if m.stopLeases != nil {
-		m.stopLeases()
+	if m.stopDHCP != nil {
+		m.stopDHCP()
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	var watchers sync.WaitGroup
-	m.stopLeases = func() { cancel(); watchers.Wait() }
+	m.stopDHCP = func() { cancel(); watchers.Wait() }
 	for _, r := range m.cfg.Realms {
 		if r.Leases != "" {
-			watchers.Go(func() { g.followLeases(ctx, r) })
+			watchers.Go(func() { g.followDHCP(ctx, r) })
 		}
 	}
 }
 
-// followLeases tells the engine of a realm's DHCP leases until ctx ends.
-func (g *gateway) followLeases(ctx context.Context, r config.Realm) {
+// followDHCP tells the engine of a realm's DHCP leases until ctx ends.
+func (g *gateway) followDHCP(ctx context.Context, r config.Realm) {
 	dhcp.Watch(ctx, r.Leases, func(all []dhcp.Lease) {
-		g.turn(func(e *engine.Engine, now time.Time) { e.SetLeases(now, r.Name, all) })
+		g.turn(func(e *engine.Engine, _ time.Time) { e.SetDHCP(r.Name, all) })
+		g.settle()
 	}, func(err error) {
 		g.counters.add("leases", "unreadable")
 		g.log.Error("cannot read the lease file; its hosts stay until their leases expire", "realm", r.Name, "cause", err)
@@ -83,7 +84,7 @@ func (g *gateway) listenForPortMaps(p kernel.Plan) error {
 type mapper struct{ g *gateway }
 
 func (m mapper) PublicAddress(link nat.Link, client netip.Addr) (a netip.Addr, err error) {
-	m.g.turn(func(e *engine.Engine, now time.Time) { a, err = e.PublicAddress(now, link, client) })
+	m.g.turn(func(e *engine.Engine, now time.Time) { a, err = e.Public.MappedAddress(now, link, client) })
 	return a, err
 }
 

@@ -17,7 +17,9 @@ func (a api) Reload(ctx context.Context) error {
 	result := make(chan error, 1)
 	select {
 	case a.g.reloads <- result:
-		return <-result
+		err := <-result
+		a.g.settle()
+		return err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -80,7 +82,7 @@ func (g *gateway) tryReload(ctx context.Context) error {
 	applyMonitor()
 	warnOfAbsentUplinks(g.log, cfg, all)
 	g.announce(p)
-	g.followLeaseFiles(ctx)
+	g.followDHCPFiles(ctx)
 	clear(m.ports) // so that the engine hears them again, beside its new forwards
 	if err := errors.Join(g.surveyPorts(), g.detachStale()); err != nil {
 		g.log.Warn("after reloading", "cause", err)
@@ -116,7 +118,7 @@ func (a api) Explain(ctx context.Context, q admin.Question) (x admin.Explanation
 	defer cancel()
 	for {
 		var retry <-chan struct{}
-		a.g.turn(func(e *engine.Engine, now time.Time) { x, retry, err = e.Explain(now, q) })
+		a.g.turn(func(_ *engine.Engine, now time.Time) { x, retry, err = a.g.inspector.Explain(now, q) })
 		if retry == nil {
 			return x, err
 		}

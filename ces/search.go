@@ -2,11 +2,10 @@ package ces
 
 import (
 	"cmp"
-	"runtime"
 	"slices"
 	"time"
 
-	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
 	"customeredge/ces/internal/page"
 	"customeredge/internal/admin"
 )
@@ -19,22 +18,15 @@ const (
 	peersDrawn = 6
 )
 
-// pause lets packets through in the middle of a turn that only reads.
-func (g *gateway) pause() {
-	g.mu.Unlock()
-	runtime.Gosched()
-	g.mu.Lock()
-}
-
 func (a api) Tables() (tables []admin.Table) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { tables = e.Tables() })
+	a.g.look(func(i *inspect.Inspector, _ time.Time) { tables = i.Tables() })
 	return tables
 }
 
 func (a api) Overview() (o admin.Overview, err error) {
 	o.Status, err = a.Status()
-	a.g.turn(func(e *engine.Engine, _ time.Time) {
-		o.Tables, o.Uplinks, o.Realms = e.Tables(), e.Uplinks(), e.Realms(hostsDrawn, a.g.pause)
+	a.g.look(func(i *inspect.Inspector, _ time.Time) {
+		o.Tables, o.Uplinks, o.Realms = i.Tables(), i.Uplinks(), i.Realms(hostsDrawn, a.g.pause)
 	})
 	peers := a.Peers()
 	slices.SortFunc(peers, func(x, y admin.PeerDetail) int {
@@ -47,26 +39,26 @@ func (a api) Overview() (o admin.Overview, err error) {
 	return o, err
 }
 
-func (a api) search(text string) engine.Search {
-	return engine.Search{Text: text, Limit: page.MaxRows, Pause: a.g.pause}
+func (a api) search(text string) inspect.Search {
+	return inspect.Search{Text: text, Limit: page.MaxRows, Pause: a.g.pause}
 }
 
 func (a api) SearchFlows(text string) (found admin.Found[admin.Flow]) {
-	a.g.turn(func(e *engine.Engine, now time.Time) { found = e.SearchFlows(now, a.search(text)) })
+	a.g.look(func(i *inspect.Inspector, now time.Time) { found = i.SearchFlows(now, a.search(text)) })
 	return found
 }
 
 func (a api) SearchBindings(text string) (found admin.Found[admin.Binding]) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { found = e.SearchBindings(a.search(text)) })
+	a.g.look(func(i *inspect.Inspector, _ time.Time) { found = i.SearchBindings(a.search(text)) })
 	return found
 }
 
 func (a api) SearchHosts(text string) (found admin.Found[admin.Host]) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { found = e.SearchHosts(a.search(text)) })
+	a.g.look(func(i *inspect.Inspector, _ time.Time) { found = i.SearchHosts(a.search(text)) })
 	return found
 }
 
 func (a api) SearchRefusals(text string) (found admin.Found[admin.Refused]) {
-	a.g.turn(func(e *engine.Engine, _ time.Time) { found = e.SearchRefusals(a.search(text)) })
+	a.g.look(func(i *inspect.Inspector, _ time.Time) { found = i.SearchRefusals(a.search(text)) })
 	return found
 }

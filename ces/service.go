@@ -5,13 +5,13 @@ import (
 	"errors"
 	"time"
 
-	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
 	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/linux/systemd"
 )
 
 // reportTo tells the service manager that the gateway is ready, and feeds its
-// watchdog for as long as the engine can be had.
+// watchdog for as long as the engine can be had, and its verdicts go out.
 func (g *gateway) reportTo(ctx context.Context, m systemd.Manager) {
 	notify := func(s systemd.State) {
 		if err := m.Notify(s); err != nil && g.counters.add("systemd", "notify_failed") == 1 {
@@ -26,7 +26,8 @@ func (g *gateway) reportTo(ctx context.Context, m systemd.Manager) {
 			notify(systemd.Stopping)
 			return
 		case <-beats:
-			g.turn(func(*engine.Engine, time.Time) {})
+			g.look(func(*inspect.Inspector, time.Time) {})
+			g.outbox.send()
 			notify(systemd.Alive)
 		}
 	}

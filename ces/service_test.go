@@ -9,14 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"customeredge/internal/linux/queue"
 	"customeredge/internal/linux/systemd"
 )
-
-// An idleQueue has no packets, and so no verdicts.
-type idleQueue struct{ queue.Queue }
-
-func (idleQueue) Flush() error { return nil }
 
 func TestWatchdogStarvesWhileTheEngineIsStuck(t *testing.T) {
 	socket := filepath.Join(t.TempDir(), "notify")
@@ -36,9 +30,7 @@ func TestWatchdogStarvesWhileTheEngineIsStuck(t *testing.T) {
 	t.Setenv("WATCHDOG_PID", "")
 
 	g := new(gateway)
-	for i := range g.packets.queues {
-		g.packets.queues[i] = idleQueue{}
-	}
+	g.outbox.kernel = new(recorder)
 	g.mu.Lock()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
 	"customeredge/internal/admin"
 	"customeredge/internal/backlog"
 )
@@ -20,18 +20,18 @@ type tracer struct {
 
 func (a api) Trace(filter admin.Filter, queue *backlog.Queue[admin.Event]) (detach func(), err error) {
 	m, t := &a.g.monitor, &tracer{filter, queue}
-	a.g.turn(func(e *engine.Engine, _ time.Time) {
+	a.g.look(func(i *inspect.Inspector, _ time.Time) {
 		if len(m.tracers) == maxTracers {
 			err = fmt.Errorf("%d traces are running already; end one", maxTracers)
 			return
 		}
 		m.tracers = append(m.tracers, t)
-		e.Trace(m.report)
+		i.Trace(m.report)
 	})
 	return func() {
-		a.g.turn(func(e *engine.Engine, _ time.Time) {
+		a.g.look(func(i *inspect.Inspector, _ time.Time) {
 			if m.tracers = slices.DeleteFunc(m.tracers, func(other *tracer) bool { return other == t }); len(m.tracers) == 0 {
-				e.Trace(nil)
+				i.Trace(nil)
 			}
 		})
 	}, err

@@ -75,7 +75,7 @@ func (g *gateway) tellUplinks(p kernel.Plan) error {
 func (g *gateway) outsideResolvers() (resolvers []netip.AddrPort) {
 	const few = 4
 	g.turn(func(e *engine.Engine, _ time.Time) {
-		resolvers = slices.DeleteFunc(g.dns.Upstreams(), func(r netip.AddrPort) bool { return !e.IsOutside(r.Addr()) })
+		resolvers = slices.DeleteFunc(g.dns.Upstreams(), func(r netip.AddrPort) bool { return !e.Site.IsOutside(r.Addr()) })
 	})
 	return resolvers[:min(len(resolvers), few)]
 }

@@ -2,10 +2,8 @@ package admin
 
 import (
 	"context"
-	"net/netip"
 	"net/url"
 
-	"customeredge/nat"
 	"customeredge/voice"
 )
 
@@ -93,15 +91,6 @@ const (
 	// given no counts.
 	Unsplit Part = "beyond"
 )
-
-// A CallEnd is one end of a flow that carries a call's signalling or media.
-type CallEnd struct {
-	Tuple       nat.Tuple // how its packets arrive
-	Target      nat.Target
-	Name        string
-	Address     netip.AddrPort // for a peer's host, its proxy address
-	Site, Realm string         // as far as it has them
-}
 
 // Calls fetches the calls in progress and the recent ones, newest first.
 func (c Client) Calls(ctx context.Context) ([]Call, error) { return get[[]Call](ctx, c, "calls") }

@@ -1,11 +1,14 @@
 package admin
 
 import (
+	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"net"
 	"net/http"
 	"os"
@@ -26,9 +29,9 @@ const (
 // A Gateway answers the API. Its methods are called concurrently.
 type Gateway interface {
 	Status() (Status, error)
-	Hosts() []Host
-	Bindings() []Binding
-	Flows() []Flow
+	Hosts() iter.Seq[Host]
+	Bindings() iter.Seq[Binding]
+	Flows() iter.Seq[Flow]
 	Peers() []PeerDetail
 	Calls() []Call
 	Call(name string) (Call, error)
@@ -73,9 +76,9 @@ func Serve(ctx context.Context, l net.Listener, g Gateway) error {
 		s, err := g.Status()
 		replyOrFail(w, s, err)
 	})
-	mux.HandleFunc("GET /v1/hosts", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Hosts()) })
-	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Bindings()) })
-	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Flows()) })
+	mux.HandleFunc("GET /v1/hosts", func(w http.ResponseWriter, _ *http.Request) { replyEach(w, g.Hosts()) })
+	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { replyEach(w, g.Bindings()) })
+	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { replyEach(w, g.Flows()) })
 	mux.HandleFunc("GET /v1/peers", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Peers()) })
 	mux.HandleFunc("GET /v1/calls", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Calls()) })
 	mux.HandleFunc("GET /v1/call", func(w http.ResponseWriter, r *http.Request) {
@@ -121,4 +124,27 @@ func replyOrFail[T any](w http.ResponseWriter, document T, err error) {
 func reply[T any](w http.ResponseWriter, document T) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(document) // it fails only if the client has gone
+}
+
+// replyEach sends an array without holding all of it.
+func replyEach[T any](w http.ResponseWriter, items iter.Seq[T]) {
+	w.Header().Set("Content-Type", "application/json")
+	out := bufio.NewWriterSize(w, 64<<10) // it keeps its first error
+	defer out.Flush()
+	var text bytes.Buffer
+	var item T
+	encoder, separator := json.NewEncoder(&text), ""
+	_ = out.WriteByte('[')
+	for item = range items {
+		text.Reset()
+		text.WriteString(separator)
+		separator = ","
+		if encoder.Encode(&item) != nil {
+			return
+		}
+		if _, err := out.Write(bytes.TrimSuffix(text.Bytes(), []byte("\n"))); err != nil {
+			return // the client has gone
+		}
+	}
+	_, _ = out.WriteString("]\n")
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"customeredge/ces/internal/algs"
 	"customeredge/internal/admin"
 	"customeredge/nat"
 	"customeredge/voice"
@@ -46,7 +47,7 @@ func newCall(number uint64, id string, resumed bool) *call {
 	return c
 }
 
-func (c *call) standIn(end admin.CallEnd) netip.AddrPort {
+func (c *call) standIn(end algs.CallEnd) netip.AddrPort {
 	h := hop{end.Name, end.Address}
 	if len(c.hops) >= maxHops && !slices.Contains(c.hops, h) {
 		h = hop{name: "others"}
@@ -60,7 +61,7 @@ func (c *call) standIn(end admin.CallEnd) netip.AddrPort {
 
 func (c *call) hopAt(standIn netip.AddrPort) hop { return c.hops[standIn.Port()] }
 
-func (c *call) message(at time.Time, from, to admin.CallEnd, msg []byte, offered []nat.Target) {
+func (c *call) message(at time.Time, from, to algs.CallEnd, msg []byte, offered []nat.Target) {
 	leg := c.tracker.Message(at, c.standIn(from), c.standIn(to), msg)
 	if leg.Call == 0 {
 		return

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"customeredge/ces/internal/algs"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
 	"customeredge/internal/packet"
@@ -89,13 +90,13 @@ func (m *Monitor) Close(now time.Time, number uint64) {
 }
 
 // Message adds a SIP message, in which its sender offered some ports for media.
-func (m *Monitor) Message(now time.Time, number uint64, from, to admin.CallEnd, msg []byte, offered []nat.Target) bool {
+func (m *Monitor) Message(now time.Time, number uint64, from, to algs.CallEnd, msg []byte, offered []nat.Target) bool {
 	offered = slices.Clone(offered)
 	return m.later(now, half, msg, func(msg []byte) { m.calls[number].message(now, from, to, msg, offered) })
 }
 
 // Flow gives a call the packets from two ends.
-func (m *Monitor) Flow(now time.Time, number uint64, ends [2]admin.CallEnd) bool {
+func (m *Monitor) Flow(now time.Time, number uint64, ends [2]algs.CallEnd) bool {
 	return m.later(now, all, nil, func([]byte) { m.addFlow(m.calls[number], ends) })
 }
 

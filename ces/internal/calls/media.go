@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"customeredge/internal/admin"
+	"customeredge/ces/internal/algs"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 	"customeredge/voice"
@@ -20,7 +20,7 @@ const (
 // A lane is one direction of a flow.
 type lane struct {
 	call     *call
-	from, to admin.CallEnd
+	from, to algs.CallEnd
 	back     *lane
 	streams  []*stream
 	last     time.Time // of any of them
@@ -41,7 +41,7 @@ type stream struct {
 	history  history
 }
 
-func (m *Monitor) addFlow(c *call, ends [2]admin.CallEnd) {
+func (m *Monitor) addFlow(c *call, ends [2]algs.CallEnd) {
 	// A flow that timed out during a hold comes back as it was.
 	i := slices.IndexFunc(c.lanes, func(l *lane) bool { return l.from.Tuple == ends[0].Tuple && l.to.Tuple == ends[1].Tuple })
 	if i < 0 && len(c.lanes) == 2*maxFlows {
@@ -72,8 +72,8 @@ func (l *lane) find(ssrc uint32) *stream {
 }
 
 // peerEnd returns the end that is in another site, or nil.
-func (l *lane) peerEnd() *admin.CallEnd {
-	for _, end := range []*admin.CallEnd{&l.from, &l.to} {
+func (l *lane) peerEnd() *algs.CallEnd {
+	for _, end := range []*algs.CallEnd{&l.from, &l.to} {
 		if end.Target.Endpoint.Kind == nat.Peer {
 			return end
 		}

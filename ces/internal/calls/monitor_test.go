@@ -13,6 +13,7 @@ import (
 
 	"github.com/pion/rtcp"
 
+	"customeredge/ces/internal/algs"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
 	"customeredge/internal/packet"
@@ -46,21 +47,21 @@ func newRig(tb testing.TB) *rig {
 }
 
 // ends are those of a flow from a host of ours to a peer's.
-func ends(port int) (e [2]admin.CallEnd) {
+func ends(port int) (e [2]algs.CallEnd) {
 	for i, kind := range []nat.Kind{nat.Local, nat.Peer} {
 		at := netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(i)}), uint16(port))
-		e[i] = admin.CallEnd{Tuple: nat.Tuple{Src: at}, Target: nat.Target{Endpoint: nat.Endpoint{Kind: kind}}, Name: fmt.Sprint("host", i), Address: at}
+		e[i] = algs.CallEnd{Tuple: nat.Tuple{Src: at}, Target: nat.Target{Endpoint: nat.Endpoint{Kind: kind}}, Name: fmt.Sprint("host", i), Address: at}
 	}
 	return e
 }
 
-func (r *rig) start(number int) [2]admin.CallEnd {
+func (r *rig) start(number int) [2]algs.CallEnd {
 	r.Open(r.now, uint64(number), fmt.Sprint("id", number), false)
 	r.Flow(r.now, uint64(number), ends(number))
 	return ends(number)
 }
 
-func (r *rig) rtp(from admin.CallEnd, ssrc, seq int) packet.Summary {
+func (r *rig) rtp(from algs.CallEnd, ssrc, seq int) packet.Summary {
 	be := binary.BigEndian
 	head := be.AppendUint32(be.AppendUint32(be.AppendUint16([]byte{0x80, 0}, uint16(seq)), uint32(160*seq)), uint32(ssrc))
 	return packet.Summary{At: r.now, From: from.Tuple, Size: 172, Head: head}

@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"customeredge/ces/internal/algs"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
 	"customeredge/nat"
@@ -171,7 +172,7 @@ func (s *stream) segments(measured *voice.Stream) []admin.Segment {
 }
 
 // place names the network between the gateway and one end of a stream.
-func place(end, other *admin.CallEnd) string {
+func place(end, other *algs.CallEnd) string {
 	switch {
 	case end.Target.Endpoint.IsPublic():
 		return "the Internet"

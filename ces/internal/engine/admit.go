@@ -2,131 +2,150 @@ package engine
 
 import (
 	"errors"
+	"time"
 
-	"customeredge/alg"
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/peering"
 	"customeredge/ces/internal/policy"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/table"
 	"customeredge/cetp"
 	"customeredge/nat"
 )
 
-// A basis is what decided on a route.
-type basis uint8
+// A Basis is what decided on a route.
+type Basis uint8
 
+// The bases.
 const (
-	byDenial basis = iota + 1
-	byRealmDenial
-	byDefault
-	byPinhole
-	byNeighbours
-	byRule
-	byEntrance
-	byPeer
-	byNothing
+	ByDenial Basis = iota + 1
+	ByRealmDenial
+	ByDefault
+	ByPinhole
+	ByNeighbours
+	ByRule
+	ByEntrance
+	ByPeer
+	ByNothing
 )
 
-// admit applies the caller's deny rules, and then the policy of the host that is
+// Admit applies the caller's deny rules, and then the policy of the host that is
 // being called, as we have it or as its site has told us.
-func (e *Engine) admit(r *route) error {
-	proto := r.tuple.Proto
-	if e.denies(r) {
-		return denyRule
+func (rt *Router) Admit(now time.Time, r *Route) error {
+	if rt.denies(r) {
+		return reason.DenyRule
 	}
-	r.callee.pinhole = e.pinholeFor(r.callee.Target, proto, r.caller.Endpoint)
-	r.caller.pinhole = e.pinholeFor(r.caller.Target, proto, r.callee.Endpoint)
-	if r.callee.Endpoint.Kind == nat.Peer {
-		return e.admitToPeer(r)
+	r.Callee.Pinhole = rt.ALGs.PinholeFor(r.Callee.Target, r.Tuple.Proto, r.Caller.Endpoint)
+	r.Caller.Pinhole = rt.ALGs.PinholeFor(r.Caller.Target, r.Tuple.Proto, r.Callee.Endpoint)
+	if r.Callee.Endpoint.Kind == nat.Peer {
+		return rt.admitToPeer(now, r)
 	}
-	h, c := r.callee.host, r.caller.host
-	allows := func(c policy.Caller) bool {
-		r.rule = h.Allow.Find(c, proto, r.callee.Port)
-		return r.rule >= 0
-	}
-	switch {
-	case h == nil:
-		r.basis = byDefault
-	case r.callee.pinhole != nil, r.excused:
-		r.basis = byPinhole
-	case c != nil && e.neighbours(c, h):
-		r.basis = byNeighbours
-	case c != nil && allows(e.localCaller(c)),
-		r.session != nil && allows(peerCaller(r.session.Peer, r.session.Identities)),
-		// Rules do not open a mapping, or each outgoing port would be a way in.
-		r.inbound && h.PublicAddress.IsValid() && !r.granted && allows(r.publicCaller()):
-		r.basis = byRule
-	case r.granted:
-		r.basis = byEntrance
+	switch caller, callee := r.Caller.Host, r.Callee.Host; {
+	case callee == nil:
+		r.Basis = ByDefault
+	case r.Callee.Pinhole != nil, r.excused:
+		r.Basis = ByPinhole
+	case caller != nil && rt.Site.Neighbours(caller, callee):
+		r.Basis = ByNeighbours
+	case rt.allows(r):
+		r.Basis = ByRule
+	case r.Entrance.Granted:
+		r.Basis = ByEntrance
 	default:
-		r.basis = byNothing
-		return noRule
+		r.Basis = ByNothing
+		return reason.NoRule
 	}
 	return nil
 }
 
+// allows reports whether a rule of the callee names the caller, in any of its roles.
+func (rt *Router) allows(r *Route) bool {
+	h := r.Callee.Host
+	names := func(c policy.Caller) bool {
+		r.Rule = h.Allow.Find(c, r.Tuple.Proto, r.Callee.Port)
+		return r.Rule >= 0
+	}
+	if caller := r.Caller.Host; caller != nil {
+		c := rt.Site.AsCaller(caller)
+		c.Identities = caller.AllIdentities()
+		if names(c) {
+			return true
+		}
+	}
+	if r.Session != nil && names(peering.Caller(r.Session.Peer, r.Session.Identities)) {
+		return true
+	}
+	// Rules do not open a mapping, or each outgoing port would be a way in.
+	return r.Inbound && h.PublicAddress.IsValid() && !r.Entrance.Granted && names(policy.Caller{Kind: nat.Public, Addr: r.Call.From})
+}
+
 // admitToPeer refuses here what the peer would refuse there.
-func (e *Engine) admitToPeer(r *route) (err error) {
-	if ep := r.callee.Endpoint; r.session == nil {
-		if r.session, err = e.openSession(r.caller.host, ep.Zone, cetp.Host{ID: ep.ID}); err != nil {
+func (rt *Router) admitToPeer(now time.Time, r *Route) (err error) {
+	if ep := r.Callee.Endpoint; r.Session == nil {
+		if r.Session, err = rt.Peers.Open(now, r.Caller.Host, ep.Zone, cetp.Host{ID: ep.ID}); err != nil {
 			return err
 		}
-		if e.denies(r) { // again, now that the callee has a name
-			return denyRule
+		if rt.denies(r) { // again, now that the callee has a name
+			return reason.DenyRule
 		}
 	}
 	// A port that an ALG opened at the peer was named in a message that has passed
 	// ours, perhaps for another host of this site. The peer knows whom it admits.
-	if r.excused || r.callee.pinhole != nil || e.pinholes.LeadTo(r.callee.Target, r.tuple.Proto) {
-		r.basis = byPinhole
+	if r.excused || r.Callee.Pinhole != nil || rt.ALGs.LeadTo(r.Callee.Target, r.Tuple.Proto) {
+		r.Basis = ByPinhole
 		return nil
 	}
-	r.basis = byPeer
-	switch err := e.sessions.Permit(r.session, r.tuple.Proto, r.callee.Port); {
-	case errors.Is(err, cetp.ErrPending):
-		return alg.ErrPending
-	case err != nil:
-		return notAdmitted
-	}
-	return nil
-}
-
-// denials returns the deny lists of a host and of its realm.
-func (e *Engine) denials(h *host) (own, realm policy.Rules) {
-	if l := e.realms[h.Realm]; l != nil {
-		realm = l.realm.Deny
-	}
-	return h.Deny, realm
+	r.Basis = ByPeer
+	return rt.Peers.Permit(r.Session, r.Tuple.Proto, r.Callee.Port)
 }
 
 // denies reports whether a rule keeps the caller from opening this flow. No pinhole
 // overrides that.
-func (e *Engine) denies(r *route) bool {
-	if r.caller.host == nil {
+func (rt *Router) denies(r *Route) bool {
+	if r.Caller.Host == nil {
 		return false
 	}
-	own, realm := e.denials(r.caller.host)
+	own, realm := rt.Site.Denials(r.Caller.Host)
 	if len(own)+len(realm) == 0 {
 		return false
 	}
-	ep := r.callee.Endpoint
+	ep := r.Callee.Endpoint
 	to := policy.Caller{Kind: ep.Kind, Zone: ep.Zone, Addr: ep.Addr}
-	if r.callee.host != nil {
-		to = e.asCaller(r.callee.host)
-	} else if r.session != nil {
-		to.Name = r.session.Remote.Name
+	if r.Callee.Host != nil {
+		to = rt.Site.AsCaller(r.Callee.Host)
+	} else if r.Session != nil {
+		to.Name = r.Session.Remote.Name
 	}
-	if r.rule = own.Find(to, r.tuple.Proto, r.callee.Port); r.rule >= 0 {
-		r.basis = byDenial
-	} else if r.rule = realm.Find(to, r.tuple.Proto, r.callee.Port); r.rule >= 0 {
-		r.basis = byRealmDenial
+	if i := own.Find(to, r.Tuple.Proto, r.Callee.Port); i >= 0 {
+		r.Basis, r.Rule = ByDenial, i
+		return true
 	}
-	return r.rule >= 0
+	if i := realm.Find(to, r.Tuple.Proto, r.Callee.Port); i >= 0 {
+		r.Basis, r.Rule = ByRealmDenial, i
+		return true
+	}
+	return false
 }
 
-func (e *Engine) localCaller(h *host) policy.Caller {
-	c := e.asCaller(h)
-	c.Identities = identitiesOf(h)
-	return c
-}
-
-func peerCaller(zone string, shown cetp.Identities) policy.Caller {
-	return policy.Caller{Kind: nat.Peer, Name: shown[cetp.Name], Zone: zone, Identities: shown}
+// stillAdmits reports whether a flow's first packet would be admitted now, and
+// would lead to the same place, and whether its ALG may go on. A flow that is
+// excused needs no rule.
+func (rt *Router) stillAdmits(now time.Time, f *table.Flow, excused bool) bool {
+	if rt.Peers.IsInTransit(f) {
+		return true // or the review of the transits would have ended it
+	}
+	caller, callee := &f.Ends[nat.Caller], &f.Ends[nat.Callee]
+	r := Route{Tuple: caller.Tuple(), Session: peering.SessionCarrying(f), excused: excused}
+	r.Caller.Link, r.Call.Named = rt.Site.LinkOf(r.Tuple), rt.Site.Hosts.ByID(callee.Host)
+	if r.Caller.Link == nil {
+		return false
+	}
+	if err := rt.route(now, &r); err != nil && !errors.Is(err, reason.LinkDown) && !errors.Is(err, reason.NoUplink) {
+		return false
+	}
+	if anchor := rt.Site.Anchor(); anchor != nil && r.Callee.Link == anchor && rt.Site.LinkOf(callee.Tuple()) != anchor {
+		return false // it would go on showing an uplink's address
+	}
+	isSame := r.Caller.Target == caller.Target() && r.Callee.Target == callee.Target()
+	return isSame && algs.MayGoOn(f, r.Ends()) && rt.Admit(now, &r) == nil
 }

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
@@ -63,8 +65,8 @@ func TestAnchoredSiteStillFilters(t *testing.T) {
 	c, d, e := w.machine("hostc"), w.machine("hostd"), w.machine("hoste")
 	c.open(nat.UDP, 1000, d.at(80))
 	public := d.receive().Src
-	w.a.expectDrop(noRule, func() { e.open(nat.UDP, 80, public) })
-	w.a.expectDrop(noMapping, func() { e.open(nat.TCP, 80, public) })
+	w.a.expectDrop(reason.NoRule, func() { e.open(nat.UDP, 80, public) })
+	w.a.expectDrop(reason.NoMapping, func() { e.open(nat.TCP, 80, public) })
 	c.expectNothing()
 	e.expectNothing()
 }
@@ -73,16 +75,16 @@ func TestNoTransitUnlessGranted(t *testing.T) {
 	w := anchoredWorld(t)
 	c, d := w.machine("hostc"), w.machine("hostd")
 	c.open(nat.UDP, 1000, d.at(80))
-	public, tag := d.receive().Src, w.a.loan.Tag
+	public, tag := d.receive().Src, w.a.Site.Loan().Tag
 
 	w.b.reload(lentPorts, "")
 	expect(t, "flows", w.a.Status().Flows+w.b.Status().Flows, 0)
-	w.a.expectDrop(noAnchor, func() { c.open(nat.UDP, 1000, d.at(80)) })
+	w.a.expectDrop(reason.NoAnchor, func() { c.open(nat.UDP, 1000, d.at(80)) })
 	c.expectError(3, 0, d.at(80))
-	w.b.expectDrop(tunnelDestination, func() {
-		w.b.arrive(Packet{Link: tun, Data: opener(nat.UDP, netip.AddrPortFrom(tag, public.Port()), d.at(80)).Bytes()})
+	w.b.expectDrop(reason.TunnelDestination, func() {
+		w.b.arrive(wire.Packet{Link: tun, Data: opener(nat.UDP, netip.AddrPortFrom(tag, public.Port()), d.at(80)).Bytes()})
 	})
-	w.b.expectDrop(noMapping, func() { d.open(nat.UDP, 80, public) })
+	w.b.expectDrop(reason.NoMapping, func() { d.open(nat.UDP, 80, public) })
 	d.expectNothing()
 
 	w.a.reload("anchor: cesb.test", "")
@@ -100,32 +102,32 @@ func TestOnlyTheAnchorsLoanCounts(t *testing.T) {
 
 func TestTransitOpensNothingOfTheAnchors(t *testing.T) {
 	w := anchoredWorld(t)
-	b, tag := w.machine("hostb"), w.a.loan.Tag
+	b, tag := w.machine("hostb"), w.a.Site.Loan().Tag
 	proxy := b.find(w.machine("phone"), 80)
 	for _, c := range []struct {
 		port uint16
 		dst  string
-		why  Reason
+		why  reason.Reason
 	}{
-		{20000, "10.1.0.120:80", tunnelDestination},
-		{20000, "10.1.0.1:53", tunnelDestination},
-		{20000, proxy.String(), tunnelDestination},
-		{20000, "192.168.100.1:80", tunnelDestination},
-		{20000, "127.0.0.1:80", tunnelDestination},
-		{20000, "224.0.0.1:80", tunnelDestination},
-		{20000, "244.0.0.1:80", tunnelDestination},
-		{20000, "198.51.100.2:80", noMapping},
-		{19999, "198.51.100.2:80", transitPort},
-		{20100, "203.0.113.4:80", transitPort},
+		{20000, "10.1.0.120:80", reason.TunnelDestination},
+		{20000, "10.1.0.1:53", reason.TunnelDestination},
+		{20000, proxy.String(), reason.TunnelDestination},
+		{20000, "192.168.100.1:80", reason.TunnelDestination},
+		{20000, "127.0.0.1:80", reason.TunnelDestination},
+		{20000, "224.0.0.1:80", reason.TunnelDestination},
+		{20000, "244.0.0.1:80", reason.TunnelDestination},
+		{20000, "198.51.100.2:80", reason.NoMapping},
+		{19999, "198.51.100.2:80", reason.TransitPort},
+		{20100, "203.0.113.4:80", reason.TransitPort},
 	} {
 		for _, proto := range []nat.Proto{nat.TCP, nat.UDP} {
 			w.b.expectDrop(c.why, func() {
-				w.b.arrive(Packet{Link: tun, Data: opener(proto, netip.AddrPortFrom(tag, c.port), addrPort(c.dst)).Bytes()})
+				w.b.arrive(wire.Packet{Link: tun, Data: opener(proto, netip.AddrPortFrom(tag, c.port), addrPort(c.dst)).Bytes()})
 			})
 		}
 	}
-	w.b.expectDrop(spoofedSource, func() {
-		w.b.arrive(Packet{Link: wan, Data: opener(nat.UDP, addrPort("198.51.100.2:20000"), addrPort("198.51.100.2:20001")).Bytes()})
+	w.b.expectDrop(reason.SpoofedSource, func() {
+		w.b.arrive(wire.Packet{Link: wan, Data: opener(nat.UDP, addrPort("198.51.100.2:20000"), addrPort("198.51.100.2:20001")).Bytes()})
 	})
 	w.settle()
 	expect(t, "delivered", len(w.inbox)+len(w.b.kept), 0)
@@ -135,7 +137,7 @@ func TestTransitOpensNothingOfTheAnchors(t *testing.T) {
 func TestFragmentsAndErrorsOpenNothingOfTheAnchors(t *testing.T) {
 	for _, granted := range []bool{true, false} {
 		w := anchoredWorld(t)
-		b, d, tag := w.machine("hostb"), w.machine("hostd"), w.a.loan.Tag
+		b, d, tag := w.machine("hostb"), w.machine("hostd"), w.a.Site.Loan().Tag
 		if !granted {
 			w.b.reload(lentPorts, "")
 		}
@@ -148,7 +150,7 @@ func TestFragmentsAndErrorsOpenNothingOfTheAnchors(t *testing.T) {
 			for _, p := range append(packettest.Fragments(long.Bytes(), 1000),
 				packettest.Error(tag, dst, 3, 3, sent[:28]), packettest.Error(tag, dst, 3, 3, public[:28]),
 				opener(nat.ICMP, long.Src, long.Dst).Bytes()) {
-				w.b.arrive(Packet{Link: tun, Data: p})
+				w.b.arrive(wire.Packet{Link: tun, Data: p})
 			}
 		}
 		w.settle()
@@ -208,7 +210,7 @@ func TestOneHostLeavesSomeLentPorts(t *testing.T) {
 		c.open(nat.UDP, 1000+port, d.at(80))
 		d.send(answer(d.receive()).Bytes())
 	}
-	w.a.expectDrop(portsShare, func() { c.open(nat.UDP, 2000, d.at(80)) })
+	w.a.expectDrop(reason.PortShare, func() { c.open(nat.UDP, 2000, d.at(80)) })
 	expect(t, "another host", w.machine("hosta").source(1000), "198.51.100.2")
 }
 
@@ -216,9 +218,9 @@ func TestAnchorIsAHopOfItsOwn(t *testing.T) {
 	w := anchoredWorld(t)
 	c, d := w.machine("hostc"), w.machine("hostd")
 	c.open(nat.UDP, 1000, d.at(80))
-	probe := opener(nat.UDP, netip.AddrPortFrom(w.a.loan.Tag, d.receive().Src.Port()), d.at(80))
+	probe := opener(nat.UDP, netip.AddrPortFrom(w.a.Site.Loan().Tag, d.receive().Src.Port()), d.at(80))
 	probe.TTL = 1
-	w.b.arrive(Packet{Link: tun, Data: probe.Bytes()})
+	w.b.arrive(wire.Packet{Link: tun, Data: probe.Bytes()})
 	w.settle()
 	expect(t, "the hop", c.expectError(11, 0, d.at(80)).Src.Addr(), addr("198.51.100.2"))
 }
@@ -226,7 +228,7 @@ func TestAnchorIsAHopOfItsOwn(t *testing.T) {
 func TestAnchorsHostLearnsTheTunnelsMTU(t *testing.T) {
 	w := anchoredWorld(t)
 	b, lent := w.machine("hostb"), addrPort("198.51.100.2:20000")
-	w.b.expectDrop(tooBig, func() {
+	w.b.expectDrop(reason.TooBig, func() {
 		b.send(packettest.Spec{Proto: nat.UDP, Src: b.at(1000), Dst: lent, Payload: make([]byte, 1450), DF: true}.Bytes())
 	})
 	b.expectError(3, 4, lent)

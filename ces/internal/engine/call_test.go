@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
@@ -73,7 +73,7 @@ func TestARegistrationOutlivesARestart(t *testing.T) {
 		return got.Src.String()
 	}
 	public := register("1 REGISTER", "3600")
-	expect(t, "calls", len(w.a.calls), 0)
+	expect(t, "calls", peek(w.a.ALGs, "calls.byID").Len(), 0)
 	w.a.start()
 	w.wait(59 * time.Minute)
 

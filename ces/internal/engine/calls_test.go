@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/admin"
 	"customeredge/voice"
 )
@@ -64,7 +66,7 @@ func TestLossIsBlamedOnItsSegment(t *testing.T) {
 			shares[i] = float64(seed>>i&1) * r.Float64() / 5
 		}
 		lost := p.speakLossily(r, 700, shares)
-		want := fmt.Sprintf("%s:%d the path:%d %s:%d", p.site.cfg.Zone, lost[0], lost[1], p.far.site.cfg.Zone, lost[2])
+		want := fmt.Sprintf("%s:%d the path:%d %s:%d", p.site.Site.Config.Zone, lost[0], lost[1], p.far.site.Site.Config.Zone, lost[2])
 
 		for _, state := range []admin.CallState{admin.Talking, admin.Ended} {
 			if state == admin.Ended {
@@ -74,10 +76,10 @@ func TestLossIsBlamedOnItsSegment(t *testing.T) {
 			for _, s := range []*simSite{w.a, w.b} {
 				c := s.record("x")
 				if len(c.Streams) != 1 || losses(c.Streams[0]) != want || c.State != state {
-					t.Fatalf("seed %d: %s has the call %s with %s, want %s", seed, s.cfg.Zone, c.State, losses(c.Streams[0]), want)
+					t.Fatalf("seed %d: %s has the call %s with %s, want %s", seed, s.Site.Config.Zone, c.State, losses(c.Streams[0]), want)
 				}
 				if total := 100 * float64(lost[0]+lost[1]+lost[2]) / 702; math.Abs(c.Quality.LossPercent-total) > 0.01 {
-					t.Errorf("seed %d: %s has %v%% lost in all, want %v", seed, s.cfg.Zone, c.Quality.LossPercent, total)
+					t.Errorf("seed %d: %s has %v%% lost in all, want %v", seed, s.Site.Config.Zone, c.Quality.LossPercent, total)
 				}
 				expect(t, "the codec", c.Streams[0].Codec, "G7221")
 			}
@@ -141,7 +143,7 @@ func TestDelayIsSplitBySegment(t *testing.T) {
 		for _, stream := range c.Streams {
 			for _, g := range stream.Segments {
 				if want := map[string]float64{"cesa.test": 10, "the path": 80, "cesb.test": 30}[g.Where]; g.RTTMs == nil || *g.RTTMs != want {
-					t.Errorf("%s has %v for %s, want %v ms", s.cfg.Zone, g.RTTMs, g.Where, want)
+					t.Errorf("%s has %v for %s, want %v ms", s.Site.Config.Zone, g.RTTMs, g.Where, want)
 				}
 			}
 		}
@@ -208,7 +210,7 @@ func TestAudioLostAfterTheLastGatewayIsOneWay(t *testing.T) {
 		}
 		for _, s := range []*simSite{w.a, w.b} {
 			if c := s.record("x"); c.Silent != silent || c.OneWay != (silent != 0) {
-				t.Errorf("%s: one way %v, with silence from %q, want %q", s.cfg.Zone, c.OneWay, c.Silent, silent)
+				t.Errorf("%s: one way %v, with silence from %q, want %q", s.Site.Config.Zone, c.OneWay, c.Silent, silent)
 			}
 		}
 	}
@@ -234,7 +236,7 @@ func TestPacketsThatFindNoRoomAreNotLost(t *testing.T) {
 		copy(buf, sent)
 		caller.seq++
 		buf[30], buf[31] = byte(caller.seq>>8), byte(caller.seq)
-		w.a.Handle(w.now, Packet{Link: office, Data: buf})
+		w.a.Handle(w.now, wire.Packet{Link: office, Data: buf})
 	}
 	for range flood {
 		next()
@@ -247,8 +249,8 @@ func TestPacketsThatFindNoRoomAreNotLost(t *testing.T) {
 	}
 	w.a.out = out
 	s := w.a.record("x").Streams[0]
-	if s.Lost != 0 || s.Packets != 50+flood+1002 || s.Unmetered == 0 || uint64(s.Unmetered) != w.a.events[event{"calls", "packets_unmetered"}] {
-		t.Errorf("%d packets, %d lost and %d unmetered; %v", s.Packets, s.Lost, s.Unmetered, w.a.events)
+	if s.Lost != 0 || s.Packets != 50+flood+1002 || s.Unmetered == 0 || uint64(s.Unmetered) != w.a.Status().Counters["calls.packets_unmetered"] {
+		t.Errorf("%d packets, %d lost and %d unmetered; %v", s.Packets, s.Lost, s.Unmetered, w.a.Status().Counters)
 	}
 }
 
@@ -302,14 +304,14 @@ func TestAPortThatIsUsedAgainGoesToTheNewCall(t *testing.T) {
 func TestAHostHasItsShareOfCalls(t *testing.T) {
 	w := newWorld(t)
 	var phones []*phone
-	for i := range callShare + 1 {
+	for i := range algs.CallShare + 1 {
 		caller, callee := w.dial("sip", "hostd", fmt.Sprint("busy", i), uint16(10000+2*i))
-		if i < 1000 || i == callShare {
+		if i < 1000 || i == algs.CallShare {
 			phones = append(phones, caller, callee)
 		}
 		w.a.poll()
 	}
-	expect(t, "calls past the share", w.a.events[event{"calls", "call_share"}], 1)
+	expect(t, "calls past the share", w.a.Status().Counters["calls.call_share"], 1)
 	caller, callee := w.dial("hostc", "hostd", "another's", 4000)
 	w.talk(5*packetTime, append(phones, caller, callee)...)
 
@@ -320,7 +322,7 @@ func TestAHostHasItsShareOfCalls(t *testing.T) {
 			measured++
 		}
 	}
-	if found.Matches != callShare+1 || measured != 1001 {
+	if found.Matches != algs.CallShare+1 || measured != 1001 {
 		t.Errorf("%d calls, %d with all their packets", found.Matches, measured)
 	}
 	expect(t, "calls that a search finds", w.a.recorded.Search("HOSTC talking", 10).Matches, 1)

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"bytes"
@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"customeredge/ces/internal/portmap"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/nat"
@@ -39,6 +41,7 @@ func TestANewMTUReachesTheCache(t *testing.T) {
 	narrow.MTU = 1400
 	ifaces["wan0"] = narrow
 	w.a.SetInterfaces(w.now, ifaces, "ces0")
+	w.settle()
 	for n := range uint32(10) { // the new entry counts from zero
 		expect(t, "the cached MTUs", pass(n+1), [2]int{1500, 1400})
 		w.wait(time.Minute)
@@ -54,7 +57,7 @@ func TestARemovedRealmGivesUpItsNames(t *testing.T) {
 		} else {
 			w.a.reload()
 		}
-		expect(t, "hosts", w.a.Status().Hosts, len(w.a.cfg.Hosts))
+		expect(t, "hosts", w.a.Status().Hosts, len(w.a.Site.Config.Hosts))
 	}
 }
 
@@ -63,7 +66,7 @@ func TestALeaseCannotTakeTheNameOfAHostThatReturnsToTheConfig(t *testing.T) {
 		w := newPublicWorld(t, "198.51.100.20")
 		whole := w.a.yaml
 		w.a.yaml = strings.Replace(whole, "name: game", "name: old", 1)
-		w.a.tickets += Ticket(i)
+		w.a.tickets += wire.Ticket(i)
 		w.a.start()
 		w.lease(leaseOf("game", 50, 1))
 		w.a.yaml = whole
@@ -129,7 +132,7 @@ func TestAnErrorDoesNotQuoteWhatAnALGWrote(t *testing.T) {
 
 func TestAFlowIsNotGivenUpForItsOwnMessage(t *testing.T) {
 	w := newProbeWorld(t)
-	w.a.hosts.byName["hostc"].outbound.Limit.Ports = 2
+	w.a.Site.Hosts.ByName("hostc").Outbound.Limit.Ports = 2
 	l := w.line("hostc", "hostd", probePort)
 	w.wait(2 * time.Second) // it is unanswered, and so spare
 	l.ends[0].udp(probePort, l.dst[0], "media 10.1.0.121:4000")
@@ -144,7 +147,7 @@ func TestAHostAtTheGatewaysAddressIsNoWayToTheGateway(t *testing.T) {
 	w.a.SetInterfaces(w.now, ifaces, "ces0")
 	expect(t, "the update, which cannot be checked yet", w.update([]string{"nas"}, "nas", "10.1.0.1"), nil)
 	w.a.plugIn()
-	w.a.expectDrop(noSuchHost, func() { w.machine("hostd").udp(9, addrPort("198.51.100.1:161"), "x") })
+	w.a.expectDrop(reason.NoSuchHost, func() { w.machine("hostd").udp(9, addrPort("198.51.100.1:161"), "x") })
 }
 
 func TestABorrowedPortMeansThePeersHostOnlyAsMedia(t *testing.T) {

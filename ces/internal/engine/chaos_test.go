@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"flag"
@@ -15,7 +15,9 @@ import (
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/dhcp"
+	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/portmap"
+	"customeredge/ces/internal/table"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
@@ -67,15 +69,28 @@ type chaos struct {
 func pick[T any](c *chaos, among ...T) T { return among[c.r.IntN(len(among))] }
 
 func TestChaos(t *testing.T) {
+	runChaos(t, 1)
+}
+
+// With housekeeping that lags, packets meet flows, leases and hosts that a change has
+// yet to reach.
+func TestChaosWithHousekeepingBehind(t *testing.T) { runChaos(t, 15) }
+
+// runChaos checks the sites, and so has them catch up, once in some steps.
+func runChaos(t *testing.T, steps int) {
 	for seed := range *chaosSeeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			c := newChaos(t, seed)
+			c.behind = steps > 1
 			for step := 0; step < 600 && !t.Failed(); step++ {
 				c.step()
 				c.settle()
-				c.a.expectSound()
-				c.b.expectSound()
+				if step%steps == 0 {
+					c.a.expectSound()
+					c.b.expectSound()
+				}
 			}
+			c.behind = false
 			if t.Failed() {
 				return
 			}
@@ -90,8 +105,8 @@ func TestChaos(t *testing.T) {
 			}
 			for _, s := range []*simSite{c.a, c.b} {
 				s.expectIdle()
-				for b := range s.bindings.All() {
-					expect(t, "whether "+s.nameOf(b.Endpoint)+" is pinned", b.Pinned(), false)
+				for b := range s.Table.Bindings.All() {
+					expect(t, "whether "+s.Table.NameOf(b.Endpoint)+" is pinned", b.Pinned(), false)
 				}
 			}
 		})
@@ -145,7 +160,7 @@ func (c *chaos) step() {
 			}
 		}
 	case n < 84:
-		c.wait(pick(c, TickInterval, time.Second, 3*time.Second, 40*time.Second))
+		c.wait(pick(c, engine.TickInterval, time.Second, 3*time.Second, 40*time.Second))
 	case n < 90:
 		c.moveHosts()
 	default:
@@ -163,7 +178,7 @@ func (c *chaos) target(m machine) netip.Addr {
 	case m.site != nil:
 		found, _ = m.lookup(pick(c, name+".cesa.test", name+".cesa.test", "hostb.cesb.test"))
 	default:
-		if found, _ = c.a.Public(name); !found.IsValid() {
+		if found, _ = c.a.Public.Address(name); !found.IsValid() {
 			found, _, _ = c.a.Reserve(c.now, dnsproxy.Requester{Addr: m.addr, Verified: true}, name)
 		}
 	}
@@ -197,7 +212,7 @@ func (c *chaos) begin(m machine) {
 
 // mention returns an address for m to put in a message, most often its own.
 func (c *chaos) mention(m machine) string {
-	return pick(c, m.addr, m.addr, m.addr, pick(c, c.machines...).addr, addr("198.51.100.1"), c.a.cfg.ProxyPool.Addr().Next()).String()
+	return pick(c, m.addr, m.addr, m.addr, pick(c, c.machines...).addr, addr("198.51.100.1"), c.a.Site.Config.ProxyPool.Addr().Next()).String()
 }
 
 func (c *chaos) probeText(m machine) string {
@@ -293,13 +308,13 @@ func (c *chaos) moveHosts() {
 			Link: m.link, Client: m.addr, Proto: nat.UDP, Port: pick[uint16](c, 8000, 40000, 5060), Lifetime: pick(c, 0, time.Hour, time.Hour),
 		})
 	case 2:
-		c.a.SetLeases(c.now, c.a.cfg.Realms[2].Name, []dhcp.Lease{{Name: name(), Addr: addr("10.2.0.11"), MAC: "02:00:00:00:00:09"}})
+		c.a.SetDHCP(c.a.Site.Config.Realms[2].Name, []dhcp.Lease{{Name: name(), Addr: addr("10.2.0.11"), MAC: "02:00:00:00:00:09"}})
 	default:
 		var all []dhcp.Lease
 		for range c.r.IntN(4) {
 			all = append(all, leaseOf(name(), pick[byte](c, 50, 51, 120), pick[byte](c, 1, 2, 3)))
 		}
-		c.a.SetLeases(c.now, "office", all)
+		c.a.SetDHCP("office", all)
 	}
 }
 
@@ -309,7 +324,7 @@ func (c *chaos) disturb(s *simSite) {
 		c.a.yaml = c.config()
 	}
 	tell := func(s *simSite, kind cetp.EventKind) {
-		s.HandlePeer(c.now, cetp.Event{Peer: s.peer.cfg.Zone, Kind: kind})
+		s.HandlePeer(c.now, cetp.Event{Peer: s.peer.Site.Config.Zone, Kind: kind})
 	}
 	switch c.r.IntN(16) {
 	case 14:
@@ -322,16 +337,18 @@ func (c *chaos) disturb(s *simSite) {
 		c.connect()
 	case 12:
 		s.reload()
-		before := s.FlowKeys()
+		s.finishWork()
+		before := slices.Collect(s.Table.All())
 		s.reload()
-		for _, k := range before {
-			if f, _ := s.flows.Lookup(k); f == nil {
-				c.t.Errorf("a reload that changed nothing ended %v", k)
+		s.finishWork()
+		for _, f := range before {
+			if f.HasEnded() {
+				c.t.Errorf("a reload that changed nothing ended %v", f.Tuples())
 			}
 		}
 	case 13:
-		for _, h := range s.hosts.byName {
-			h.outbound.Limit.Ports = 3
+		for h := range s.Site.Hosts.All() {
+			h.Outbound.Limit.Ports = 3
 		}
 	case 0, 1, 2:
 		reconfigure()
@@ -366,7 +383,7 @@ func (c *chaos) disturb(s *simSite) {
 		s.ReservePorts(c.now, nat.UDP, bound)
 	default:
 		who := func() string {
-			return pick(c, pick(c, chaosNames...), "hostb.cesb.test", "203.0.113.4", "198.51.100.1", "lab:10.1.0.9", s.cfg.ProxyPool.Addr().Next().String())
+			return pick(c, pick(c, chaosNames...), "hostb.cesb.test", "203.0.113.4", "198.51.100.1", "lab:10.1.0.9", s.Site.Config.ProxyPool.Addr().Next().String())
 		}
 		_, _, _ = s.Explain(c.now, admin.Question{From: who(), To: who(), Proto: nat.UDP, Port: 5060})
 	}
@@ -378,38 +395,37 @@ func (c *chaos) restartUnchanged(s *simSite) {
 	s.sync()
 	s.reload()
 	kept := func(all bool) (list []string) {
-		for _, h := range s.hosts.byName {
-			list = append(list, fmt.Sprint("host ", h.Name, h.id, h.Realm, h.Address, h.machine, h.updated))
+		for h := range s.Site.Hosts.All() {
+			list = append(list, fmt.Sprint("host ", h.Name, h.ID, h.Realm, h.Address, peek(h, "machine"), peek(h, "updated")))
 		}
-		for b := range s.bindings.All() {
+		for b := range s.Table.Bindings.All() {
 			list = append(list, fmt.Sprint("binding ", b.Proxy, b.Endpoint))
 		}
-		for _, l := range s.leases.Items() {
-			if l.kept != nil {
-				list = append(list, fmt.Sprint("lease ", l.id))
+		for _, entry := range peek(s.ALGs, "leases.entries").Seq2() {
+			if l := entry.Elem().FieldByName("item").Elem(); !l.FieldByName("kept").IsNil() {
+				list = append(list, fmt.Sprint("lease ", l.FieldByName("id")))
 			}
 		}
-		for f := range s.flows.All() {
+		for f := range s.Table.All() {
 			// Media on an ALG's port is followed, and so not adopted, once its pinhole has gone.
-			m, _ := s.modeFor(&route{tuple: tuples(f)[0], caller: party{Target: f.Ends[0].Target()}, callee: party{Target: f.Ends[1].Target()}})
+			followed := s.ALGs.WouldFollow(f.Proto(), [2]*table.Party{{Target: f.Ends[0].Target()}, {Target: f.Ends[1].Target()}}) != ""
 			// One whose rule has gone may have passed the reload by a pinhole that is not stored.
-			lucky := !f.Granted && s.pinholes.LeadTo(f.Ends[nat.Callee].Target(), f.Proto())
-			if f.Cached && (all || m.plugin == nil && !lucky) {
-				list = append(list, fmt.Sprint("flow ", tuples(f)))
+			lucky := !f.Granted && s.ALGs.LeadTo(f.Ends[nat.Callee].Target(), f.Proto())
+			if f.Cached && (all || !followed && !lucky) {
+				list = append(list, fmt.Sprint("flow ", f.Tuples()))
 			}
 		}
 		return list
 	}
-	for _, l := range s.leases.Items() {
-		l.save() // a pinhole that another lease has moved to a new address is stored only at a renewal
-	}
+	s.finishWork()
+	s.ALGs.SaveAll()
 	s.sync()
 	before := kept(false)
 	s.start()
 	after := kept(true)
 	for _, item := range before {
 		if !slices.Contains(after, item) {
-			c.t.Errorf("%s: a restart lost the %s", s.cfg.Zone, item)
+			c.t.Errorf("%s: a restart lost the %s", s.Site.Config.Zone, item)
 		}
 	}
 	c.settle()
@@ -433,45 +449,4 @@ func (c *chaos) interfaces(s *simSite) map[string]config.Interface {
 	}
 	all[name] = iface
 	return all
-}
-
-// expectSound checks that a site's tables agree with each other and with its config.
-func (s *simSite) expectSound() {
-	fail := func(format string, args ...any) { s.w.t.Errorf(s.cfg.Zone+": "+format, args...) }
-	for _, c := range s.cfg.Hosts {
-		if h := s.hosts.byName[c.Name]; h == nil || !h.configured || h.Realm != c.Realm {
-			fail("%s is not the config's", c.Name)
-		}
-	}
-	for _, h := range s.hosts.byID {
-		switch {
-		case h == nil:
-		case s.hosts.byName[h.Name] != h, h.Address.IsValid() && s.hosts.byAddr[hostKey{h.Realm, h.Address}] != h:
-			fail("%s cannot be found", h.Name)
-		case !slices.ContainsFunc(s.cfg.Realms, func(r config.Realm) bool { return r.Name == h.Realm }):
-			fail("%s is in realm %s, which has gone", h.Name, h.Realm)
-		}
-	}
-	cached := 0
-	for f := range s.flows.All() {
-		if f.Cached {
-			cached++
-			if entry := s.cache.(memoryCache)[tuples(f)]; entry == nil || entry.Granted != f.Granted {
-				fail("the cache has %+v for the flow %v", entry, tuples(f))
-			}
-		}
-		for i := range f.Ends {
-			end := &f.Ends[i]
-			t, h := end.Tuple(), s.hosts.byID[end.Host]
-			switch l := s.links[t.Link]; {
-			case l == nil || l.kind != end.Target().Endpoint.Kind, end.Host != 0 && (h == nil || h.Address != t.Src.Addr() || s.realms[h.Realm] != l):
-				fail("the flow end %v does not lead to its party", t)
-			case h != nil && s.followers[f] != nil && slices.Contains(h.DisableALG, s.followers[f].plugin.Name):
-				fail("an ALG follows %s", h.Name)
-			}
-		}
-	}
-	if cache, _ := s.cache.(memoryCache); len(cache) != cached {
-		fail("the cache has %d flows, want %d", len(cache), cached)
-	}
 }

@@ -4,81 +4,90 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"customeredge/alg"
+	"customeredge/ces/internal/peering"
 	"customeredge/ces/internal/policy"
-	"customeredge/cetp"
+	"customeredge/ces/internal/portmap"
+	"customeredge/ces/internal/public/pool"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/dnsproxy"
 	"customeredge/nat"
 )
 
-// This file answers for a [dnsproxy.Directory].
+// This file answers for a [dnsproxy.Directory] and a [portmap.Mapper].
 
 // Lookup returns the proxy address of a name in our zone or a peer's.
 func (e *Engine) Lookup(now time.Time, c dnsproxy.Client, name, zone string) (netip.Addr, <-chan struct{}, error) {
 	e.now = now
 	addr, err := e.lookup(c, name, zone)
 	if err != nil && !errors.Is(err, alg.ErrPending) {
-		e.noteLookup(nat.Link(c.Link), c.Addr, name+"."+zone, reasonOf(err))
+		e.observer.RefusedLookup(nat.Link(c.Link), c.Addr, name+"."+zone, reason.Of(err))
 	}
 	retry, err := e.dnsOutcome(err)
 	return addr, retry, err
 }
 
 func (e *Engine) lookup(c dnsproxy.Client, name, zone string) (netip.Addr, error) {
-	l := e.links[nat.Link(c.Link)]
-	if l == nil || l.kind != nat.Local {
-		return netip.Addr{}, unknownLink
+	l := e.Site.Link(nat.Link(c.Link))
+	if l == nil || l.Kind != nat.Local {
+		return netip.Addr{}, reason.UnknownLink
 	}
-	asker, err := e.identify(l, c.Addr)
+	asker, err := e.Site.Hosts.Identify(e.now, l, c.Addr)
 	if err != nil {
 		return netip.Addr{}, err
 	}
-	if a, ok := parseIPLabel(name); ok {
-		if zone == e.cfg.Zone && e.linkWith(a) != nil || zone != e.cfg.Zone && (e.isOutside(a) || e.isUplinkAddr(a) && len(e.transits) > 0) {
-			return a, nil
+	if a, ok := site.ParseIPLabel(name); ok {
+		if !e.mayBeOf(zone, a) {
+			return netip.Addr{}, reason.NoSuchHost
 		}
-		return netip.Addr{}, noSuchHost
+		return a, nil
 	}
 	ep, peerName, err := e.resolve(asker, name, zone)
 	if err != nil {
 		return netip.Addr{}, err
 	}
-	b, err := e.bind(ep, peerName, &asker.outbound.Owner)
+	b, err := e.Table.Bind(e.now, ep, peerName, &asker.Outbound.Owner)
 	if err != nil {
 		return netip.Addr{}, err
 	}
 	return b.Proxy, nil
 }
 
+// mayBeOf reports whether a public address can be that of the site with a zone.
+func (e *Engine) mayBeOf(zone string, a netip.Addr) bool {
+	if zone == e.Site.Config.Zone {
+		return e.Site.LinkWith(a) != nil
+	}
+	return e.Site.IsOutside(a) || e.Site.IsUplinkAddr(a) && len(e.Site.Transits()) > 0
+}
+
 // resolve finds who has a name. One of our own is answered whatever the policy,
 // since the asker may be a forwarder and an address grants nothing.
-func (e *Engine) resolve(asker *host, name, zone string) (ep nat.Endpoint, peerName string, err error) {
-	if zone == e.cfg.Zone {
-		if h := e.hostNamed(name); h != nil {
-			return h.endpoint(), "", nil
+func (e *Engine) resolve(asker *site.Host, name, zone string) (ep nat.Endpoint, peerName string, err error) {
+	if zone == e.Site.Config.Zone {
+		if h := e.Site.Hosts.Named(name); h != nil {
+			return h.Endpoint(), "", nil
 		}
-		return ep, "", noSuchHost
+		return ep, "", reason.NoSuchHost
 	}
-	remote := hostLabelled(name)
+	remote := site.HostLabelled(name)
 	to := policy.Caller{Kind: nat.Peer, Name: remote.Name, Zone: zone}
-	if own, realm := e.denials(asker); own.Bar(to) || realm.Bar(to) {
-		return ep, "", denyRule // and the peer never hears of the asker
+	if own, realm := e.Site.Denials(asker); own.Bar(to) || realm.Bar(to) {
+		return ep, "", reason.DenyRule // and the peer never hears of the asker
 	}
-	if remote.ID != 0 {
-		// An ALG wrote this name, and the host may answer only to a later party.
-		ep = nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: remote.ID}
-		if b := e.bindings.ByEndpoint(ep); b != nil && b.Pinned() {
-			return ep, "", nil
-		}
+	// If an ALG wrote the name, the host may answer only to a later party.
+	ep = nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: remote.ID}
+	if remote.ID != 0 && e.Table.IsPinned(ep) {
+		return ep, "", nil
 	}
-	s, err := e.openSession(asker, zone, remote)
+	s, err := e.Peers.Open(e.now, asker, zone, remote)
 	if err != nil {
 		return ep, "", err
 	}
-	return remoteEndpoint(s), s.Remote.Name, nil
+	return peering.Remote(s), s.Remote.Name, nil
 }
 
 // dnsOutcome counts an error and puts it in the DNS server's terms.
@@ -87,20 +96,20 @@ func (e *Engine) dnsOutcome(err error) (<-chan struct{}, error) {
 	case err == nil:
 		return nil, nil
 	case errors.Is(err, alg.ErrPending):
-		return e.news(), nil
+		return e.News(), nil
 	}
-	reason := reasonOf(err)
-	e.events[event{"lookup", string(reason)}]++
-	switch reason {
-	case noSuchHost:
+	why := reason.Of(err)
+	e.Counters.Event("lookup", string(why))
+	switch why {
+	case reason.NoSuchHost:
 		return nil, dnsproxy.ErrNoSuchHost
-	case peerRefused, identityMissing, hostBlocked, denyRule, spoofedSource, unknownLink:
+	case reason.PeerRefused, reason.IdentityMissing, reason.HostBlocked, reason.DenyRule, reason.SpoofedSource, reason.UnknownLink:
 		return nil, fmt.Errorf("%w: %w", dnsproxy.ErrDenied, err)
-	case peerDown:
+	case reason.PeerDown:
 		return nil, fmt.Errorf("%w: %w", dnsproxy.ErrUnreachable, err)
-	case bindingShare, bindingLimit:
+	case reason.BindingShare, reason.BindingLimit:
 		return nil, fmt.Errorf("%w: %w", dnsproxy.ErrExhausted, err)
-	case notStored:
+	case reason.NotStored:
 		return nil, errors.New("the gateway cannot write its state")
 	}
 	return nil, err
@@ -108,47 +117,61 @@ func (e *Engine) dnsOutcome(err error) (<-chan struct{}, error) {
 
 // Reverse returns the name of the host that a proxy address stands for.
 func (e *Engine) Reverse(proxy netip.Addr) (string, bool) {
-	b := e.bindings.ByProxy(proxy)
-	if b == nil || b.Endpoint.Kind != nat.Peer && e.hostOf(b.Endpoint) == nil {
+	b := e.Table.Bindings.ByProxy(proxy)
+	if b == nil || b.Endpoint.Kind != nat.Peer && e.Site.Hosts.Of(b.Endpoint) == nil {
 		return "", false
 	}
-	return e.nameOf(b.Endpoint), true
+	return e.Table.NameOf(b.Endpoint), true
 }
 
 // Services returns the SIP servers of our zone or a peer's.
 func (e *Engine) Services(now time.Time, zone string) ([]dnsproxy.Service, <-chan struct{}, error) {
 	e.now = now
-	var found []cetp.Service
-	var err error
-	if zone == e.cfg.Zone {
-		found = e.services(false)
-	} else {
-		found, err = e.sessions.Services(now, zone)
-	}
+	found, err := e.Peers.Services(now, zone)
 	var services []dnsproxy.Service
 	for _, s := range found {
 		services = append(services, dnsproxy.Service{Name: s.Name, TCP: s.Proto == nat.TCP, Host: s.Host, Port: s.Port})
 	}
-	retry, err := e.dnsOutcome(peerError(err))
+	retry, err := e.dnsOutcome(err)
 	return services, retry, err
 }
 
-// services lists each sip_server on the first SIP port, for the transports
-// that its rules name, or for both if it has no rules.
-func (e *Engine) services(forPeers bool) []cetp.Service {
-	const name, defaultPort = "sip", 5060
-	port := append(slices.Clone(e.cfg.ALG[name].Ports), defaultPort)[0]
-	var services []cetp.Service
-	for _, h := range e.cfg.Hosts {
-		if forPeers && e.hidesName(h.Policy) {
-			continue
-		}
-		for _, proto := range []nat.Proto{nat.UDP, nat.TCP} {
-			offers := func(r policy.Rule) bool { return r.Offers(proto, port) }
-			if h.SIPServer && (len(h.Allow) == 0 || slices.ContainsFunc(h.Allow, offers)) {
-				services = append(services, cetp.Service{Name: name, Proto: proto, Host: h.Name, Port: port})
-			}
-		}
+// Reserve holds a pool address for a name.
+func (e *Engine) Reserve(now time.Time, by dnsproxy.Requester, name string) (netip.Addr, <-chan struct{}, error) {
+	e.now = now
+	addr, err := e.Public.Reserve(now, pool.Requester(by), name)
+	switch {
+	case errors.Is(err, pool.ErrWait):
+		return addr, e.News(), nil
+	case errors.Is(err, pool.ErrChallenge):
+		err = dnsproxy.ErrChallenge
+	case err != nil:
+		err = fmt.Errorf("%w: %w", dnsproxy.ErrExhausted, err)
 	}
-	return services
+	return addr, nil, err
+}
+
+// Address returns the real address of a host in a realm.
+func (e *Engine) Address(realm, name string) (netip.Addr, bool) {
+	if h := e.Site.Hosts.ByName(name); h != nil && h.Realm == realm {
+		return h.Address, h.Address.IsValid()
+	}
+	return netip.Addr{}, false
+}
+
+// Update applies a DNS update.
+func (e *Engine) Update(now time.Time, u dnsproxy.Update) (<-chan struct{}, error) {
+	e.now = now
+	err := e.Site.Hosts.Update(now, u)
+	e.cutOffDeparted()
+	if errors.Is(err, dnsproxy.ErrDenied) {
+		return nil, err
+	}
+	return e.dnsOutcome(err)
+}
+
+// MapPort makes, renews or deletes a host's port map.
+func (e *Engine) MapPort(now time.Time, r portmap.Request) (portmap.Grant, error) {
+	e.now = now
+	return e.Public.MapPort(now, r)
 }

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"errors"
@@ -6,6 +6,9 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 )
@@ -36,7 +39,7 @@ func TestLookups(t *testing.T) {
 		}
 	}
 	for name, want := range map[string]bool{"sip": true, "hosta": false, "ip-198-51-100-1": true, "ip-10-1-0-120": false} {
-		if _, got := w.a.Public(name); got != want {
+		if _, got := w.a.Public.Address(name); got != want {
 			t.Errorf("the public has %s: %v", name, got)
 		}
 	}
@@ -112,15 +115,15 @@ func TestAPeerThatIsDown(t *testing.T) {
 	w.wait(5 * time.Second)
 
 	// Packets that wait for it hold up no others, and are bounded.
-	for range maxParked / parkedShare {
+	for range engine.MaxParked / engine.ParkedShare {
 		a.udp(1000, cached, "x")
 	}
-	w.a.expectDrop(parkShare, func() { a.udp(1000, cached, "one too many") })
+	w.a.expectDrop(reason.ParkedShare, func() { a.udp(1000, cached, "one too many") })
 	a.udp(1000, w.machine("hostd").at(9), "x")
 	w.machine("hostd").receive()
-	w.wait(parkTimeout)
+	w.wait(engine.ParkTimeout)
 	a.expectError(3, 1, cached)
-	if len(w.a.parked) > 0 {
+	if w.a.Parked() > 0 {
 		t.Error("packets are still parked")
 	}
 }
@@ -144,18 +147,18 @@ func TestLearnedHostsAreBounded(t *testing.T) {
 	next := addr("10.2.1.0")
 	learn := func() error {
 		next = next.Next()
-		_, err := w.a.identify(w.a.links[guest], next)
+		_, err := w.a.identify(w.a.Site.Link(guest), next)
 		return err
 	}
-	for range maxRealmHosts {
+	for range site.MaxRealmHosts {
 		if err := learn(); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if err := learn(); !errors.Is(err, hostLimit) {
+	if err := learn(); !errors.Is(err, reason.HostLimit) {
 		t.Errorf("past the limit: %v", err)
 	}
-	if _, err := w.a.identify(w.a.links[office], addr("10.1.0.77")); err != nil {
+	if _, err := w.a.identify(w.a.Site.Link(office), addr("10.1.0.77")); err != nil {
 		t.Errorf("in another realm: %v", err)
 	}
 	w.wait(11 * time.Minute)

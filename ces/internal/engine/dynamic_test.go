@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"errors"
@@ -19,7 +19,7 @@ func leaseOf(name string, address, mac byte) dhcp.Lease {
 }
 
 func (w *world) lease(all ...dhcp.Lease) {
-	w.a.SetLeases(w.now, "office", all)
+	w.a.SetDHCP("office", all)
 	w.settle()
 }
 
@@ -115,7 +115,7 @@ func TestAMachineKeepsItsFlowsWhenItGetsItsName(t *testing.T) {
 		w.lease(leaseOf("laptop", 50, 1))
 		w.wait(time.Minute)
 	}
-	expect(t, "flows", w.a.hosts.byName["laptop"].outbound.Flows(), 1)
+	expect(t, "flows", w.a.Site.Hosts.ByName("laptop").Outbound.Flows(), 1)
 }
 
 // Whatever the order of leases, updates and restarts, the indexes agree, the
@@ -126,16 +126,9 @@ func TestRandomComingsAndGoings(t *testing.T) {
 	names := []string{"", "nas", "a", "b", "c"}
 	table := func() string {
 		all := make(map[nat.ID]string)
-		for name, h := range w.a.hosts.byName {
-			if h.Name != name || w.a.hosts.byID[h.id] != h || h.Address.IsValid() && w.a.hosts.byAddr[hostKey{h.Realm, h.Address}] != h {
-				t.Fatalf("%s is not indexed", name)
-			}
-			all[h.id] = fmt.Sprint(name, h.Address, h.machine, h.updated)
-		}
-		for at, h := range w.a.hosts.byAddr {
-			if h.Address != at.addr || w.a.hosts.byName[h.Name] != h {
-				t.Fatalf("%v leads to %s, at %v", at, h.Name, h.Address)
-			}
+		w.a.expectIndexed()
+		for h := range w.a.Site.Hosts.All() {
+			all[h.ID] = fmt.Sprint(h.Name, h.Address, peek(h, "machine"), peek(h, "updated"))
 		}
 		return fmt.Sprint(all)
 	}
@@ -148,7 +141,7 @@ func TestRandomComingsAndGoings(t *testing.T) {
 			}
 			w.lease(all...)
 			for _, l := range all {
-				expect(t, "the machine", w.a.hosts.byAddr[hostKey{"office", l.Addr}].machine, l.MAC)
+				expect(t, "the machine", peek(w.a.Site.Hosts.At("office", l.Addr), "machine").String(), l.MAC)
 			}
 		case 1:
 			expect(t, "the update", w.update(names, names[1+r.IntN(4)], []string{"", "10.1.0.50", "10.1.0.51"}[r.IntN(3)]), nil)

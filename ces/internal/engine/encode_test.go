@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
@@ -10,12 +10,19 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/nat"
 )
 
 // probe is an ALG that does nothing but apply the translation rule. Its
 // datagrams are "PURPOSE HOST:PORT [TOKEN]", and its leases last a minute.
-type probe struct{ leases []alg.Lease }
+type probe struct {
+	leases []alg.Lease
+	last   alg.Flow                // that it has followed
+	flows  map[netip.Addr]alg.Flow // for tests to keep some in
+}
 
 const probePort, probeNamePort = 7000, 7001
 
@@ -23,7 +30,10 @@ func (*probe) Spec() alg.Spec {
 	return alg.Spec{Name: "probe", Protos: []alg.Proto{alg.UDP}, Ports: []uint16{probePort}, NamePorts: []uint16{probeNamePort}}
 }
 
-func (p *probe) Follow(f alg.Flow) alg.Handler { return probeFlow{p, f} }
+func (p *probe) Follow(f alg.Flow) alg.Handler {
+	p.last = f
+	return probeFlow{p, f}
+}
 
 type probeFlow struct {
 	*probe
@@ -150,7 +160,7 @@ func TestMediaNarrowsToItsFirstSender(t *testing.T) {
 	d.udp(3478, d.receive().Src, "x")
 	c.receive()
 	public := w.line("hostc", "hostd", probePort).forth("media", "10.1.0.121:40000")
-	lease := w.a.algs[2].alg.(*probe).leases[0]
+	lease := w.a.probe.leases[0]
 	other := machine{place{nil, wan, addr("203.0.113.6")}, w, "hostf"}
 
 	expect(t, "the first sender", e.reaches(c, 1, public), true)
@@ -187,12 +197,12 @@ func TestSignallingAndDataAdmitOnlyTheOtherParty(t *testing.T) {
 
 	d.udp(1, addrPort(contact), "mention "+contact)
 	expect(t, "a followed flow on other ports", string(c.receive().Payload()), "mention 10.1.0.121:5080 ")
-	w.a.algs[2].alg.(*probe).leases[0].Expect(nat.Endpoint{Kind: nat.Public, Addr: e.addr})
+	w.a.probe.leases[0].Expect(nat.Endpoint{Kind: nat.Public, Addr: e.addr})
 	expect(t, "an expected party", e.reaches(c, 1, contact), true)
 
 	expect(t, "a public third party", l.forth("data", "192.0.2.9:6000"), "192.0.2.9:6000")
 	for _, refused := range []string{"data 10.1.0.120:6000", "data 192.168.0.9:6000", "data 10.1.0.121:22", "media 10.1.0.121:22", "signalling 10.1.0.121:22"} {
-		w.a.expectDrop(messageRefused, func() { c.udp(probePort, d.at(probePort), refused) })
+		w.a.expectDrop(reason.MessageRefused, func() { c.udp(probePort, d.at(probePort), refused) })
 	}
 }
 
@@ -219,12 +229,12 @@ func TestRelayingIsNotOffering(t *testing.T) {
 	proxy := w.machine("sip").find(w.machine("hostc"), 0).Addr().String()
 	for _, host := range []string{
 		"10.1.0.121", "10.1.0.10", proxy, "198.51.100.1", "198.51.100.10", "hostc.cesa.test", "sip.cesa.test", "ip-10-1-0-10.cesa.test",
-		idName(w.a.hosts.byName["hostc"].id, "cesa.test"), idName(w.a.hosts.byName["sip"].id, "cesa.test"),
+		site.IDName(w.a.Site.Hosts.ByName("hostc").ID, "cesa.test"), site.IDName(w.a.Site.Hosts.ByName("sip").ID, "cesa.test"),
 	} {
 		for _, purpose := range []string{"media", "signalling"} {
 			out.forth(purpose, in.forth(purpose, host+":6379"))
 			for _, name := range []string{"hostc", "sip"} {
-				if w.a.pinholes.LeadTo(nat.Target{Endpoint: w.a.hosts.byName[name].endpoint(), Port: 6379}, nat.UDP) {
+				if w.a.ALGs.LeadTo(nat.Target{Endpoint: w.a.Site.Hosts.ByName(name).Endpoint(), Port: 6379}, nat.UDP) {
 					t.Fatalf("%s %s opened a port of %s", purpose, host, name)
 				}
 			}
@@ -236,7 +246,7 @@ func TestAForeignAddressIsInertAndRestored(t *testing.T) {
 	w := newProbeWorld(t)
 	l := w.line("hostd", "sip", probePort)
 	inert := l.forth("media", "10.1.0.121:10000")
-	w.a.expectDrop(standIn, func() { w.machine("sip").udp(1, addrPort(inert), "x") })
+	w.a.expectDrop(reason.StandIn, func() { w.machine("sip").udp(1, addrPort(inert), "x") })
 	w.machine("sip").expectError(3, 1, addrPort(inert))
 	expect(t, "on the way back", l.back("media", inert), "10.1.0.121:10000")
 	expect(t, "pinholes", w.a.Status().Pinholes, 0)
@@ -287,7 +297,7 @@ func TestAPeersMediaIsBorrowed(t *testing.T) {
 func TestOffersAreCappedForEachHost(t *testing.T) {
 	w := newProbeWorld(t)
 	c, a := w.line("hostc", "hostd", probePort), w.line("hosta", "hostd", probePort)
-	for port := uint16(2000); w.a.counts[messageRefused] == 0; port += 2 {
+	for port := uint16(2000); w.a.drops()[reason.MessageRefused] == 0; port += 2 {
 		c.ends[0].udp(probePort, c.dst[0], fmt.Sprint("media 10.1.0.121:", port))
 	}
 	delete(w.inbox, c.ends[1].place)
@@ -303,4 +313,19 @@ func TestAnALGCanBeOffForAHost(t *testing.T) {
 	l := w.line("hosta", "hostd", probePort)
 	expect(t, "on", l.forth("media", "10.1.0.120:2000"), "198.51.100.1:2000")
 	expect(t, "unreadable, like the line's first", w.a.Status().Counters["probe.unreadable"], 1)
+}
+
+// Whatever an outsider has written, it opens no host and leaves nothing behind.
+func FuzzDecode(f *testing.F) {
+	for _, address := range []string{"10.1.0.121:9", "198.18.0.1:9", "198.51.100.1:9 token", "hostc.cesa.test:9", "id-0000002a.cesb.test:9"} {
+		f.Add("media "+address, false)
+		f.Add("signalling "+address, true)
+	}
+	f.Fuzz(func(t *testing.T, message string, names bool) {
+		w := newProbeWorld(t)
+		l := w.line("hostd", "sip", map[bool]uint16{false: probePort, true: probeNamePort}[names])
+		l.ends[0].udp(l.port, l.dst[0], message[:min(len(message), 1000)])
+		w.wait(engine.ParkTimeout + time.Second)
+		expect(t, "pinholes", w.a.Status().Pinholes, 0)
+	})
 }

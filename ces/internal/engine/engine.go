@@ -1,24 +1,31 @@
 // Package engine decides what becomes of every packet, name and session.
 //
-// It is a state machine. Each method takes the time and an input, and hands
-// what follows from it to an [Output]. It makes no system calls, starts no
-// goroutines and takes no locks, so whole sites run in memory. The caller
-// makes one call at a time.
+// It is a state machine. Each method takes the time and an input, and hands what
+// follows from it to an [Output]. It makes no system calls and takes no locks, so
+// whole sites run in memory. The caller makes one call at a time.
 //
-// forward.go follows a packet from arrival to verdict, and is the place to
-// start reading.
+// The state lives in the [Parts], each a package of its own. This one leads a packet
+// through them, and puts the steps of a change in order. forward.go follows a packet
+// from arrival to verdict, and is the place to start reading.
 package engine
 
 import (
 	"math/rand/v2"
-	"net/netip"
 	"time"
 
 	"customeredge/alg"
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/chore"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/ledger"
+	"customeredge/ces/internal/peering"
+	"customeredge/ces/internal/public"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/state"
-	"customeredge/cetp"
-	"customeredge/internal/due"
+	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/webfront"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -26,36 +33,12 @@ import (
 // TickInterval is how often to call Tick.
 const TickInterval = 100 * time.Millisecond
 
-// A Ticket is the caller's name for a packet that awaits its verdict.
-type Ticket uint64
-
-// Output carries out the engine's decisions, in the order given. Its methods
-// must not block, call the engine or keep the bytes.
+// Output carries out the engine's decisions, in the order given. Its methods must not
+// block, call the engine or keep the bytes.
 type Output interface {
-	// Every packet gets exactly one of these verdicts, at once or later. A datagram
-	// that came in fragments is forwarded whole, on the ticket of the first.
-	Forward(t Ticket, to nat.Link, packet []byte)
-	Keep(t Ticket, packet []byte) // it is for the gateway itself
-	Drop(t Ticket)
-
-	// Inject sends a packet that the engine made.
-	Inject(to nat.Link, packet []byte)
-
-	// Send and Dial are those of a [cetp.Node].
-	Send(peer string, m cetp.Message)
-	Dial(peer string)
-
-	// Store queues a write and returns its serial number, which the caller
-	// passes to [Engine.Stored] once it is on disk.
-	Store(state.Change) uint64
-}
-
-// A Cache forwards flows that the engine has admitted. A flow is known to it
-// by the tuples of its two ends.
-type Cache interface {
-	Put(packet.Translation) error
-	Usage(ends [2]nat.Tuple) [2]nat.Usage
-	Delete(ends [2]nat.Tuple)
+	wire.Output
+	peering.Node
+	ledger.Disk // the caller reports to [Engine.Stored] how its writes have gone
 }
 
 // Options are what an engine is made from.
@@ -64,99 +47,147 @@ type Options struct {
 	ALGs   []alg.ALG
 	Stored state.Snapshot
 	Output Output
-	Cache  Cache       // nil to forward every packet here
-	Calls  CallMonitor // nil to meter no calls
-	Rand   *rand.Rand  // must be unpredictable, outside tests
-	Secret [32]byte    // from which the aliases of anonymous hosts are made
+	Cache  table.Cache      // nil to forward every packet here
+	Calls  algs.CallMonitor // nil to meter no calls
+	Rand   *rand.Rand       // must be unpredictable, outside tests
+	Secret [32]byte         // from which the aliases of anonymous hosts are made
+}
+
+// Parts hold an engine's state. Each imports only those above it. Others may read
+// them, but change them only through the Engine.
+type Parts struct {
+	Counters *reason.Counters
+	Site     *site.Site
+	Table    *table.Table
+	Peers    *peering.Peers
+	ALGs     *algs.ALGs
+	Public   *public.Entrances
+	Web      *webfront.Front
 }
 
 // An Engine is the state of one site.
 type Engine struct {
-	cfg   *config.Config
-	out   Output
-	cache Cache
-	rand  *rand.Rand
-	now   time.Time // of the call in progress
+	Parts
+	Router Router
 
-	network
-	failed []string // the uplinks that lead nowhere
-	anchored
-	anchoring
-	hosts    hosts
-	bindings *nat.Bindings
-	flows    *nat.Flows
-	ports    *nat.Ports
-	pinholes *nat.Pinholes
+	out      *outlet
+	sender   *wire.Sender // to out
+	observer Observer
+	ledger   *ledger.Ledger
+	chores   chore.Queue
+	now      time.Time // of the call in progress
 
-	peering
-	inbound
-	observed
-	metering
-
-	algs      []*plugin
-	followers map[*nat.Flow]*follower
-	busy      map[*follower]struct{} // streams that need ticks
-	editing   *nat.Flow              // is not given up to make room for its own message
-	grants    map[*nat.Pinhole]*grant
-	leases    due.Queue[lease]
-	lastLease uint64
-	tokens    aliases[string]
-	borrowed  aliases[netip.AddrPort]
-
-	waiting
-	stored   uint64 // serial of the last write known to be on disk
-	storeErr error
-
-	forwarded uint64
-	counts    map[Reason]uint64
-	events    map[event]uint64
-	current   arrival // kept here so that it is not allocated for each packet
-	scratch   []byte  // for the packet being built
+	fragments map[nat.Link]*packet.Reassembler[wire.Ticket]
+	answers   map[*site.Link]*answerRates
+	parking   parking
+	news      chan struct{} // closed at the next news, if a lookup is waiting
+	current   arrival       // kept here so that it is not allocated for each packet
 }
 
 // New returns an engine with no links.
 func New(now time.Time, o Options) *Engine {
 	e := &Engine{
-		cfg:       o.Config,
-		cache:     o.Cache,
-		rand:      o.Rand,
+		ledger:    &ledger.Ledger{Disk: o.Output},
 		now:       now,
-		bindings:  nat.NewBindings(o.Config.ProxyPool, bindingHold),
-		flows:     nat.NewFlows(now, o.Config.Limits.Flows),
-		ports:     nat.NewPorts(o.Rand),
-		pinholes:  nat.NewPinholes(maxPinholes),
-		algs:      plugins(o.Config, o.ALGs),
-		followers: make(map[*nat.Flow]*follower),
-		busy:      make(map[*follower]struct{}),
-		grants:    make(map[*nat.Pinhole]*grant),
-		counts:    make(map[Reason]uint64),
-		events:    make(map[event]uint64),
-		scratch:   make([]byte, 0, packet.MaxLen),
+		fragments: make(map[nat.Link]*packet.Reassembler[wire.Ticket]),
+		parking:   newParking(),
 	}
-	e.metering = metering{monitor: o.Calls, calls: make(map[string]*call), metered: make(map[*nat.Flow]*meteredFlow)}
-	e.out, e.byTag = turner{o.Output, e}, make(map[netip.Addr]*transit)
-	e.ports.Watch(e.noteMapping)
-	e.startInbound()
-	e.loadHosts(o.Stored.Hosts)
-	e.loadBindings(o.Stored.Bindings)
-	e.startPeering(o)
-	e.restoreLoan(o.Stored.Loan)
+	e.out = &outlet{next: o.Output}
+	e.sender = wire.NewSender(e.out, o.Rand)
+	e.Counters = new(reason.Counters)
+	e.Site = site.New(now, site.Options{
+		Config: o.Config, Stored: o.Stored.Hosts, Secret: o.Secret,
+		Ledger: e.ledger, Counters: e.Counters, Rand: o.Rand,
+	})
+	e.Table = table.New(now, table.Options{
+		Site: e.Site, Stored: o.Stored.Bindings, Cache: o.Cache,
+		Ledger: e.ledger, Counters: e.Counters, Chores: &e.chores, Rand: o.Rand,
+	})
+	e.Peers = peering.New(peering.Options{
+		Site: e.Site, Table: e.Table, Node: o.Output, TagCursor: o.Stored.TagCursor,
+		Ledger: e.ledger, Counters: e.Counters,
+	})
+	e.ALGs = algs.New(algs.Options{
+		Site: e.Site, Table: e.Table, Peers: e.Peers, Sender: e.sender, ALGs: o.ALGs, Monitor: o.Calls,
+		Ledger: e.ledger, Counters: e.Counters, Chores: &e.chores, Rand: o.Rand,
+	})
+	e.Public = public.New(public.Options{
+		Site: e.Site, Table: e.Table, ALGs: e.ALGs, Freed: e.wakeLookups,
+		Counters: e.Counters, Rand: o.Rand,
+	})
+	e.Web = webfront.New(webfront.Options{
+		Site: e.Site, Table: e.Table, Entrances: e.Public, Sender: e.sender, Open: e.Router.openByName,
+		Counters: e.Counters, Rand: o.Rand,
+	})
+	e.Router.Parts = e.Parts
+
+	// Where a part needs one below it, it has declared an interface.
+	e.Site.Hosts.Bindings = e.Table
+	e.Peers.Media = e.ALGs
+	e.ALGs.Public = e.Public
+	e.out.peers = e.Peers
+
+	e.Observe(unobserved{})
+	e.setLoan(e.Peers.RestoreLoan(o.Stored.Loan))
 	return e
 }
 
+// Now returns the time of the call in progress, or else of the last.
+func (e *Engine) Now() time.Time { return e.now }
+
 // Tick ends whatever has run out of time.
 func (e *Engine) Tick(now time.Time) {
+	const flowsPerTick = 8192 // bounds how long it keeps packets waiting
 	e.now = now
-	e.bindings.Tick(now)
-	e.tickPeers()
-	e.tickInbound()
-	e.expireLeases()
-	e.CheckFlows(now, checksPerTick)
-	for _, l := range e.links {
-		n := l.fragments.Expire(now)
-		e.noteAbandoned(l, incompleteDatagram, n.Late)
-		e.noteAbandoned(l, fragmentShare, n.OverShare)
-		e.noteAbandoned(l, fragmentLimit, n.OverLimit)
+	e.Table.Bindings.Tick(now)
+	e.Peers.Tick(now)
+	e.Public.Tick(now)
+	e.Web.Tick(now)
+	e.ALGs.Tick(now)
+	e.Table.Expire(now, flowsPerTick)
+	e.expireFragments()
+	e.wake(func(w reason.Wait) bool { return !w.IsForDisk() }) // a request may have timed out
+	e.expireParked()
+}
+
+// ExpireFlows does a Tick's work for up to n flows, and reports whether there may be
+// more. A second's flows come due together, so calling it first keeps a Tick short.
+func (e *Engine) ExpireFlows(now time.Time, n int) (more bool) {
+	e.now = now
+	return e.Table.Expire(now, n)
+}
+
+// Stored reports that the writes up to serial are on disk, or why they are not.
+func (e *Engine) Stored(now time.Time, serial uint64, err error) {
+	e.now = now
+	e.ledger.Stored(serial, err)
+	e.wake(func(w reason.Wait) bool { return w.IsForDisk() && e.ledger.Settled(w.Serial) })
+}
+
+// maxChores is how many changes may be waiting for their turn. Past it, packets wait
+// instead.
+const maxChores = 1024
+
+// Busy reports whether a change has left something for Work to do. Any call may do
+// that. Until it is done, the cache may forward flows that are now forbidden.
+func (e *Engine) Busy() bool {
+	return e.Site.Hosts.Busy() || e.Table.HasDoomed() || e.chores.Len() > 0
+}
+
+// Work does one short step of what changes have left, and reports whether there is more.
+func (e *Engine) Work(now time.Time) (more bool) {
+	e.now = now
+	switch {
+	case e.chores.Len() > maxChores:
+		e.Counters.Event("engine", "fell_behind")
+		e.chores.Finish(now)
+	case e.Table.HasDoomed():
+		e.Table.EndDoomed(now)
+	case e.Site.Hosts.Busy():
+		e.Site.Hosts.Work(now)
+		e.cutOffDeparted()
+	default:
+		e.chores.Work(now)
 	}
-	e.wake()
+	return e.Busy()
 }

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"bytes"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
@@ -20,7 +21,7 @@ import (
 
 // A twin gives each packet to the eBPF program and to an engine.
 type twin struct {
-	Output
+	wire.Output
 	t       *testing.T
 	r       *rand.Rand
 	cache   *fastpath.Cache
@@ -45,11 +46,11 @@ func newTwin(t *testing.T) *twin {
 	return &twin{t: t, r: rand.New(rand.NewPCG(5, 5)), cache: cache, program: programs[0]}
 }
 
-func (tw *twin) Forward(_ Ticket, to nat.Link, packet []byte) {
+func (tw *twin) Forward(_ wire.Ticket, to nat.Link, packet []byte) {
 	tw.to, tw.forwarded = to, slices.Clone(packet)
 }
 
-func (*twin) Drop(Ticket)             {}
+func (*twin) Drop(wire.Ticket)        {}
 func (*twin) Inject(nat.Link, []byte) {}
 
 // compare tries random packets on each flow that a site has handed to its cache.
@@ -81,10 +82,10 @@ func (tw *twin) compare(s *simSite, wantFlows int) {
 			}
 			translated++
 			tw.forwarded = nil
-			s.Handle(s.w.now, Packet{Link: flow.Ends[from].Link, Data: slices.Clone(sent)})
+			s.Handle(s.w.now, wire.Packet{Link: flow.Ends[from].Link, Data: slices.Clone(sent)})
 			// The kernel cuts off any padding before the engine, and after the program.
 			if got = got[:binary.BigEndian.Uint16(got[2:])]; !bytes.Equal(got, tw.forwarded) || tw.to != flow.Ends[from.Other()].Link {
-				tw.t.Fatalf("  sent %x\n  eBPF %x\nengine %x, to link %d; drops: %v", sent, got, tw.forwarded, tw.to, s.counts)
+				tw.t.Fatalf("  sent %x\n  eBPF %x\nengine %x, to link %d; drops: %v", sent, got, tw.forwarded, tw.to, s.drops())
 			}
 		}
 		if translated < tries/4 || translated == tries {
@@ -145,7 +146,8 @@ func TestEBPFAndTheEngineGiveTheSameBytes(t *testing.T) {
 	onEveryPath(t, func(t *testing.T, p path) {
 		tw := newTwin(t)
 		p.w.a.cache = make(memoryCache)
-		p.w.a.Engine.cache = p.w.a.cache
+		p.w.a.start()
+		p.w.connect()
 		for _, proto := range []nat.Proto{nat.TCP, nat.UDP, nat.ICMP} {
 			p.from.open(proto, 40000, p.port(proto))
 			p.to.send(answer(p.to.receive()).Bytes())

@@ -4,8 +4,10 @@ import (
 	"errors"
 	"time"
 
-	"customeredge/alg"
-	"customeredge/internal/admin"
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -15,45 +17,29 @@ import (
 //  1. parse, and reassemble fragments (fragment.go)
 //  2. find its flow, or open one: route it, admit it, translate it (open.go)
 //  3. check TTL and MTU, while an error can still quote what the sender sent
-//  4. let an ALG edit it, if one follows the flow (follow.go)
+//  4. show it to the flow's attachments, such as an ALG that edits it
 //  5. rewrite it and forward it
 //
-// A stage that returns nil has given the verdict or passed the packet on. One
-// that returns alg.ErrPending has left the packet as it was, to be parked and
-// tried again (park.go). Any other error is the Reason for a drop.
+// A stage that returns nil has given the verdict or passed the packet on. One that
+// returns a [reason.Wait] has left the packet as it was, to be parked and tried
+// again (park.go). Any other error is the reason for a drop.
 //
 // The engine rewrites the caller's bytes in place, and copies what it keeps.
 
-// A Packet is an IPv4 packet that awaits a verdict.
-type Packet struct {
-	Ticket Ticket
-	Link   nat.Link
-	Data   []byte
-
-	Aggregate   bool // several TCP segments as one, which the kernel will cut up again
-	NoChecksum  bool // the transport checksum was left for hardware to fill in
-	FromGateway bool // the kernel's answer to a packet that we forwarded to Link
-}
-
 // arrival is a packet on its way through the stages.
 type arrival struct {
-	Packet
-	packet.View
-	link        *link
+	wire.Arrival
 	reassembled bool
-	joined      *packet.Joined[Ticket] // while its last fragment awaits a verdict
-	deadline    time.Time              // if it has been parked
-}
-
-func (a *arrival) tuple() nat.Tuple {
-	return nat.Tuple{Link: a.Link, Proto: a.Proto, Src: a.Src, Dst: a.Dst}
+	joined      *packet.Joined[wire.Ticket] // while its last fragment awaits a verdict
+	flow        *table.Flow                 // once that is known
+	parked      *parked                     // if this is not its first try
 }
 
 // Handle decides what becomes of a packet.
-func (e *Engine) Handle(now time.Time, p Packet) {
+func (e *Engine) Handle(now time.Time, p wire.Packet) {
 	e.now = now
 	a := &e.current
-	*a = arrival{Packet: p, link: e.links[p.Link]}
+	*a = arrival{Arrival: wire.Arrival{Packet: p, In: e.Site.Link(p.Link)}}
 	whole, err := e.parse(a)
 	switch {
 	case err != nil:
@@ -66,67 +52,71 @@ func (e *Engine) Handle(now time.Time, p Packet) {
 
 func (e *Engine) parse(a *arrival) (whole bool, err error) {
 	err = a.Parse(a.Data)
-	if a.link == nil {
-		return false, unknownLink
+	if a.In == nil {
+		return false, reason.UnknownLink
 	}
 	if err == nil && a.IsFragment() {
-		if ferr := e.join(a); !a.reassembled {
-			return false, ferr
+		if err := e.join(a); !a.reassembled {
+			return false, err
 		}
 		err = a.Parse(a.joined.Bytes)
 	}
 	switch {
 	case errors.Is(err, packet.ErrSourceRoute):
-		return false, sourceRouted
+		return false, reason.SourceRouted
 	case err != nil:
-		return false, malformed
+		return false, reason.Malformed
 	case a.NoChecksum:
 		a.FillChecksum()
 	}
-	a.link = e.linkOf(a.tuple())
-	return true, e.turnIn(a)
+	a.In = e.Site.LinkOf(a.Tuple())
+	return true, e.Peers.TurnIn(&a.Arrival)
 }
 
-func (e *Engine) decide(a *arrival) {
-	e.tracer.see(a)
+// decide reports whether it has parked the packet.
+func (e *Engine) decide(a *arrival) (waits bool) {
+	e.observer.Saw(&a.Arrival)
 	err := e.translate(a)
-	if errors.Is(err, alg.ErrPending) {
-		first := a.deadline.IsZero()
-		if err = e.park(a); err == nil && first {
-			e.tracer.tell(admin.Wait, nat.Tuple{})
-		}
+	if err == nil {
+		return false
+	}
+	if wait, pending := reason.WaitIn(err); pending {
+		err = e.park(a, wait)
 	}
 	switch {
 	case err == nil:
+		return true
 	case e.isGatewaysOwn(a, err):
 		e.keep(a)
 	default:
 		e.drop(a, err)
 		e.refuse(a, err)
 	}
+	return false
 }
 
 // isGatewaysOwn reports whether a packet that NAT has no use for may be meant
 // for the gateway. The kernel keeps whatever belongs to a socket, but it cannot
 // tell that of ICMP or of a fragment.
 func (e *Engine) isGatewaysOwn(a *arrival, err error) bool {
-	if a.Proto != nat.ICMP && a.joined == nil || a.FromGateway || !e.isUplinkAddr(a.Dst.Addr()) ||
-		!errors.Is(err, noFlow) && !errors.Is(err, noMapping) && !errors.Is(err, unsupported) {
+	kernelCannotTell := a.Proto == nat.ICMP || a.joined != nil
+	natHasNoUse := errors.Is(err, reason.NoFlow) || errors.Is(err, reason.NoMapping) || errors.Is(err, reason.Unsupported)
+	if !kernelCannotTell || !natHasNoUse || a.FromGateway || !e.Site.IsUplinkAddr(a.Dst.Addr()) {
 		return false
 	}
-	switch src := a.Src.Addr(); a.link.kind {
+	switch src := a.Src.Addr(); a.In.Kind {
 	case nat.Local:
-		return e.isHostAddr(a.link, src)
+		return e.Site.IsHostAddr(a.In, src)
 	case nat.Public:
-		return e.isOutside(src) || a.IsError() && !e.isOurs(src) // a provider's routers may use our subnets
+		return e.Site.IsOutside(src) || a.IsError() && !e.Site.IsOurs(src) // a provider's routers may use our subnets
 	}
 	return false
 }
 
 func (e *Engine) drop(a *arrival, err error) {
-	why := reasonOf(err)
-	e.counts[why]++
-	e.noteDrop(a, why)
+	why := reason.Of(err)
+	e.Counters.Drop(why, 1)
+	e.observer.Dropped(&a.Arrival, why)
 	e.out.Drop(a.Ticket)
 }
 
@@ -135,85 +125,76 @@ func (e *Engine) translate(a *arrival) error {
 		return e.translateError(a)
 	}
 	if a.Proto != nat.TCP && a.Proto != nat.UDP && !a.IsEchoRequest() && !a.IsEchoReply() {
-		return unsupported
+		return reason.Unsupported
 	}
-	f, from := e.flows.Lookup(a.tuple())
-	if f != nil && a.IsSYN() && e.stateOf(f) == nat.Closed {
+	f, from := e.Table.Lookup(e.now, a.Tuple())
+	if f != nil && !(a.IsSYN() && e.Table.IsClosed(f)) {
+		return e.forward(a, f, from)
+	}
+	if f != nil { // the same ports, but a new connection to admit
 		// A host that has just reset a server's TIME-WAIT tries again, and must come
 		// from the port that it cleared.
 		if m := f.Ends[nat.Caller].Mapping; m != nil && from == nat.Caller {
 			m.Retain()
 			defer m.Release()
 		}
-		e.endFlow(f) // the same ports, but a new connection to admit
-		f, from = nil, nat.Caller
+		e.Table.End(e.now, f)
 	}
-	if f == nil {
-		if e.isForWeb(a) {
-			return e.greet(a)
-		}
-		var err error
-		if f, err = e.start(a); err != nil {
-			return err
-		}
-		e.offload(f)
+	if e.Web.Wants(&a.Arrival) {
+		return e.Web.Greet(e.now, &a.Arrival)
 	}
-	return e.forward(a, f, from)
+	f, err := e.start(a)
+	if err != nil {
+		return err
+	}
+	e.Table.Offload(f)
+	return e.forward(a, f, nat.Caller)
 }
 
 // start opens the flow of a packet that has none.
-func (e *Engine) start(a *arrival) (*nat.Flow, error) {
+func (e *Engine) start(a *arrival) (*table.Flow, error) {
 	if a.FromGateway {
-		return nil, noFlow
+		return nil, reason.NoFlow
 	}
-	if f, err := e.openTransit(a); f != nil || err != nil {
+	if f, err := e.Peers.OpenTransit(e.now, &a.Arrival); f != nil || err != nil {
 		return f, err
 	}
 	if a.IsEchoReply() || a.Proto == nat.TCP && !a.IsSYN() {
-		return nil, noFlow
+		return nil, reason.NoFlow
 	}
-	return e.open(a.tuple(), a.link, nil)
+	return e.Router.open(e.now, &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}})
 }
 
-func (e *Engine) forward(a *arrival, f *nat.Flow, from nat.Side) error {
+func (e *Engine) forward(a *arrival, f *table.Flow, from nat.Side) error {
 	to := f.Ends[from.Other()].Tuple()
-	out := e.links[to.Link]
-	if e.tunnel != nil && e.transitAt(to.Src) != nil {
-		out = e.tunnel // see turnOut
-	}
-	follower := e.followers[f]
+	mtu := e.mtuToward(to)
 	switch {
 	case a.TTL() <= 1:
-		return ttlExceeded
-	case len(a.Bytes) > out.MTU && a.DontFragment() && !a.Aggregate && follower == nil:
-		return errTooBig(out.MTU)
+		return reason.TTLExceeded
+	case len(a.Bytes) > mtu && a.DontFragment() && !a.Aggregate && algs.Following(f) == "":
+		return reason.OverMTU(mtu)
 	}
-	if err := e.police(f, from, len(a.Bytes)); err != nil {
+	a.flow = f
+	if ahead := e.parking.ahead(a); ahead != nil {
+		return ahead.wait // do not overtake
+	}
+	a.ClampMSS(min(a.In.MTU, mtu))
+	if taken, err := f.Show(e.now, &a.Arrival, from); taken || err != nil {
 		return err
 	}
-	a.ClampMSS(min(a.link.MTU, out.MTU))
-	if c := e.claims[f]; c != nil {
-		e.watchHandshake(a, f, from, c)
-	}
-	if follower != nil {
-		return follower.handle(a, from)
-	}
-	e.flows.Note(e.now, f, from, nat.Flags(a.Flags()))
-	if s := e.splices[f]; s != nil && !s.join(a, from) {
-		return nil
-	}
+	e.Table.Note(e.now, f, from, nat.Flags(a.Flags()))
 	if a.reassembled {
 		// Two hosts behind one address may have picked the same identifier.
-		a.AllowFragments(e.fragmentID())
+		e.sender.AllowFragments(&a.View)
 	}
-	e.summarize(a, f, from)
-	e.deliver(a, to)
+	e.sender.Deliver(&a.Arrival, to)
 	return nil
 }
 
-// deliver forwards a packet to the end whose own packets arrive as to.
-func (e *Engine) deliver(a *arrival, to nat.Tuple) {
-	a.Rewrite(to.Dst, to.Src)
-	e.forwarded++
-	e.out.Forward(a.Ticket, to.Link, a.Bytes)
+// mtuToward returns the MTU on the way to the end whose own packets arrive as to.
+func (e *Engine) mtuToward(to nat.Tuple) int {
+	if tunnel := e.Site.Tunnel(); tunnel != nil && e.Site.IsTransit(to.Src) {
+		return tunnel.MTU // the packet will be turned into the tunnel
+	}
+	return e.Site.MTU(to.Link)
 }

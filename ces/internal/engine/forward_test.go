@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"bytes"
@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
@@ -49,7 +51,7 @@ func onEveryPath(t *testing.T, test func(*testing.T, path)) {
 				p.mtu = 1420
 			}
 			test(t, p)
-			for _, f := range w.a.Flows(w.now, w.a.FlowKeys()) {
+			for _, f := range w.a.flowList() {
 				if f.Path != c.name {
 					t.Errorf("a flow took the path %s", f.Path)
 				}
@@ -159,7 +161,7 @@ func TestWhoAnErrorSeemsToBeFrom(t *testing.T) {
 			t.Errorf("an error from %s came from %v", router, got)
 		}
 	}
-	w.a.arrive(Packet{Link: wan, FromGateway: true, Data: packettest.Error(sent.Src.Addr(), sent.Src.Addr(), 3, 1, sent.Bytes)})
+	w.a.arrive(wire.Packet{Link: wan, FromGateway: true, Data: packettest.Error(sent.Src.Addr(), sent.Src.Addr(), 3, 1, sent.Bytes)})
 	w.settle()
 	if got := a.expectError(3, 1, d.at(9)).Src.Addr(); got != addr("10.1.0.1") {
 		t.Errorf("the kernel's error came from %v", got)
@@ -167,7 +169,7 @@ func TestWhoAnErrorSeemsToBeFrom(t *testing.T) {
 
 	// Within a realm, only the party itself can report on its flow.
 	d.udp(9, sent.Src, "y")
-	w.a.expectDrop(spoofedSource, func() { w.machine("hostc").send(packettest.Error(addr("10.1.0.121"), d.addr, 3, 3, a.receive().Bytes)) })
+	w.a.expectDrop(reason.SpoofedSource, func() { w.machine("hostc").send(packettest.Error(addr("10.1.0.121"), d.addr, 3, 3, a.receive().Bytes)) })
 	d.expectNothing()
 }
 
@@ -185,7 +187,7 @@ func TestOverlappingRealmsDoNotShareFragments(t *testing.T) {
 	if first.Payload()[0] != 'a' || second.Payload()[0] != 't' || first.Src == second.Src || bytes.Equal(first.Bytes[4:6], second.Bytes[4:6]) {
 		t.Errorf("got %x and %x", first.Bytes[:30], second.Bytes[:30])
 	}
-	w.a.expectDrop(incompleteDatagram, func() {
+	w.a.expectDrop(reason.IncompleteDatagram, func() {
 		w.machine("hosta").send(pieces("a")[0])
 		w.wait(11 * time.Second)
 	})
@@ -225,12 +227,12 @@ func TestTheGatewayKeepsItsOwn(t *testing.T) {
 		t.Errorf("kept %d packets, want a reply, and a datagram that is cut where its last fragment began", len(w.a.kept))
 	}
 	reply.Src = addrPort("10.1.0.120:0")
-	w.a.expectDrop(noFlow, func() { d.send(reply.Bytes()) })
+	w.a.expectDrop(reason.NoFlow, func() { d.send(reply.Bytes()) })
 }
 
-type discard struct{ Output }
+type discard struct{ wire.Output }
 
-func (discard) Forward(Ticket, nat.Link, []byte) {}
+func (discard) Forward(wire.Ticket, nat.Link, []byte) {}
 
 func TestAKnownFlowAllocatesNothing(t *testing.T) {
 	for proto, port := range map[nat.Proto]uint16{nat.TCP: 80, nat.UDP: 8000, nat.ICMP: 0} {
@@ -244,16 +246,16 @@ func TestAKnownFlowAllocatesNothing(t *testing.T) {
 				a.receive()
 
 				// Each end's packets, as they reach site A.
-				f, _ := w.a.flows.Lookup(nat.Tuple{Link: office, Proto: proto, Src: out.Src, Dst: out.Dst})
+				f, _ := w.a.Table.Peek(nat.Tuple{Link: office, Proto: proto, Src: out.Src, Dst: out.Dst})
 				w.a.out = discard{}
-				for side, end := range tuples(f) {
+				for side, end := range f.Tuples() {
 					sent := packettest.Spec{Proto: proto, Src: end.Src, Dst: end.Dst, Flags: packet.ACK, Reply: side == int(nat.Callee)}.Bytes()
-					buf, before := make([]byte, len(sent)), w.a.forwarded
+					buf, before := make([]byte, len(sent)), w.a.Forwarded()
 					if n := testing.AllocsPerRun(100, func() {
 						copy(buf, sent)
-						w.a.Handle(w.now, Packet{Link: end.Link, Data: buf})
-					}); n != 0 || w.a.forwarded-before != 101 {
-						t.Errorf("%v allocations for each of %d packets from %v", n, w.a.forwarded-before, end.Src)
+						w.a.Handle(w.now, wire.Packet{Link: end.Link, Data: buf})
+					}); n != 0 || w.a.Forwarded()-before != 101 {
+						t.Errorf("%v allocations for each of %d packets from %v", n, w.a.Forwarded()-before, end.Src)
 					}
 				}
 			})
@@ -310,7 +312,7 @@ func FuzzHandle(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, link uint8, data []byte) {
 		w := newWorld(t)
-		w.a.arrive(Packet{Link: nat.Link(link + 1), Data: data, NoChecksum: true})
+		w.a.arrive(wire.Packet{Link: nat.Link(link + 1), Data: data, NoChecksum: true})
 		w.settle()
 		if nat.Link(link+1) != office {
 			w.machine("hostc").expectNothing()

@@ -1,7 +1,8 @@
 package engine
 
 import (
-	"customeredge/internal/admin"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -12,13 +13,18 @@ import (
 
 // join takes a fragment. If that completes a datagram, the arrival stands for it.
 func (e *Engine) join(a *arrival) error {
-	joined, err := a.link.fragments.Add(e.now, &a.View, a.Ticket)
+	r := e.fragments[a.Link]
+	if r == nil {
+		r = &packet.Reassembler[wire.Ticket]{Release: e.out.release}
+		e.fragments[a.Link] = r
+	}
+	joined, err := r.Add(e.now, &a.View, a.Ticket)
 	switch {
 	case err != nil:
-		return badFragment
+		return reason.BadFragment
 	case joined == nil:
-		e.tracer.see(a)
-		e.tracer.tell(admin.Absorb, nat.Tuple{})
+		e.observer.Saw(&a.Arrival)
+		e.observer.Absorbed()
 	default:
 		a.Ticket, a.joined, a.reassembled = joined.First, joined, true
 	}
@@ -39,19 +45,31 @@ func (e *Engine) keep(a *arrival) {
 
 func (e *Engine) releaseLast(a *arrival) {
 	if a.joined != nil {
-		e.release(a.joined.Last)
+		e.out.release(a.joined.Last)
 		a.joined = nil
 	}
 }
 
-// release drops a fragment whose data has been taken. A trace has shown it already.
-func (e *Engine) release(t Ticket) {
-	if e.tracer != nil {
-		e.tracer.Output.Drop(t)
-		return
+func (e *Engine) expireFragments() {
+	for link, r := range e.fragments {
+		n := r.Expire(e.now)
+		e.noteAbandoned(link, reason.IncompleteDatagram, n.Late)
+		e.noteAbandoned(link, reason.FragmentShare, n.OverShare)
+		e.noteAbandoned(link, reason.FragmentLimit, n.OverLimit)
 	}
-	e.out.Drop(t)
 }
 
-// fragmentID is never zero, for which a raw socket would give each fragment its own.
-func (e *Engine) fragmentID() uint16 { return max(1, uint16(e.rand.Uint32())) }
+func (e *Engine) noteAbandoned(link nat.Link, why reason.Reason, datagrams int) {
+	if datagrams > 0 {
+		e.Counters.Drop(why, uint64(datagrams))
+		e.observer.Abandoned(link, why)
+	}
+}
+
+// dropFragments gives up the unfinished datagrams of a link.
+func (e *Engine) dropFragments(link nat.Link) {
+	if r := e.fragments[link]; r != nil {
+		r.Clear()
+		delete(e.fragments, link)
+	}
+}

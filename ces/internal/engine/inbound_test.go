@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"errors"
@@ -8,6 +8,9 @@ import (
 	"time"
 
 	"customeredge/ces/internal/portmap"
+	"customeredge/ces/internal/public"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/dnsproxy"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
@@ -52,7 +55,7 @@ func newPublicWorld(t *testing.T, pool string) *world {
 // reserve asks for a name as a resolver on the Internet would.
 func (w *world) reserve(name string, port uint16) netip.AddrPort {
 	w.t.Helper()
-	if a, ok := w.a.Public(name); !ok || a.IsValid() {
+	if a, ok := w.a.Public.Address(name); !ok || a.IsValid() {
 		w.t.Fatalf("%s is %v, %v before it is reserved", name, a, ok)
 	}
 	a, retry, err := w.a.Reserve(w.now, dnsproxy.Requester{Addr: addr("203.0.113.53"), Verified: true}, name)
@@ -63,15 +66,14 @@ func (w *world) reserve(name string, port uint16) netip.AddrPort {
 }
 
 func (w *world) holds() int {
-	n, _ := w.a.pool.Len()
-	return n
+	return w.a.Status().Holds
 }
 
 func TestAHoldIsClaimedAndLeavesATie(t *testing.T) {
 	for _, pool := range []string{"198.51.100.20", "self"} {
 		w := newPublicWorld(t, pool)
 		d, e, one, two := w.machine("hostd"), w.machine("hoste"), w.machine("one"), w.machine("two")
-		dst := netip.AddrPortFrom(w.a.poolAddrs()[0], 9).String()
+		dst := netip.AddrPortFrom(w.a.Site.Pool()[0], 9).String()
 		expect(t, "with no query", d.reaches(one, 1, dst), false)
 
 		w.reserve("one", 9)
@@ -118,16 +120,16 @@ func TestHostsShareAnAddressByPort(t *testing.T) {
 	w := newPublicWorld(t, "198.51.100.20")
 	d, e := w.machine("hostd"), w.machine("hoste")
 	ssh, udp, other := w.reserve("ssh.one", 22), w.reserve("udp-9.two", 9), w.reserve("ssh.other", 2222)
-	w.a.expectDrop(noMapping, func() { d.open(nat.TCP, 1, netip.AddrPortFrom(ssh.Addr(), 21)) }) // which the name left out
-	w.a.expectDrop(noMapping, func() { e.open(nat.TCP, 1, other) })                              // whom its rules refuse
+	w.a.expectDrop(reason.NoMapping, func() { d.open(nat.TCP, 1, netip.AddrPortFrom(ssh.Addr(), 21)) }) // which the name left out
+	w.a.expectDrop(reason.NoMapping, func() { e.open(nat.TCP, 1, other) })                              // whom its rules refuse
 	d.open(nat.TCP, 1, ssh)
 	d.open(nat.UDP, 1, udp)
 	d.open(nat.TCP, 1, other)
 	for _, name := range []string{"one", "two", "other"} {
 		w.machine(name).receive()
 	}
-	for _, name := range []string{"closed", "smtp.one", "bogus.one", "nas", idName(w.a.hosts.byName["one"].id, "")[:11]} {
-		if _, ok := w.a.Public(name); ok {
+	for _, name := range []string{"closed", "smtp.one", "bogus.one", "nas", site.IDName(w.a.Site.Hosts.ByName("one").ID, "")[:11]} {
+		if _, ok := w.a.Public.Address(name); ok {
 			t.Errorf("the public has the name %s", name)
 		}
 	}
@@ -161,7 +163,7 @@ func TestForwards(t *testing.T) {
 
 	d.open(nat.TCP, 1, d.find(game, 2200))
 	expect(t, "another port", game.receive().Dst, game.at(22))
-	w.a.expectDrop(noRule, func() { e.open(nat.TCP, 1, e.find(game, 2200)) })
+	w.a.expectDrop(reason.NoRule, func() { e.open(nat.TCP, 1, e.find(game, 2200)) })
 	w.machine("one").open(nat.TCP, 2200, d.at(1))
 	expect(t, "NAT takes the port", d.receive().Src.Port() == 2200, false)
 }
@@ -198,5 +200,7 @@ func TestPortMaps(t *testing.T) {
 	}
 	ask(func(*portmap.Request) {}, portmap.ErrQuota)
 	ask(func(r *portmap.Request) { r.Port, r.Lifetime = 0, 0 }, nil)
-	expect(t, "after deleting all", len(w.a.portMaps), 0)
+	expect(t, "after deleting all", w.a.Status().PortMaps, 0)
 }
+
+const portMapShare = public.PortMapShare

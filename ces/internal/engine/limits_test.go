@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"errors"
@@ -9,7 +9,13 @@ import (
 	"time"
 
 	"customeredge/alg"
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/portmap"
+	"customeredge/ces/internal/public"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
@@ -20,10 +26,7 @@ type greed func(m machine, i int)
 
 // counted names a counter that a greed is to raise.
 func counted(name string) func(*world) bool {
-	group, name, _ := strings.Cut(name, ".")
-	return func(w *world) bool {
-		return group == "drop" && w.a.counts[Reason(name)] > 0 || w.a.events[event{group, name}] > 0
-	}
+	return func(w *world) bool { return w.a.Inspector.Status().Counters[name] > 0 }
 }
 
 // nth returns an address that differs for each i.
@@ -42,7 +45,7 @@ func takeFlows(m machine, i int) { m.udp(9, netip.AddrPortFrom(nth("11.0.0.0", i
 func takePorts(m machine, i int) { m.udp(uint16(10000+i%20000), addrPort("11.0.0.1:9"), "") }
 
 func takeBindings(m machine, i int) {
-	h, _ := m.site.identify(m.site.links[guest], nth("10.2.128.0", i))
+	h, _ := m.site.identify(m.site.Site.Link(guest), nth("10.2.128.0", i))
 	_, _ = m.lookup(h.Name + ".cesa.test")
 }
 
@@ -68,19 +71,16 @@ func takeBuffers(m machine, i int) {
 // takeLeases acts as an ALG, since the tables are too large to fill by messages.
 func takeLeases(pinholes int) greed {
 	return func(m machine, i int) {
-		tuple := nat.Tuple{Link: m.link, Proto: nat.UDP, Src: m.at(probePort), Dst: addrPort("11.0.0.1:9")}
-		f, _ := m.site.flows.Lookup(tuple)
-		if f == nil {
-			m.udp(probePort, tuple.Dst, "hello")
-			f, _ = m.site.flows.Lookup(tuple)
+		if m.site.probe.flows[m.addr] == nil {
+			m.udp(probePort, addrPort("11.0.0.1:9"), "hello")
+			m.site.probe.flows[m.addr] = m.site.probe.last
 		}
-		fl := m.site.followers[f]
-		l, err := fl.Lease(alg.Server, time.Minute, nil)
+		f := m.site.probe.flows[m.addr]
+		l, err := f.Lease(alg.Server, time.Minute, nil)
 		for port := 0; err == nil && port < pinholes; port++ {
-			key := nat.PinholeKey{Target: fl.Party(alg.Server), Proto: nat.UDP, Party: nat.Endpoint{Kind: nat.Public, Addr: nth("11.0.0.0", i)}}
-			key.Target.Port = uint16(1 + port)
-			_, err = l.(*lease).open(key, alg.Data)
-			err = fl.refusal(err)
+			// A third party's data port needs a pinhole, and no public port.
+			far := nat.Endpoint{Kind: nat.Public, Addr: nth("12.0.0.0", i)}
+			_, err = f.Encode(alg.Client, nat.Target{Endpoint: far, Port: uint16(2000 + port)}, alg.Use{Purpose: alg.Data, Proto: nat.UDP, Lease: l})
 		}
 	}
 }
@@ -119,7 +119,7 @@ func TestOthersGoOnPastEachLimit(t *testing.T) {
 	const few = "limits: {flows: 2048, flows_per_host: 256}"
 	fromOutside := func(proto nat.Proto, dst string) greed {
 		return func(m machine, i int) {
-			m.site.arrive(Packet{Link: wan, Data: opener(proto, netip.AddrPortFrom(nth("11.0.0.0", i), 9), addrPort(dst)).Bytes()})
+			m.site.arrive(wire.Packet{Link: wan, Data: opener(proto, netip.AddrPortFrom(nth("11.0.0.0", i), 9), addrPort(dst)).Bytes()})
 		}
 	}
 	for _, tc := range []struct {
@@ -131,19 +131,19 @@ func TestOthersGoOnPastEachLimit(t *testing.T) {
 	}{
 		{"drop.flow_share", few, takeFlows, 1, 256},
 		{"drop.flow_limit", few, takeFlows, 100, 1950},
-		{"drop.port_share", "", takePorts, 1, portShare},
+		{"drop.port_share", "", takePorts, 1, site.PortShare},
 		{"drop.port_limit", "", takePorts, 3, 35000},
 		{"lookup.binding_share", "proxy_pool: 198.18.0.0/22", takeBindings, 1, 256},
 		{"lookup.binding_limit", "proxy_pool: 198.18.0.0/22", takeBindings, 8, 980},
-		{"drop.host_limit", "", func(m machine, _ int) { m.udp(9, addrPort("198.18.9.9:9"), "") }, 2 * maxRealmHosts, maxRealmHosts},
-		{"probe.lease_share", "", takeLeases(0), 1, leaseShare},
-		{"probe.lease_limit", "", takeLeases(0), 8, maxLeases * 15 / 16},
-		{"probe.lease_size", "", takeLeases(maxLeaseHolds + 1), 1, 0},
-		{"probe.pinhole_share", "", takeLeases(64), 1, pinholeShare / 64},
-		{"probe.pinhole_limit", "", takeLeases(64), 16, maxPinholes / 64 * 15 / 16},
+		{"drop.host_limit", "", func(m machine, _ int) { m.udp(9, addrPort("198.18.9.9:9"), "") }, 2 * site.MaxRealmHosts, site.MaxRealmHosts},
+		{"probe.lease_share", "", takeLeases(0), 1, algs.LeaseShare},
+		{"probe.lease_limit", "", takeLeases(0), 8, algs.MaxLeases * 15 / 16},
+		{"probe.lease_size", "", takeLeases(algs.LeaseSize + 1), 1, 0},
+		{"probe.pinhole_share", "", takeLeases(64), 1, site.PinholeShare / 64},
+		{"probe.pinhole_limit", "", takeLeases(64), 16, algs.MaxPinholes / 64 * 15 / 16},
 		{"drop.buffer_share", "", takeBuffers, 1, 400},
-		{"drop.parked_share", "", takeParking, 1, maxParked / parkedShare},
-		{"drop.parked_limit", "", takeParking, 16, maxParked / parkedLinkShare},
+		{"drop.parked_share", "", takeParking, 1, engine.MaxParked / engine.ParkedShare},
+		{"drop.parked_limit", "", takeParking, 16, engine.MaxParked / engine.ParkedLinkShare},
 		{"lookup.session_limit", "", takeSessions, 1, 1},
 		{"drop.flow_share", few, fromOutside(nat.TCP, "198.51.100.10:80"), 0, 256},
 		{"drop.flow_share", few, fromOutside(nat.UDP, "198.51.100.10:5060"), 0, 256},
@@ -188,7 +188,7 @@ func TestManyAddressesLeavePortMapsForOthers(t *testing.T) {
 		err = ask(w.guest(i%100), i)
 	}
 	expect(t, "no resources", errors.Is(err, portmap.ErrNoResources), true)
-	expect(t, "taken", len(w.a.portMaps), maxPortMaps*31/32)
+	expect(t, "taken", w.a.Status().PortMaps, public.MaxPortMaps*31/32)
 	expect(t, "another host", ask(w.machine("hosta"), 0), nil)
 
 	w.a.reload("hosts:\n", "hosts:\n  - {name: first, realm: guest, address: 10.2.1.0}\n")
@@ -198,7 +198,7 @@ func TestManyAddressesLeavePortMapsForOthers(t *testing.T) {
 }
 
 func TestAFloodOfFragmentsLeavesOthersWhole(t *testing.T) {
-	for why, sources := range map[Reason]int{fragmentShare: 1, fragmentLimit: 1 << 16} {
+	for why, sources := range map[reason.Reason]int{reason.FragmentShare: 1, reason.FragmentLimit: 1 << 16} {
 		w := newWorld(t)
 		d, s := w.machine("hostd"), w.machine("sip")
 		pieces := func(from, to netip.Addr) [][]byte {
@@ -210,12 +210,12 @@ func TestAFloodOfFragmentsLeavesOthersWhole(t *testing.T) {
 			if i == 5000 {
 				d.send(honest[0])
 			}
-			w.a.arrive(Packet{Link: wan, Data: pieces(nth("11.0.0.0", i%sources), nth("12.0.0.0", i))[0]})
+			w.a.arrive(wire.Packet{Link: wan, Data: pieces(nth("11.0.0.0", i%sources), nth("12.0.0.0", i))[0]})
 		}
 		d.send(honest[1])
 		expect(t, "the datagram", len(s.receive().Payload()), 100)
 		w.wait(time.Second)
-		expect(t, string(why), w.a.counts[why] > 0, true)
+		expect(t, string(why), w.a.drops()[why] > 0, true)
 	}
 }
 
@@ -225,14 +225,14 @@ func TestAFloodOfErrorsLeavesOthersTheirs(t *testing.T) {
 	expire := func(from netip.Addr) {
 		d.send(packettest.Spec{Proto: nat.UDP, Src: netip.AddrPortFrom(from, 9), Dst: dst, TTL: 1}.Bytes())
 	}
-	for range 2 * linkErrorsPerSecond {
+	for range 2 * engine.LinkErrorsPerSecond {
 		expire(addr("11.0.0.1"))
 	}
 	expire(d.addr)
 	d.expectError(11, 0, dst)
-	expect(t, "withheld from one sender", w.a.Status().Counters["icmp.rate_limited"], 2*linkErrorsPerSecond-errorsPerSecond)
+	expect(t, "withheld from one sender", w.a.Status().Counters["icmp.rate_limited"], 2*engine.LinkErrorsPerSecond-engine.ErrorsPerSecond)
 
-	for i := range linkErrorsPerSecond {
+	for i := range engine.LinkErrorsPerSecond {
 		expire(nth("12.0.0.0", i))
 	}
 	expire(d.addr)

@@ -1,10 +1,12 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
 	"net/netip"
 	"strings"
 
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/wire"
 	"customeredge/dnsproxy"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
@@ -23,8 +25,8 @@ var addr, addrPort = netip.MustParseAddr, netip.MustParseAddrPort
 // machine returns a configured host, or the public "hostd" or "hoste".
 func (w *world) machine(name string) machine {
 	for _, s := range []*simSite{w.a, w.b} {
-		if h := s.hosts.byName[name]; h != nil {
-			return machine{place{s, s.realms[h.Realm].id(), h.Address}, w, name + "." + s.cfg.Zone}
+		if h := s.Site.Hosts.ByName(name); h != nil {
+			return machine{place{s, s.Site.Realm(h.Realm).ID(), h.Address}, w, name + "." + s.Site.Config.Zone}
 		}
 	}
 	return machine{place{nil, wan, addr(map[string]string{"hostd": "203.0.113.4", "hoste": "203.0.113.5"}[name])}, w, name}
@@ -37,7 +39,7 @@ func (m machine) post(b []byte) {
 	if m.site == nil {
 		m.w.route(nil, wan, b)
 	} else {
-		m.w.later(func() { m.site.arrive(Packet{Link: m.link, Data: b}) })
+		m.w.later(func() { m.site.arrive(wire.Packet{Link: m.link, Data: b}) })
 	}
 }
 
@@ -118,7 +120,7 @@ func (m machine) lookup(name string) (netip.Addr, error) {
 		select {
 		case <-retry:
 		default:
-			m.w.wait(TickInterval)
+			m.w.wait(engine.TickInterval)
 		}
 	}
 }
@@ -129,7 +131,7 @@ func (m machine) find(other machine, port uint16) netip.AddrPort {
 	if other.site == nil {
 		return other.at(port)
 	}
-	a, ok := other.site.Public(strings.Split(other.name, ".")[0])
+	a, ok := other.site.Public.Address(strings.Split(other.name, ".")[0])
 	if m.site != nil {
 		var err error
 		a, err = m.lookup(other.name)

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"net/netip"
@@ -6,6 +6,9 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
@@ -36,9 +39,9 @@ func TestRulesDecide(t *testing.T) {
 			to.receive()
 			continue
 		}
-		judge, why := to.site, noRule
+		judge, why := to.site, reason.NoRule
 		if from.site != nil && from.site != to.site {
-			judge, why = from.site, notAdmitted
+			judge, why = from.site, reason.NotAdmitted
 		}
 		judge.expectDrop(why, func() { from.udp(1000, dst, "x") })
 		judge.expectDrop(why, func() { from.open(nat.TCP, 1000, dst) })
@@ -58,37 +61,34 @@ func TestNothingGetsIn(t *testing.T) {
 	a := w.machine("hosta")
 	proxy := w.machine("twin").find(a, 8000).String()
 	a.udp(8000, a.find(w.machine("hostb"), 8000), "x")
-	session, err := w.a.sessions.ByTag(w.a.Flows(w.now, w.a.FlowKeys())[0].Delivered.Dst.Addr())
-	if err != nil {
-		t.Fatal(err)
-	}
+	session := w.a.session()
 	for _, c := range []struct {
 		link     nat.Link
 		src, dst string
-		want     Reason
+		want     reason.Reason
 	}{
-		{wan, "203.0.113.4", "10.1.0.120:8000", notOurAddress},
-		{wan, "203.0.113.4", proxy, notOurAddress},
-		{wan, "203.0.113.4", "203.0.113.5:8000", notOurAddress},
-		{wan, "203.0.113.4", "198.51.100.1:8000", noMapping},
-		{wan, "10.1.0.121", "198.51.100.10:8000", spoofedSource},
-		{wan, "198.18.0.1", "198.51.100.10:8000", spoofedSource},
-		{wan, "198.51.100.1", "198.51.100.10:8000", spoofedSource},
-		{wan, session.In.String(), "198.51.100.10:8000", spoofedSource},
-		{guest, "10.1.0.121", proxy, spoofedSource},
-		{guest, "10.2.0.1", proxy, spoofedSource},
-		{guest, "10.2.255.255", proxy, spoofedSource},
-		{guest, "10.2.0.11", "10.1.0.120:8000", privateDestination},
-		{guest, "10.2.0.11", "10.2.0.12:8000", privateDestination},
-		{guest, "10.2.0.11", session.In.String() + ":8000", privateDestination},
-		{guest, "10.2.0.11", "198.18.9.9:8000", unboundProxy},
-		{tun, session.In.String(), "10.1.0.120:8000", tunnelDestination},
-		{tun, session.In.String(), "198.51.100.1:53", tunnelDestination},
-		{tun, session.In.Next().String(), session.Out.String() + ":8000", noSession},
-		{99, "10.1.0.121", proxy, unknownLink},
+		{wan, "203.0.113.4", "10.1.0.120:8000", reason.NotOurAddress},
+		{wan, "203.0.113.4", proxy, reason.NotOurAddress},
+		{wan, "203.0.113.4", "203.0.113.5:8000", reason.NotOurAddress},
+		{wan, "203.0.113.4", "198.51.100.1:8000", reason.NoMapping},
+		{wan, "10.1.0.121", "198.51.100.10:8000", reason.SpoofedSource},
+		{wan, "198.18.0.1", "198.51.100.10:8000", reason.SpoofedSource},
+		{wan, "198.51.100.1", "198.51.100.10:8000", reason.SpoofedSource},
+		{wan, session.In.String(), "198.51.100.10:8000", reason.SpoofedSource},
+		{guest, "10.1.0.121", proxy, reason.SpoofedSource},
+		{guest, "10.2.0.1", proxy, reason.SpoofedSource},
+		{guest, "10.2.255.255", proxy, reason.SpoofedSource},
+		{guest, "10.2.0.11", "10.1.0.120:8000", reason.PrivateDestination},
+		{guest, "10.2.0.11", "10.2.0.12:8000", reason.PrivateDestination},
+		{guest, "10.2.0.11", session.In.String() + ":8000", reason.PrivateDestination},
+		{guest, "10.2.0.11", "198.18.9.9:8000", reason.UnboundProxy},
+		{tun, session.In.String(), "10.1.0.120:8000", reason.TunnelDestination},
+		{tun, session.In.String(), "198.51.100.1:53", reason.TunnelDestination},
+		{tun, session.In.Next().String(), session.Out.String() + ":8000", reason.NoSession},
+		{99, "10.1.0.121", proxy, reason.UnknownLink},
 	} {
 		w.a.expectDrop(c.want, func() {
-			w.a.arrive(Packet{Link: c.link, Data: opener(nat.UDP, netip.AddrPortFrom(addr(c.src), 1000), addrPort(c.dst)).Bytes()})
+			w.a.arrive(wire.Packet{Link: c.link, Data: opener(nat.UDP, netip.AddrPortFrom(addr(c.src), 1000), addrPort(c.dst)).Bytes()})
 			w.settle()
 		})
 	}
@@ -102,7 +102,7 @@ func TestAPingDoesNotLetOneBack(t *testing.T) {
 	c, twin := w.machine("hostc"), w.machine("twin")
 	c.open(nat.ICMP, 7, c.find(twin, 0))
 	src := twin.receive().Src
-	w.a.expectDrop(noRule, func() { twin.open(nat.ICMP, 7, src) })
+	w.a.expectDrop(reason.NoRule, func() { twin.open(nat.ICMP, 7, src) })
 	c.expectNothing()
 }
 
@@ -114,7 +114,7 @@ func TestMappingIsIndependentAndFilteringIsNot(t *testing.T) {
 		port := map[nat.Proto]uint16{nat.UDP: 8000, nat.TCP: 80}[proto]
 		a.open(proto, port, d.at(1))
 		public := d.receive().Src
-		w.a.expectDrop(noRule, func() { e.open(proto, 1, public) })
+		w.a.expectDrop(reason.NoRule, func() { e.open(proto, 1, public) })
 		d.open(proto, 2, public)
 		if got := a.receive(); got.Src != d.at(2) || got.Dst != a.at(port) {
 			t.Errorf("got %s", summary(got.Bytes))
@@ -132,7 +132,7 @@ func TestHairpinBetweenMappings(t *testing.T) {
 	c.udp(40000, d.at(3478), "stun")
 	g.udp(40000, d.at(3478), "stun")
 	publicC, publicG := d.receive().Src, d.receive().Src
-	w.a.expectDrop(noRule, func() { g.udp(40000, publicC, "too soon") })
+	w.a.expectDrop(reason.NoRule, func() { g.udp(40000, publicC, "too soon") })
 	g.receive()
 
 	c.udp(40000, publicC, "to itself")
@@ -214,7 +214,7 @@ func TestOneHostCannotFillTheTable(t *testing.T) {
 	connect(3000, packet.RST)
 	w.wait(2 * time.Second)
 	connect(3001, packet.ACK) // in place of the closed one
-	w.a.expectDrop(flowShare, func() { s.udp(3002, d.at(9), "x") })
+	w.a.expectDrop(reason.FlowShare, func() { s.udp(3002, d.at(9), "x") })
 	s.expectError(3, 13, d.at(9))
 
 	w.machine("hosta").udp(1000, d.at(9), "another host")
@@ -238,8 +238,8 @@ func TestASecondTryComesFromTheSamePort(t *testing.T) {
 	if second := d.receive().Src; second != first || first.Port() == 2000 {
 		t.Errorf("the tries came from %v and %v", first, second)
 	}
-	if w.wait(5 * time.Minute); w.a.ports.Len() != 0 {
-		t.Errorf("%d ports outlast their flows", w.a.ports.Len())
+	if w.wait(5 * time.Minute); w.a.Table.Ports.Len() != 0 {
+		t.Errorf("%d ports outlast their flows", w.a.Table.Ports.Len())
 	}
 }
 
@@ -251,7 +251,7 @@ func TestTwoAddressesOfOneCallee(t *testing.T) {
 	c, d := w.machine("hostc"), w.machine("hostd")
 	d.open(nat.TCP, 1000, addrPort("198.51.100.1:22"))
 	syn := c.receive()
-	w.a.expectDrop(flowConflict, func() { d.open(nat.TCP, 1000, addrPort("198.51.100.3:22")) })
+	w.a.expectDrop(reason.FlowConflict, func() { d.open(nat.TCP, 1000, addrPort("198.51.100.3:22")) })
 	c.send(packet.TCP(nil, syn.Dst, syn.Src, syn.Segment().Reset()).Bytes)
 	d.open(nat.TCP, 1000, addrPort("198.51.100.3:22"))
 	c.receive()
@@ -272,10 +272,10 @@ func TestNATYieldsAPortThatTheGatewayBinds(t *testing.T) {
 func TestStrayTCPIsResetAtALimitedRate(t *testing.T) {
 	w := newWorld(t)
 	a := w.machine("hosta")
-	for range errorsPerSecond + 10 {
+	for range engine.ErrorsPerSecond + 10 {
 		a.send(packettest.Spec{Proto: nat.TCP, Src: a.at(1), Dst: addrPort("203.0.113.4:9"), Flags: packet.ACK, Ack: 77}.Bytes())
 	}
-	if n, got := len(w.inbox[a.place]), a.receive().Segment(); n != errorsPerSecond || got.Flags != packet.RST || got.Seq != 77 {
+	if n, got := len(w.inbox[a.place]), a.receive().Segment(); n != engine.ErrorsPerSecond || got.Flags != packet.RST || got.Seq != 77 {
 		t.Errorf("got %d of %+v", n, got)
 	}
 }

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"errors"
@@ -9,6 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/peering"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/wire"
 	"customeredge/cetp"
 	"customeredge/dnsproxy"
 	"customeredge/internal/packet"
@@ -35,10 +39,12 @@ func (s *simSite) give(name, keys string) {
 // session returns the one that carries a site's flows.
 func (s *simSite) session() *cetp.Session {
 	s.w.t.Helper()
-	for _, t := range s.tunnels {
-		return t.session
+	for f := range s.Table.All() {
+		if session := peering.SessionCarrying(f); session != nil {
+			return session
+		}
 	}
-	s.w.t.Fatal("no session has had a flow")
+	s.w.t.Fatal("no session has a flow")
 	return nil
 }
 
@@ -46,7 +52,7 @@ func (s *simSite) session() *cetp.Session {
 func (s *simSite) forge(src, dst netip.Addr, port uint16, size int) {
 	spec := opener(nat.UDP, netip.AddrPortFrom(src, 1000), netip.AddrPortFrom(dst, port))
 	spec.Payload = make([]byte, size)
-	s.arrive(Packet{Link: tun, Data: spec.Bytes()})
+	s.arrive(wire.Packet{Link: tun, Data: spec.Bytes()})
 	s.w.settle()
 }
 
@@ -62,9 +68,9 @@ func TestRefusedServicesStayOutOfTheTunnel(t *testing.T) {
 	a.udp(1000, a.find(b, 8000), "admitted")
 	back := b.receive().Src
 	tickets := w.a.tickets + w.b.tickets
-	w.a.expectDrop(notAdmitted, func() { a.udp(1000, a.find(b, 9000), "x") })
+	w.a.expectDrop(reason.NotAdmitted, func() { a.udp(1000, a.find(b, 9000), "x") })
 	a.expectError(3, 13, a.find(b, 9000))
-	w.b.expectDrop(notAdmitted, func() { b.open(nat.TCP, 1000, back) })
+	w.b.expectDrop(reason.NotAdmitted, func() { b.open(nat.TCP, 1000, back) })
 	if b.receive().Flags()&packet.RST == 0 || w.a.tickets+w.b.tickets != tickets+2 {
 		t.Error("no reset, or a packet crossed the tunnel")
 	}
@@ -82,12 +88,12 @@ func TestTheReceiverChecksTheTunnel(t *testing.T) {
 	a.udp(1000, a.find(b, 8000), "x")
 	b.receive()
 	s := w.b.session()
-	w.b.expectDrop(noRule, func() { w.b.forge(s.In, s.Out, 9000, 1) })
-	w.b.expectDrop(noSession, func() { w.b.forge(s.In.Next(), s.Out, 8000, 1) })
-	w.b.expectDrop(noSession, func() { w.b.forge(s.In, s.Out.Next(), 8000, 1) })
+	w.b.expectDrop(reason.NoRule, func() { w.b.forge(s.In, s.Out, 9000, 1) })
+	w.b.expectDrop(reason.NoSession, func() { w.b.forge(s.In.Next(), s.Out, 8000, 1) })
+	w.b.expectDrop(reason.NoSession, func() { w.b.forge(s.In, s.Out.Next(), 8000, 1) })
 	d := w.machine("hostd")
 	for _, dst := range []netip.Addr{b.addr, addr("10.1.0.1"), addr("198.51.100.2"), b.find(b, 0).Addr(), d.addr} {
-		w.b.expectDrop(tunnelDestination, func() { w.b.forge(s.In, dst, 8000, 1) })
+		w.b.expectDrop(reason.TunnelDestination, func() { w.b.forge(s.In, dst, 8000, 1) })
 	}
 	b.expectNothing()
 	d.expectNothing()
@@ -100,7 +106,7 @@ func TestIdentityRules(t *testing.T) {
 	w := newWorld(t)
 	w.a.give("hosta", "identity: 'sip:alice@cesa.test'")
 	w.a.give("twin", "identity: 'sip:alice@cesa.test', policy: {offer: name}")
-	id := w.a.hosts.byName["guest1"].id
+	id := w.a.Site.Hosts.ByName("guest1").ID
 	w.b.give("phone", fmt.Sprintf("allow: [{from: '*.cesa.test', identity: ['sip:alice@cesa.test', 'id:%v']}, {from: guest2.cesa.test}]", id))
 	for name, want := range map[string]error{"hosta": nil, "guest1": nil, "guest2": nil, "hostc": dnsproxy.ErrDenied, "twin": dnsproxy.ErrDenied} {
 		m := w.machine(name)
@@ -119,7 +125,7 @@ func TestIdentityRules(t *testing.T) {
 	g, b := w.machine("guest2"), w.machine("hostb")
 	w.machine("hosta").udp(1000, w.machine("hosta").find(g, 7), "x")
 	g.receive()
-	w.a.expectDrop(noRule, func() { w.machine("hostc").udp(1000, w.machine("hostc").find(g, 7), "x") })
+	w.a.expectDrop(reason.NoRule, func() { w.machine("hostc").udp(1000, w.machine("hostc").find(g, 7), "x") })
 	g.udp(1000, g.find(b, 8000), "x")
 	b.udp(2000, netip.AddrPortFrom(b.receive().Src.Addr(), 7), "x")
 	g.receive()
@@ -140,15 +146,15 @@ func TestAMissingIdentityReachesTheDNS(t *testing.T) {
 func TestAnAnonymousCaller(t *testing.T) {
 	w := newWorld(t)
 	w.a.give("hosta", "policy: {offer: anonymous}")
-	a, b, h := w.machine("hosta"), w.machine("hostb"), w.a.hosts.byName["hosta"]
+	a, b, h := w.machine("hosta"), w.machine("hostb"), w.a.Site.Hosts.ByName("hosta")
 	a.udp(1000, a.find(b, 8000), "x")
 	caller := b.receive().Src.Addr()
 	alias, _ := w.b.Reverse(caller)
-	known := fmt.Sprintf("%+v %v %v %s", w.b.session().Identities, w.b.session().Remote, w.b.Bindings(), alias)
-	if strings.Contains(known, "hosta") || strings.Contains(known, h.id.String()) || alias != w.a.nameForPeers(h.endpoint()) {
+	known := fmt.Sprintf("%+v %v %v %s", w.b.session().Identities, w.b.session().Remote, slices.Collect(w.b.Bindings(noPause)), alias)
+	if strings.Contains(known, "hosta") || strings.Contains(known, h.ID.String()) || alias != w.a.Site.NameForPeers(h.Endpoint()) {
 		t.Errorf("the peer knows %s", known)
 	}
-	for _, guess := range []string{a.name, idName(h.id, "cesa.test")} {
+	for _, guess := range []string{a.name, site.IDName(h.ID, "cesa.test")} {
 		if _, err := b.lookup(guess); !errors.Is(err, dnsproxy.ErrNoSuchHost) {
 			t.Errorf("%s: got %v", guess, err)
 		}
@@ -172,7 +178,7 @@ func TestDenyRules(t *testing.T) {
 	for _, name := range []string{"twin", "hostb", "hostd"} {
 		to := w.machine(name)
 		for _, from := range []machine{a, stranger} {
-			w.a.expectDrop(denyRule, func() { from.udp(1000, from.find(to, 8000), "x") })
+			w.a.expectDrop(reason.DenyRule, func() { from.udp(1000, from.find(to, 8000), "x") })
 			from.expectError(3, 13, from.find(to, 8000))
 			from.open(nat.TCP, 1000, from.find(to, 80))
 		}
@@ -187,7 +193,7 @@ func TestDenyRules(t *testing.T) {
 	if _, err := c.lookup("hostb.cesb.test"); !errors.Is(err, dnsproxy.ErrDenied) {
 		t.Errorf("got %v", err)
 	}
-	w.a.expectDrop(denyRule, func() { c.open(nat.TCP, 1000, a.find(w.machine("hostb"), 80)) })
+	w.a.expectDrop(reason.DenyRule, func() { c.open(nat.TCP, 1000, a.find(w.machine("hostb"), 80)) })
 	if w.b.Status().Sessions != sessions {
 		t.Error("the peer heard of a host that may not call it")
 	}
@@ -199,8 +205,8 @@ type busyCache struct {
 	last time.Time
 }
 
-func (c *busyCache) Put(packet.Translation) error { c.puts++; return nil }
-func (c *busyCache) Delete([2]nat.Tuple)          {}
+func (c *busyCache) Put(packet.Translation) { c.puts++ }
+func (c *busyCache) Delete([2]nat.Tuple)    {}
 func (c *busyCache) Usage([2]nat.Tuple) [2]nat.Usage {
 	return [2]nat.Usage{{Packets: uint32(c.last.Unix()), Last: c.last}}
 }
@@ -217,10 +223,10 @@ func TestRateIsEnforcedAtBothEdges(t *testing.T) {
 		a.udp(uint16(1000+i%50), dst, strings.Repeat("x", 972))
 		w.wait(time.Millisecond)
 	}
-	if n := b.drain(); n < 215 || n > 221 || int(w.a.counts[rateLimit]) != 2000-n || w.b.counts[peerOverRate] > 0 || cache.puts > 0 {
-		t.Errorf("%d arrived and %d flows were cached; dropped %v and %v", n, cache.puts, w.a.counts, w.b.counts)
+	if n := b.drain(); n < 215 || n > 221 || int(w.a.drops()[reason.RateLimit]) != 2000-n || w.b.drops()[reason.PeerOverRate] > 0 || cache.puts > 0 {
+		t.Errorf("%d arrived and %d flows were cached; dropped %v and %v", n, cache.puts, w.a.drops(), w.b.drops())
 	}
-	for s := w.b.session(); w.b.counts[peerOverRate] == 0; {
+	for s := w.b.session(); w.b.drops()[reason.PeerOverRate] == 0; {
 		if w.b.forge(s.In, s.Out, 8000, 972); len(w.inbox[b.place]) > 100 {
 			t.Fatal("the receiver does not check")
 		}
@@ -245,7 +251,7 @@ func TestLifetimesEndFlows(t *testing.T) {
 		if got := w.now.Sub(start); got != want || cache.puts != 2 {
 			t.Errorf("%s: the flows lasted %v, want %v", keys, got, want)
 		}
-		w.wait(2 * bindingHold)
+		w.wait(2 * time.Minute)
 		w.a.expectIdle()
 		w.b.expectIdle()
 	}
@@ -268,7 +274,7 @@ func TestBlockEndsFlows(t *testing.T) {
 	if flows := []int{w.a.Status().Flows, w.b.Status().Flows}; !slices.Equal(flows, []int{1, 1}) {
 		t.Errorf("the sites have %v flows", flows)
 	}
-	w.a.expectDrop(hostBlocked, func() { a.udp(1000, dst, "x") })
+	w.a.expectDrop(reason.HostBlocked, func() { a.udp(1000, dst, "x") })
 	if blocks := w.a.Peer(cetp.PeerState{Zone: "cesb.test"}).Blocks; len(blocks) != 1 || blocks[0].Host != a.name || blocks[0].By != "cesb.test" {
 		t.Errorf("the operator sees %+v", blocks)
 	}
@@ -277,7 +283,7 @@ func TestBlockEndsFlows(t *testing.T) {
 	a.udp(1000, dst, "x")
 	b.receive()
 
-	w.a.endSessionsOf(w.a.hosts.byName["hosta"])
+	w.a.Peers.CutOff(w.a.Site.Hosts.ByName("hosta"))
 	if w.settle(); w.b.Status().Sessions != 1 || w.b.Status().Flows != 1 {
 		t.Errorf("the peer has %+v", w.b.Status())
 	}

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"encoding/binary"
@@ -21,11 +21,11 @@ import (
 func (s *simSite) newMonitor() *calls.Monitor {
 	s.recorded = calls.New(calls.Options{
 		Report: func(reports []cetp.StreamReport) map[string]time.Duration {
-			s.ReportStreams(reports)
+			s.Peers.Report(reports)
 			return nil
 		},
 		Ended: func(admin.Call) {},
-		Count: func(name string, n uint64) { s.events[event{"calls", name}] += n },
+		Count: func(name string, n uint64) { s.Counters.Add("calls", name, n) },
 	})
 	return s.recorded
 }

@@ -1,16 +1,18 @@
-package engine
+package engine_test
 
 import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/table"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
 )
 
 func TestFinishedFlowsGiveUpTheirPortsManyAtATime(t *testing.T) {
-	const first, ports = 2000, portsInSweep + 10
+	const first, ports = 2000, table.ReclaimedTogether + 10
 	w := newWorld(t)
 	reserved := new(nat.PortSet)
 	for port := range 1 << 16 {
@@ -34,12 +36,12 @@ func TestFinishedFlowsGiveUpTheirPortsManyAtATime(t *testing.T) {
 	}
 	w.wait(2 * time.Second)
 	connect(4000, packet.ACK)
-	expect(t, "flows after one sweep", w.a.Status().Flows, ports-portsInSweep+1)
+	expect(t, "flows after one sweep", w.a.Status().Flows, ports-table.ReclaimedTogether+1)
 
 	for port := range uint16(ports - 1) {
 		connect(port+5000, packet.ACK)
 	}
 	w.wait(2 * time.Second)
-	w.a.expectDrop(portLimit, func() { a.open(nat.TCP, 6000, d.at(9)) })
+	w.a.expectDrop(reason.PortLimit, func() { a.open(nat.TCP, 6000, d.at(9)) })
 	expect(t, "established flows", w.a.Status().Flows, ports)
 }

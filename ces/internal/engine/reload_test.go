@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
@@ -13,7 +13,7 @@ import (
 )
 
 func (s *simSite) flowNames() (names []string) {
-	for _, f := range s.Flows(s.w.now, s.FlowKeys()) {
+	for _, f := range s.flowList() {
 		from, _, _ := strings.Cut(f.From, ".")
 		to, _, _ := strings.Cut(f.To, ".")
 		names = append(names, from+">"+to)
@@ -86,9 +86,14 @@ func TestRandomReloads(t *testing.T) {
 	r, w := rand.New(rand.NewPCG(4, 4)), newWorld(t)
 	base := w.a.yaml
 	hosts := func() string {
-		list := w.a.Hosts()
+		list := slices.Collect(w.a.Hosts(noPause))
 		slices.SortFunc(list, func(a, b admin.Host) int { return strings.Compare(a.Name, b.Name) })
-		return fmt.Sprint(list, len(w.a.hosts.byAddr), len(w.a.hosts.byPublic), len(w.a.hosts.learned["office"]))
+		size := func(index string) int { return peek(w.a.Site.Hosts, index).Len() }
+		learned := 0
+		for _, queue := range peek(w.a.Site.Hosts, "learned").Seq2() {
+			learned += queue.Len()
+		}
+		return fmt.Sprint(list, size("bySpot"), size("byPublic"), learned)
 	}
 	for i := range 200 {
 		entries, names, publics := "hosts:\n", r.Perm(4), r.Perm(4)
@@ -130,7 +135,7 @@ func TestExplainAgreesWithPackets(t *testing.T) {
 				dst, err := callee.addr, error(nil)
 				switch {
 				case caller.site == nil:
-					dst, _ = w.a.Public(to)
+					dst, _ = w.a.Public.Address(to)
 				case callee.site != nil:
 					dst, err = caller.lookup(callee.name)
 				}

@@ -1,79 +1,140 @@
 package engine
 
-import "customeredge/nat"
+import (
+	"net/netip"
+	"time"
+
+	"customeredge/ces/internal/peering"
+	"customeredge/ces/internal/public"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/table"
+	"customeredge/cetp"
+	"customeredge/nat"
+)
+
+// A Router decides on first packets, in three steps: it finds whom the packet is from
+// and for (this file), admits it (admit.go), and opens its flow (open.go). It has no
+// state of its own.
+type Router struct{ Parts }
+
+// A Route is who is calling whom.
+type Route struct {
+	Tuple          nat.Tuple
+	Caller, Callee table.Party
+	Session        *cetp.Session // if either is a peer's host
+
+	Inbound  bool // the caller used one of our public addresses
+	Call     public.Call
+	Entrance public.Entrance
+
+	Basis Basis
+	Rule  int // its index, if the basis is one
+
+	// Of a flow that exists already: that it was admitted with no rule, and the
+	// public address that it comes from.
+	excused bool
+	source  netip.Addr
+
+	midway bool // its connection is under way, so no ALG can start on it
+}
+
+// Ends returns the caller and the callee.
+func (r *Route) Ends() [2]*table.Party { return [2]*table.Party{&r.Caller, &r.Callee} }
 
 // route decodes a packet's addresses in the realm that it came from.
-func (e *Engine) route(r *route) error {
-	src := r.tuple.Src
-	r.caller.Port, r.callee.Port = src.Port(), r.tuple.Dst.Port()
+func (rt *Router) route(now time.Time, r *Route) error {
+	src := r.Tuple.Src
+	r.Caller.Port, r.Callee.Port = src.Port(), r.Tuple.Dst.Port()
 
-	switch r.caller.link.kind {
+	switch r.Caller.Link.Kind {
 	case nat.Peer:
-		s, err := e.sessionOf(r.tuple)
+		s, err := rt.Peers.SessionOf(r.Tuple)
 		if err != nil {
 			return err
 		}
-		r.session, r.caller.Endpoint = s, remoteEndpoint(s)
-		return e.routeToHost(r, e.hosts.byID[s.Local.ID])
+		r.Session, r.Caller.Endpoint = s, peering.Remote(s)
+		return rt.ToHost(r, rt.Site.Hosts.ByID(s.Local.ID))
 
 	case nat.Public:
-		if !e.isFar(src) {
-			return spoofedSource
+		if !rt.Site.IsFar(src) {
+			return reason.SpoofedSource
 		}
-		r.caller.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: src.Addr()}
-		return e.routeInbound(r)
+		r.Caller.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: src.Addr()}
+		return rt.Inbound(now, r)
 	}
 
-	h, err := e.identify(r.caller.link, src.Addr())
+	h, err := rt.Site.Hosts.Identify(now, r.Caller.Link, src.Addr())
 	if err != nil {
 		return err
 	}
-	r.caller.host, r.caller.Endpoint = h, h.endpoint()
-	return e.routeFromHost(r)
+	r.Caller.Host, r.Caller.Endpoint = h, h.Endpoint()
+	return rt.FromHost(now, r)
 }
 
-func (e *Engine) routeFromHost(r *route) (err error) {
-	h, dst := r.caller.host, r.tuple.Dst
-	switch {
-	case e.cfg.ProxyPool.Contains(dst.Addr()):
-		return e.routeToProxy(r)
-	case e.owns(dst):
-		return e.routeInbound(r) // a hairpin
-	case !e.isFar(dst):
-		return privateDestination
+// FromHost finds the callee for a host of ours.
+func (rt *Router) FromHost(now time.Time, r *Route) (err error) {
+	switch dst := r.Tuple.Dst; {
+	case rt.Site.Config.ProxyPool.Contains(dst.Addr()):
+		return rt.toProxy(r)
+	case rt.Site.Owns(dst):
+		return rt.Inbound(now, r) // a hairpin
+	case !rt.Site.IsFar(dst):
+		return reason.PrivateDestination
 	}
-	r.callee.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: dst.Addr()}
-	r.callee.link, err = e.exit(h)
+	r.Callee.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: r.Tuple.Dst.Addr()}
+	r.Callee.Link, err = rt.Site.Exit(r.Caller.Host)
 	return err
 }
 
-func (e *Engine) routeToProxy(r *route) error {
-	b := e.bindings.ByProxy(r.tuple.Dst.Addr())
+// Inbound finds the callee at one of our public addresses.
+func (rt *Router) Inbound(now time.Time, r *Route) (err error) {
+	c := &r.Call
+	c.Caller, c.From, c.To, c.Proto = r.Caller.Endpoint, r.Tuple.Src.Addr(), rt.Site.Called(r.Tuple), r.Tuple.Proto
+	if !rt.Site.Owns(c.To) {
+		return reason.NotOurAddress
+	}
+	r.Inbound = true
+	if r.Caller.Host != nil {
+		if c.From, err = rt.Site.ExitAddr(r.Caller.Host); err != nil {
+			return err
+		}
+	}
+	if r.Entrance, err = rt.Public.Enter(now, *c); err != nil {
+		return err
+	}
+	r.Callee.Port = r.Entrance.Port
+	return rt.ToHost(r, r.Entrance.Host)
+}
+
+func (rt *Router) toProxy(r *Route) error {
+	b := rt.Table.Bindings.ByProxy(r.Tuple.Dst.Addr())
 	switch {
 	case b == nil:
-		return unboundProxy
+		return reason.UnboundProxy
 	case b.Endpoint.Kind == nat.Local:
-		return e.routeToHost(r, e.hostOf(b.Endpoint))
+		return rt.ToHost(r, rt.Site.Hosts.Of(b.Endpoint))
 	case b.Endpoint.Kind != nat.Peer:
-		return standIn
-	case !e.isPeer(b.Endpoint.Zone) || e.tunnel == nil:
-		return noSuchHost
+		return reason.StandIn
+	case !rt.Site.IsPeer(b.Endpoint.Zone) || rt.Site.Tunnel() == nil:
+		return reason.NoSuchHost
 	}
-	r.callee.Endpoint, r.callee.link = b.Endpoint, e.tunnel
+	r.Callee.Endpoint, r.Callee.Link = b.Endpoint, rt.Site.Tunnel()
 	return nil
 }
 
-func (e *Engine) routeToHost(r *route, h *host) error {
+// ToHost makes a host, which may be nil, the callee.
+func (rt *Router) ToHost(r *Route, h *site.Host) error {
 	if h == nil || !h.Address.IsValid() {
-		return noSuchHost
+		return reason.NoSuchHost
 	}
-	r.callee.host, r.callee.Endpoint = h, h.endpoint()
-	if r.callee.link = e.realms[h.Realm]; r.callee.link == nil || !r.callee.link.Up {
-		return linkDown
-	}
-	// It may have got its address while the interface was away, or had other ones.
-	if !e.isHostAddr(r.callee.link, h.Address) {
-		return noSuchHost
+	l := rt.Site.Realm(h.Realm)
+	r.Callee.Host, r.Callee.Endpoint, r.Callee.Link = h, h.Endpoint(), l
+	switch {
+	case l == nil || !l.Up:
+		return reason.LinkDown
+	case !rt.Site.IsHostAddr(l, h.Address): // it got that while the interface was away, or had other ones
+		return reason.NoSuchHost
 	}
 	return nil
 }

@@ -2,12 +2,13 @@ package engine
 
 import (
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
-	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/state"
+	"customeredge/ces/internal/table"
 	"customeredge/nat"
 )
 
@@ -15,36 +16,31 @@ import (
 
 func (e *Engine) saveSetup() {
 	s := state.Setup{Places: make(map[string]string)}
-	off := make(map[string]bool)
-	for _, r := range e.cfg.Realms {
-		for _, feature := range e.switchedOff(e.unlisted("", r.Name, netip.Addr{})) {
-			off[feature] = true
-		}
+	for _, r := range e.Site.Config.Realms {
+		s.Off = append(s.Off, e.switchedOff(site.Unlisted("", r.Name, netip.Addr{}))...)
 	}
-	for _, c := range e.cfg.Hosts {
-		h := e.hosts.byName[c.Name]
-		s.Places[c.Name] = h.place()
-		for _, feature := range e.switchedOff(h) {
-			off[feature] = true
-		}
+	for _, c := range e.Site.Config.Hosts {
+		h := e.Site.Hosts.ByName(c.Name)
+		s.Places[c.Name] = placeOf(h)
+		s.Off = append(s.Off, e.switchedOff(h)...)
 	}
-	s.Off = slices.Sorted(maps.Keys(off))
-	e.out.Store(s)
+	slices.Sort(s.Off)
+	s.Off = slices.Compact(s.Off)
+	e.ledger.Store(s)
 }
 
-// place is where the config puts a host.
-func (h *host) place() string { return fmt.Sprint(h.Realm, " ", h.Host.Address, " ", h.PublicAddress) }
+// placeOf is where the config puts a host.
+func placeOf(h *site.Host) string {
+	return fmt.Sprint(h.Realm, " ", h.Host.Address, " ", h.PublicAddress)
+}
 
 // switchedOff names the features that may not let callers in to a host.
-func (e *Engine) switchedOff(h *host) (features []string) {
-	for _, p := range e.algs {
-		if p.isOff() {
-			features = append(features, p.Name)
-		} else if h.disables(p) {
-			features = append(features, p.Name+" for "+h.Name)
-		}
+func (e *Engine) switchedOff(h *site.Host) []string {
+	features, forHost := e.ALGs.SwitchedOff(h)
+	for _, name := range forHost {
+		features = append(features, name+" for "+h.Name)
 	}
-	if !slices.ContainsFunc(e.cfg.Realms, func(r config.Realm) bool { return r.Name == h.Realm && r.PortMapping }) {
+	if !e.Site.MapsPorts(h.Realm) {
 		features = append(features, "port_mapping in "+h.Realm)
 	}
 	return features
@@ -56,22 +52,19 @@ func (e *Engine) reviewSetup(last *state.Setup) {
 	if last == nil {
 		return
 	}
-	moved := make(map[nat.ID]*host)
 	for name, place := range last.Places {
-		if h := e.hosts.byName[name]; h != nil && h.configured && h.place() != place {
-			moved[h.id] = h
+		if h := e.Site.Hosts.ByName(name); h != nil && h.Configured && placeOf(h) != place {
+			e.Site.Hosts.Depart(h)
 		}
 	}
-	e.cutOff(moved)
+	e.cutOffDeparted()
 
 	// The cache does not say what let a flow in. So if that may be gone, or may have
 	// been for another host at the address, the flow needs a reason that holds now.
-	isNew := func(feature string) bool { _, known := slices.BinarySearch(last.Off, feature); return !known }
-	for f := range e.flows.All() {
-		h := e.hosts.byID[f.Ends[nat.Callee].Host]
-		if f.Granted && h != nil && (!h.born.IsZero() || slices.ContainsFunc(e.switchedOff(h), isNew)) && !e.stillAdmits(f, false) {
-			e.endFlow(f)
-			e.events[event{"flow", "revoked"}]++
-		}
-	}
+	wasOn := func(feature string) bool { _, off := slices.BinarySearch(last.Off, feature); return !off }
+	e.revokeUnless(func(now time.Time, f *table.Flow) bool {
+		h := e.Site.Hosts.ByID(f.Ends[nat.Callee].Host)
+		inDoubt := f.Granted && h != nil && (h.IsNew() || slices.ContainsFunc(e.switchedOff(h), wasOn))
+		return !inDoubt || e.Router.stillAdmits(now, f, false)
+	})
 }

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"fmt"
@@ -8,6 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/inspect"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/admin"
 	"customeredge/internal/packet/packettest"
 	"customeredge/nat"
@@ -25,24 +28,24 @@ func (s *simSite) traced(f func()) (lines []string) {
 // auditTrace traces a site, and returns a check that the trace agrees with the counters.
 func (s *simSite) auditTrace() (check func()) {
 	var forwarded uint64
-	drops := make(map[Reason]uint64)
+	drops := make(map[reason.Reason]uint64)
 	s.Trace(func(ev admin.Event) {
 		switch ev.Verdict {
 		case admin.Forward:
 			forwarded++
 		case admin.Drop:
-			drops[Reason(ev.Reason)]++
+			drops[reason.Reason(ev.Reason)]++
 		}
 	})
 	return func() {
-		drops[incompleteDatagram] = s.counts[incompleteDatagram] // several can share an event
-		for why, n := range s.counts {
+		drops[reason.IncompleteDatagram] = s.drops()[reason.IncompleteDatagram] // several can share an event
+		for why, n := range s.drops() {
 			if drops[why] != n {
 				s.w.t.Errorf("%s: traced %d, counted %d", why, drops[why], n)
 			}
 		}
-		if forwarded != s.forwarded || forwarded == 0 {
-			s.w.t.Errorf("forwarded: traced %d, counted %d", forwarded, s.forwarded)
+		if forwarded != s.Forwarded() || forwarded == 0 {
+			s.w.t.Errorf("forwarded: traced %d, counted %d", forwarded, s.Forwarded())
 		}
 	}
 }
@@ -68,34 +71,15 @@ drop wan0 `+d.addr.String()+`>sip.cesa.test no_rule
 drop lan0 > malformed
 refuse lan0 hosta.cesa.test>no\x1bone.cesa.test no_such_host`)
 	expect(t, "site B", strings.HasSuffix(atB[len(atB)-1], " hosta.cesa.test>hostb.cesb.test "), true)
-	expect(t, "the output, afterwards", w.a.out, Output(turner{w.a, w.a.Engine}))
+	expect(t, "the trace, afterwards", peek(w.a.Inspector, "trace").IsNil(), true)
 }
 
-func TestDifferenceLeavesOutPasswords(t *testing.T) {
-	for _, c := range [][4]string{
-		{"10.1.0.120:5060", "198.18.0.1:5060", "10.1.0.120:5060", "198.18.0.1:5060"},
-		{"<sip:al:secret@10.1.0.1;pin=secret>", "<sip:al:secret@192.0.2.1;pin=secret>", "10.1.0.1", "192.0.2.1"},
-		{"a <SIP:al:secret@h> a", "b <SIP:al:secret@h> b", "a <SIP:al:***@h> a", "b <SIP:al:***@h> b"},
-		{"", ";rport", "", ";rport"},
-		{"\x1b[2J\u202e", "x", `\x1b[2J\xe2\x80\xae`, "x"},
-	} {
-		before, after := difference(c[0], c[1])
-		expect(t, c[0], [2]string{before, after}, [2]string(c[2:]))
-	}
-}
+// The limits on recent refusals, and the length of a search's steps.
+const maxRefusals, refusalShare, perPause = 256, 16, 256
 
-func FuzzDifference(f *testing.F) {
-	f.Add("<sip:al:pw@10.1.0.1;x>", "<sip:al:pw@192.0.2.1;x>")
-	f.Add("a b\x1b", "a b")
-	f.Fuzz(func(t *testing.T, a, b string) {
-		before, after := difference(a, b)
-		if text := before + after; len(text) > 2100 || strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' }) {
-			t.Errorf("got %q and %q", before, after)
-		}
-	})
+func everything(text string) inspect.Search {
+	return inspect.Search{Text: text, Limit: 10_000, Pause: func() {}}
 }
-
-func everything(text string) Search { return Search{Text: text, Limit: 10_000, Pause: func() {}} }
 
 func TestFloodsLeaveOtherRefusals(t *testing.T) {
 	w := newWorld(t)
@@ -107,7 +91,7 @@ func TestFloodsLeaveOtherRefusals(t *testing.T) {
 		forged := netip.AddrPortFrom(netip.AddrFrom4([4]byte{203, 1, byte(i >> 8), byte(i)}), 1)
 		c.udp(1, netip.AddrPortFrom(nobody, 1+i), "one sender")
 		c.send(opener(nat.UDP, forged, netip.AddrPortFrom(nobody, 1)).Bytes())
-		w.a.arrive(Packet{Link: wan, Data: opener(nat.UDP, forged, netip.MustParseAddrPort("198.51.100.1:9")).Bytes()})
+		w.a.arrive(wire.Packet{Link: wan, Data: opener(nat.UDP, forged, netip.MustParseAddrPort("198.51.100.1:9")).Bytes()})
 	}
 	for text, want := range map[string]int{"hosta": 1, "HOSTC lan0": refusalShare, "spoofed_source": refusalShare, "wan0": maxRefusals} {
 		expect(t, text, w.a.SearchRefusals(everything(text)).Matches, want)
@@ -138,28 +122,32 @@ func TestMappingLog(t *testing.T) {
 
 // crowd opens n flows from hosta, the last to the highest address.
 func crowd(t testing.TB, n int) *world {
-	w := newWorld(t, "limits: {flows: 500000, flows_per_host: 500000}")
+	w := newWorld(t, "limits: {flows: 600000, flows_per_host: 600000}") // one realm cannot fill the table
 	w.a.out = discard{}
 	for i := range n {
 		w.now = w.now.Add(time.Microsecond)
 		dst := netip.AddrPortFrom(netip.AddrFrom4([4]byte{11, byte(i >> 16), byte(i >> 8), byte(i)}), 53)
-		w.a.Handle(w.now, Packet{Link: office, Data: packettest.Spec{Proto: nat.UDP, Src: netip.MustParseAddrPort("10.1.0.120:4000"), Dst: dst}.Bytes()})
+		w.a.Handle(w.now, wire.Packet{Link: office, Data: packettest.Spec{Proto: nat.UDP, Src: netip.MustParseAddrPort("10.1.0.120:4000"), Dst: dst}.Bytes()})
 	}
 	return w
 }
 
 func TestSearchIsBoundedAndPauses(t *testing.T) {
-	const n = 10 * perPause
+	const n = 20 * perPause
 	w, pauses := crowd(t, n), 0
-	found := w.a.SearchFlows(w.now, Search{Text: "hosta UDP :53", Limit: 20, Pause: func() { pauses++ }})
-	expect(t, "matches, rows and pauses", [3]int{found.Matches, len(found.Rows), pauses}, [3]int{n, 20, 10})
+	found := w.a.SearchFlows(w.now, inspect.Search{Text: "hosta UDP :53", Limit: 20, Pause: func() { pauses++ }})
+	expect(t, "matches, rows and pauses", [3]int{found.Matches, len(found.Rows), pauses}, [3]int{n, 20, 20})
 	for i, f := range found.Rows {
 		expect(t, "the newest", f.To, fmt.Sprint("11.0.19.", 255-i))
 	}
 	expect(t, "one address", w.a.SearchFlows(w.now, everything("11.0.3.77:")).Matches, 1)
 
-	endAll := func() { w.a.endFlows(func(*nat.End) bool { return true }) }
-	expect(t, "rows that ended meanwhile", len(w.a.SearchFlows(w.now, Search{Limit: 20, Pause: endAll}).Rows), 0)
+	endAll := func() {
+		for f := range w.a.Table.All() {
+			w.a.Table.End(w.now, f)
+		}
+	}
+	expect(t, "rows that ended meanwhile", len(w.a.SearchFlows(w.now, inspect.Search{Limit: 20, Pause: endAll}).Rows), 0)
 }
 
 func TestBothHostsCountALocalFlow(t *testing.T) {
@@ -187,20 +175,20 @@ func BenchmarkDrop(b *testing.B) {
 	}
 	w.a.out = dropper{}
 	for i := 0; b.Loop(); i++ {
-		w.a.Handle(w.now, Packet{Link: wan, Data: packets[i%len(packets)]})
+		w.a.Handle(w.now, wire.Packet{Link: wan, Data: packets[i%len(packets)]})
 	}
 }
 
-type dropper struct{ Output }
+type dropper struct{ wire.Output }
 
-func (dropper) Drop(Ticket) {}
+func (dropper) Drop(wire.Ticket) {}
 
 func BenchmarkSearchFlows(b *testing.B) {
 	w := crowd(b, 500_000)
 	for _, text := range []string{"", "hosta 11.0.3"} {
 		b.Run("text="+text, func(b *testing.B) {
 			for b.Loop() {
-				w.a.SearchFlows(w.now, Search{Text: text, Limit: 200, Pause: func() {}})
+				w.a.SearchFlows(w.now, inspect.Search{Text: text, Limit: 200, Pause: func() {}})
 			}
 		})
 	}

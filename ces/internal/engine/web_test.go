@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"bytes"
@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/webfront"
 	"customeredge/ces/internal/webfront/hello"
 	"customeredge/internal/packet"
 	"customeredge/internal/packet/packettest"
@@ -79,7 +81,7 @@ func TestTheNameChoosesTheHost(t *testing.T) {
 	got := c.read()
 	expect(t, "the reply", string(got.Payload), "hello")
 	expect(t, "its ACK", got.Ack, c.seq)
-	expect(t, "its window", int(got.Window)<<ourScale, 1000<<9)
+	expect(t, "its window", int(got.Window)<<7, 1000<<9)
 	expect(t, "cached flows", len(w.a.cache.(memoryCache)), 1)
 
 	edge := func(n uint32) []byte { return []byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)} }
@@ -125,11 +127,11 @@ func TestWebRequestsThatLeadNowhereAreReset(t *testing.T) {
 	w.reserve("one", 80) // which must not catch what is meant for another name of ours
 	for i, c := range []struct {
 		text string
-		want Reason
+		want reason.Reason
 	}{
-		{request("closed.cesa.test"), noRule},
-		{request("other.cesa.test"), noRule},
-		{request("nobody.cesa.test"), noWebName},
+		{request("closed.cesa.test"), reason.NoRule},
+		{request("other.cesa.test"), reason.NoRule},
+		{request("nobody.cesa.test"), reason.NoWebName},
 	} {
 		s := dialWeb(w.machine("hoste"), uint16(1000+i))
 		w.a.expectDrop(c.want, func() { s.write(c.text) })
@@ -137,7 +139,7 @@ func TestWebRequestsThatLeadNowhereAreReset(t *testing.T) {
 	}
 	w.wait(3 * time.Second)
 	s := dialWeb(w.machine("hoste"), 2000)
-	w.a.expectDrop(noWebName, func() { s.write(request("198.51.100.20")) })
+	w.a.expectDrop(reason.NoWebName, func() { s.write(request("198.51.100.20")) })
 	s.read()
 
 	refused, one := dialWeb(w.machine("hostd"), 1000), w.machine("one")
@@ -147,21 +149,21 @@ func TestWebRequestsThatLeadNowhereAreReset(t *testing.T) {
 	expect(t, "when the host does not listen", refused.read().Flags, packet.RST|packet.ACK)
 
 	silent := dialWeb(w.machine("hostd"), 1001)
-	w.wait(greetingTimeout)
+	w.wait(webfront.GreetingTimeout)
 	expect(t, "after silence", silent.read().Flags, packet.RST|packet.ACK)
 }
 
 func TestWaitingForAHostIsBounded(t *testing.T) {
 	w := newPublicWorld(t, "198.51.100.20")
 	c, one := dialWeb(w.machine("hostd"), 1000), w.machine("one")
-	w.wait(greetingTimeout / 2)
+	w.wait(webfront.GreetingTimeout / 2)
 	c.write(request("one.cesa.test"))
 	one.receive() // and never answers
-	w.wait(greetingTimeout / 2)
-	expect(t, "greetings", len(w.a.greetings), 1)
-	w.wait(greetingTimeout / 2)
+	w.wait(webfront.GreetingTimeout / 2)
+	expect(t, "greetings", w.a.Web.Len(), 1)
+	w.wait(webfront.GreetingTimeout / 2)
 	expect(t, "the flags", c.read().Flags, packet.RST|packet.ACK)
-	expect(t, "what is left", len(w.a.greetings)+len(w.a.splices), 0)
+	expect(t, "what is left", w.a.Web.Len()+w.a.attachments("splice"), 0)
 
 	c = dialWeb(w.machine("hostd"), 1000)
 	c.write(request("one.cesa.test"))
@@ -169,7 +171,7 @@ func TestWaitingForAHostIsBounded(t *testing.T) {
 	s.read()
 	s.write("")
 	c.read()
-	w.wait(2 * greetingTimeout)
+	w.wait(2 * webfront.GreetingTimeout)
 	s.write("later")
 	expect(t, "from a host that answered", string(c.read().Payload), "later")
 }
@@ -188,13 +190,13 @@ func TestGreetingsCostAHandshakeAndAreBounded(t *testing.T) {
 	forged := &socket{machine: d, src: d.at(1), dst: addrPort("198.51.100.20:80")}
 	forged.segment(packet.Segment{Flags: packet.SYN})
 	forged.ack = d.receive().Segment().Seq + 1 + 1<<8
-	w.a.expectDrop(noFlow, func() { forged.write(request("one.cesa.test")) })
-	expect(t, "greetings", len(w.a.greetings), 0)
+	w.a.expectDrop(reason.NoFlow, func() { forged.write(request("one.cesa.test")) })
+	expect(t, "greetings", w.a.Web.Len(), 0)
 
-	for port := range uint16(greetingShare) {
+	for port := range uint16(webfront.GreetingShare) {
 		dialWeb(d, 1000+port)
 	}
-	w.a.expectDrop(greetingLimit, func() { dialWeb(d, 999) })
+	w.a.expectDrop(reason.GreetingLimit, func() { dialWeb(d, 999) })
 	dialWeb(w.machine("hoste"), 1000).write(request("one.cesa.test"))
 	w.machine("one").receive()
 }

@@ -1,4 +1,4 @@
-package engine
+package engine_test
 
 import (
 	"crypto/ed25519"
@@ -16,8 +16,15 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/ces/internal/calls"
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/state"
+	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/wire"
 	"customeredge/cetp"
+	"customeredge/internal/admin"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -31,6 +38,8 @@ type world struct {
 	queue []func()
 	inbox map[place][][]byte
 	trace []string
+
+	behind bool // the sites do their housekeeping only when asked
 }
 
 // A place is where a machine is plugged in. On the Internet, site is nil.
@@ -95,6 +104,7 @@ func newWorld(t testing.TB, moreA ...string) *world {
 	w.connect()
 	t.Cleanup(func() {
 		if t.Failed() {
+			t.Logf("the drops: %v and %v", w.a.drops(), w.b.drops())
 			t.Logf("the last packets:\n%s", strings.Join(w.trace[max(0, len(w.trace)-16):], "\n"))
 		}
 	})
@@ -111,7 +121,7 @@ func prefixes(texts ...string) (ps []netip.Prefix) {
 func (w *world) connect() {
 	for s, block := range map[*simSite]string{w.a: "240.0.0.0/14", w.b: "244.0.0.0/14"} {
 		s.offline = false
-		s.HandlePeer(w.now, cetp.Event{Peer: s.peer.cfg.Zone, Kind: cetp.Up, Block: netip.MustParsePrefix(block)})
+		s.HandlePeer(w.now, cetp.Event{Peer: s.peer.Site.Config.Zone, Kind: cetp.Up, Block: netip.MustParsePrefix(block)})
 	}
 	w.settle()
 }
@@ -120,8 +130,15 @@ func (w *world) later(f func()) { w.queue = append(w.queue, f) }
 
 // settle runs until nothing is on its way.
 func (w *world) settle() {
-	for len(w.queue) > 0 {
+	for w.keepHouse(); len(w.queue) > 0; w.keepHouse() {
 		w.step()
+	}
+}
+
+func (w *world) keepHouse() {
+	if !w.behind {
+		w.a.finishWork()
+		w.b.finishWork()
 	}
 }
 
@@ -144,15 +161,15 @@ func (w *world) route(from *simSite, link nat.Link, packet []byte) {
 	w.later(func() {
 		switch {
 		case link == tun:
-			from.peer.arrive(Packet{Link: tun, Data: packet})
+			from.peer.arrive(wire.Packet{Link: tun, Data: packet})
 		case link != wan && link != wan1:
 			w.inbox[place{from, link, dst}] = append(w.inbox[place{from, link, dst}], packet)
-		case w.a.isOurs(dst):
-			if l := w.a.linkWith(dst); l != nil { // or its uplink is unplugged
-				w.a.arrive(Packet{Link: l.id(), Data: packet})
+		case w.a.Site.IsOurs(dst):
+			if l := w.a.Site.LinkWith(dst); l != nil { // or its uplink is unplugged
+				w.a.arrive(wire.Packet{Link: l.ID(), Data: packet})
 			}
-		case w.b.isOurs(dst):
-			w.b.arrive(Packet{Link: wan, Data: packet})
+		case w.b.Site.IsOurs(dst):
+			w.b.arrive(wire.Packet{Link: wan, Data: packet})
 		default:
 			w.inbox[place{nil, wan, dst}] = append(w.inbox[place{nil, wan, dst}], packet)
 		}
@@ -161,17 +178,21 @@ func (w *world) route(from *simSite, link nat.Link, packet []byte) {
 
 // A simSite is an engine and its Output.
 type simSite struct {
-	*Engine
-	w      *world
-	peer   *simSite
-	yaml   string
-	uplink []netip.Prefix
-	cache  Cache
+	*engine.Engine
+	*inspect.Inspector
+	engine.Parts // which both of those have
+	w            *world
+	peer         *simSite
+	yaml         string
+	uplink       []netip.Prefix
+	cache        table.Cache
+	out          wire.Output // the site itself, unless a test takes the packets
+	probe        *probe
 
 	recorded *calls.Monitor
 
-	tickets Ticket
-	open    map[Ticket]bool // that await a verdict
+	tickets wire.Ticket
+	open    map[wire.Ticket]bool // that await a verdict
 	kept    [][]byte
 	offline bool // its CETP messages are lost
 
@@ -180,6 +201,13 @@ type simSite struct {
 	diskErr error
 	slow    bool // writes wait for sync
 }
+
+// output is a site as its engine sees it.
+type output struct{ *simSite }
+
+func (o output) Forward(t wire.Ticket, to nat.Link, b []byte) { o.out.Forward(t, to, b) }
+func (o output) Drop(t wire.Ticket)                           { o.out.Drop(t) }
+func (o output) Inject(to nat.Link, b []byte)                 { o.out.Inject(to, b) }
 
 func (s *simSite) parse(algs []alg.ALG) *config.Config {
 	s.w.t.Helper()
@@ -190,7 +218,9 @@ func (s *simSite) parse(algs []alg.ALG) *config.Config {
 	return cfg
 }
 
-func newALGs() []alg.ALG { return []alg.ALG{ftp.New(), sip.New(), new(probe)} }
+func newALGs() []alg.ALG {
+	return []alg.ALG{ftp.New(), sip.New(), &probe{flows: make(map[netip.Addr]alg.Flow)}}
+}
 
 // disk returns what has been written.
 func (s *simSite) disk() (stored state.Snapshot) {
@@ -229,12 +259,14 @@ func (s *simSite) disk() (stored state.Snapshot) {
 // start makes a new engine from what is on the disk and in the cache.
 func (s *simSite) start() {
 	algs, stored := newALGs(), s.disk()
-	s.writes, s.open = s.writes[:s.written], make(map[Ticket]bool)
+	s.writes, s.open = s.writes[:s.written], make(map[wire.Ticket]bool)
 	if s.Engine != nil {
-		stored.TagCursor = s.TagCursor()
+		stored.TagCursor = s.Peers.TagCursor()
 	}
 	seed := rand.NewPCG(uint64(len(s.yaml)), uint64(s.tickets))
-	s.Engine = New(s.w.now, Options{Config: s.parse(algs), ALGs: algs, Stored: stored, Output: s, Cache: s.cache, Calls: s.newMonitor(), Rand: rand.New(seed)})
+	s.out, s.probe = s, algs[2].(*probe)
+	s.Engine = engine.New(s.w.now, engine.Options{Config: s.parse(algs), ALGs: algs, Stored: stored, Output: output{s}, Cache: s.cache, Calls: s.newMonitor(), Rand: rand.New(seed)})
+	s.Inspector, s.Parts = inspect.New(s.Engine), s.Engine.Parts
 	s.plugIn()
 	s.reservePorts()
 	var flows []packet.Translation
@@ -291,21 +323,17 @@ func (s *simSite) sync() {
 	s.Stored(s.w.now, uint64(len(s.writes)), s.diskErr)
 }
 
-func (s *simSite) arrive(p Packet) {
+func (s *simSite) arrive(p wire.Packet) {
 	s.tickets++
 	p.Ticket, s.open[s.tickets] = s.tickets, true
-	s.w.trace = append(s.w.trace, fmt.Sprintf("%s gets on link %d: %s", s.cfg.Zone, p.Link, summary(p.Data)))
+	s.w.trace = append(s.w.trace, fmt.Sprintf("%s gets on link %d: %s", s.Site.Config.Zone, p.Link, summary(p.Data)))
 	s.Handle(s.w.now, p)
-	held := len(s.parked)
-	for _, l := range s.links {
-		held += l.fragments.Held()
-	}
-	if len(s.open) != held {
+	if held := s.Held(); len(s.open) != held {
 		s.w.t.Errorf("%d packets have no verdict, and %d are held", len(s.open), held)
 	}
 }
 
-func (s *simSite) verdict(t Ticket, what string) {
+func (s *simSite) verdict(t wire.Ticket, what string) {
 	if !s.open[t] {
 		s.w.t.Errorf("a second verdict: %s", what)
 	}
@@ -313,23 +341,25 @@ func (s *simSite) verdict(t Ticket, what string) {
 	s.w.trace = append(s.w.trace, "  "+what)
 }
 
-func (s *simSite) Forward(t Ticket, to nat.Link, packet []byte) {
+func (s *simSite) Forward(t wire.Ticket, to nat.Link, packet []byte) {
 	s.verdict(t, fmt.Sprintf("forwards to link %d: %s", to, summary(packet)))
 	s.w.route(s, to, packet)
 }
 
-func (s *simSite) Keep(t Ticket, packet []byte) {
+func (s *simSite) Keep(t wire.Ticket, packet []byte) {
 	s.verdict(t, "keeps it")
 	s.kept = append(s.kept, slices.Clone(packet))
 }
 
-func (s *simSite) Drop(t Ticket)                     { s.verdict(t, fmt.Sprint("drops it ", s.counts)) }
+func (s *simSite) Drop(t wire.Ticket)                { s.verdict(t, "drops it") }
 func (s *simSite) Inject(to nat.Link, packet []byte) { s.w.route(s, to, packet) }
 func (s *simSite) Dial(string)                       {}
 
 func (s *simSite) Send(_ string, m cetp.Message) {
 	if !s.offline {
-		s.w.later(func() { s.peer.HandlePeer(s.w.now, cetp.Event{Peer: s.cfg.Zone, Kind: cetp.Received, Message: m}) })
+		s.w.later(func() {
+			s.peer.HandlePeer(s.w.now, cetp.Event{Peer: s.Site.Config.Zone, Kind: cetp.Received, Message: m})
+		})
 	}
 }
 
@@ -342,36 +372,42 @@ func (s *simSite) Store(c state.Change) uint64 {
 }
 
 // expectDrop runs f, and checks that it makes the site drop one packet.
-func (s *simSite) expectDrop(why Reason, f func()) {
+func (s *simSite) expectDrop(why reason.Reason, f func()) {
 	s.w.t.Helper()
-	before := s.counts[why]
-	if f(); s.counts[why] != before+1 {
-		s.w.t.Errorf("%s: want one more drop for %s, have %v", s.cfg.Zone, why, s.counts)
+	before := s.drops()[why]
+	if f(); s.drops()[why] != before+1 {
+		s.w.t.Errorf("%s: want one more drop for %s, have %v", s.Site.Config.Zone, why, s.drops())
 	}
 }
 
-// expectIdle checks that nothing is left of past traffic but names.
-func (s *simSite) expectIdle() {
-	s.w.t.Helper()
-	st := s.Status()
-	holds, ties := s.pool.Len()
-	left := []int{
-		st.Flows, st.Mappings, st.Pinholes, st.Leases, st.Sessions, len(s.open),
-		len(s.grants), len(s.followers), len(s.busy), len(s.tunnels), len(s.tokens.byAlias), len(s.borrowed.byAlias),
-		holds, ties, len(s.claims), len(s.greetings), len(s.byClient), len(s.splices), len(s.portMaps), len(s.calls), len(s.metered),
+// finishWork does what the gateway's housekeeping would.
+func (s *simSite) finishWork() {
+	for s.Work(s.w.now) {
 	}
-	if disk := s.disk(); slices.Max(left)+len(disk.Leases)+len(disk.Sessions) > 0 {
-		s.w.t.Errorf("%s is not idle: %v", s.cfg.Zone, left)
-	}
-	for _, h := range s.hosts.byName {
-		if !h.outbound.Idle() || !h.inbound.Idle() || h.outbound.held != h.inbound.held || h.inbound.held != [ownTables]int{} ||
-			h.outbound.streams.Free+h.inbound.streams.Free != 2*streamShare {
-			s.w.t.Errorf("%s still pays for something", h.Name)
+}
+
+func (s *simSite) Status() admin.Status {
+	s.finishWork()
+	return s.Inspector.Status()
+}
+
+func (s *simSite) drops() map[reason.Reason]uint64 {
+	drops := make(map[reason.Reason]uint64)
+	for name, n := range s.Inspector.Status().Counters {
+		if why, ok := strings.CutPrefix(name, "drop."); ok {
+			drops[reason.Reason(why)] = n
 		}
 	}
-	for name, g := range s.hosts.groups {
-		if g.held != [ownTables]int{} || g.streams.Free != groupStreamShare {
-			s.w.t.Errorf("the group %q still pays for something", name)
-		}
-	}
+	return drops
+}
+
+func noPause() {}
+
+func (s *simSite) flowList() []admin.Flow {
+	s.finishWork()
+	return s.AppendFlows(nil, s.w.now, slices.Collect(s.FlowRefs(noPause)))
+}
+
+func (s *simSite) identify(l *site.Link, a netip.Addr) (*site.Host, error) {
+	return s.Site.Hosts.Identify(s.w.now, l, a)
 }

@@ -20,12 +20,12 @@ type Lease struct {
 	Inbound bool      `json:"inbound,omitempty"` // an outsider caused it
 	Call    string    `json:"call,omitempty"`    // the Call-ID, if it is metered
 
-	Pinholes []Pinhole               `json:"pinholes,omitempty"`
-	Expected []nat.Endpoint          `json:"expected,omitempty"`
-	Proxies  []netip.Addr            `json:"proxies,omitempty"`
-	Tokens   []Alias[string]         `json:"tokens,omitempty"`
-	Borrowed []Alias[netip.AddrPort] `json:"borrowed,omitempty"`
-	State    []byte                  `json:"state"` // the ALG's own
+	Pinholes []Pinhole                    `json:"pinholes,omitempty"`
+	Expected []nat.Endpoint               `json:"expected,omitempty"`
+	Proxies  []netip.Addr                 `json:"proxies,omitempty"`
+	Tokens   []Substitute[string]         `json:"tokens,omitempty"`
+	Borrowed []Substitute[netip.AddrPort] `json:"borrowed,omitempty"`
+	State    []byte                       `json:"state"` // the ALG's own
 }
 
 // A Pinhole is for signalling unless it is for media.
@@ -39,9 +39,9 @@ type Pinhole struct {
 	CalledFrom netip.Addr     `json:"called_from,omitzero"`
 }
 
-// An Alias is something that was written in a payload to stand for a target.
-type Alias[A comparable] struct {
-	Name   A          `json:"name"`
+// A Substitute is something that was written in a payload in place of a target.
+type Substitute[A comparable] struct {
+	Text   A          `json:"name"`
 	Target nat.Target `json:"target"`
 }
 

@@ -31,7 +31,7 @@ var (
 		Leases: []Lease{{
 			ID: 7, ALG: "sip", Until: used, Payer: 1, State: []byte("abc"),
 			Pinholes: []Pinhole{{Target: phone, Proto: nat.UDP, Party: server, Public: netip.MustParseAddrPort("198.51.100.1:5060")}},
-			Tokens:   []Alias[string]{{"x1", nat.Target{Endpoint: nat.Endpoint{Kind: nat.Peer, ID: 9, Zone: "cesb.test"}, Port: 1}}},
+			Tokens:   []Substitute[string]{{"x1", nat.Target{Endpoint: nat.Endpoint{Kind: nat.Peer, ID: 9, Zone: "cesb.test"}, Port: 1}}},
 		}},
 		Sessions:  []Session{{netip.MustParseAddr("240.0.0.1"), []byte("{}")}},
 		TagCursor: 16384,

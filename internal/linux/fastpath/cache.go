@@ -30,12 +30,13 @@ const (
 	roleMetered
 )
 
-// A Cache is the loaded programs and their maps. Only Packets is safe for
-// concurrent use.
+// A Cache is the loaded programs and their maps. Packets is safe for concurrent use,
+// and one goroutine may call Usage while another writes.
 type Cache struct {
 	objects bpfObjects
 	boot    time.Time // when the programs' clock read zero
 	entries
+	reader entries // for Usage
 }
 
 // Load loads the programs for up to the given number of flows. It takes over the
@@ -65,6 +66,7 @@ func Load(flows int, links []nat.Link) (*Cache, error) {
 		return nil, fmt.Errorf("loading the eBPF programs: %w", err)
 	}
 	c.fd = uint32(c.objects.CesFlows3.FD())
+	c.reader.fd = c.fd
 	return c, nil
 }
 
@@ -128,8 +130,8 @@ func (c *Cache) Put(t packet.Translation) error {
 // Usage returns what has come from each end of a flow.
 func (c *Cache) Usage(ends [2]nat.Tuple) (usage [2]nat.Usage) {
 	for i, t := range ends {
-		c.keys[i] = keyOf(t)
-		if v := &c.values[i]; c.lookup(i) {
+		c.reader.keys[i] = keyOf(t)
+		if v := &c.reader.values[i]; c.reader.lookup(i) {
 			usage[i] = nat.Usage{Packets: v.Packets, Last: c.endOf(v.Last), Flags: nat.Flags(v.Flags)}
 		}
 	}

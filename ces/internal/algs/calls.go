@@ -1,0 +1,267 @@
+package algs
+
+import (
+	"errors"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/wire"
+	"customeredge/cetp"
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// This file decides which leases and flows belong to which call. The measuring is
+// done elsewhere, so that no packet waits for it.
+
+// A CallMonitor measures calls, which it knows by number. It must not block, call the
+// engine or keep the bytes. False means that it has no room.
+type CallMonitor interface {
+	// Open starts a call, or resumes one from before a restart. Close always follows.
+	Open(now time.Time, call uint64, id string, resumed bool) bool
+	Close(now time.Time, call uint64)
+	// Message is SIP as its sender wrote it, with the ports that it is the first to offer.
+	Message(now time.Time, call uint64, from, to CallEnd, msg []byte, offered []nat.Target) bool
+	// Flow says whose the summaries from two ends are from now on.
+	Flow(now time.Time, call uint64, ends [2]CallEnd) bool
+	// Packet is for a packet that the cache did not forward.
+	Packet(packet.Summary) bool
+	// Measured is a peer's report on the stream that arrives as from, or leaves as
+	// its mirror image.
+	Measured(now time.Time, from nat.Tuple, r cetp.StreamReport) bool
+}
+
+// A CallEnd is one end of a flow that carries a call's signalling or media.
+type CallEnd struct {
+	Tuple       nat.Tuple // how its packets arrive
+	Target      nat.Target
+	Name        string
+	Address     netip.AddrPort // for a peer's host, its proxy address
+	Site, Realm string         // as far as it has them
+}
+
+const maxCallID = 256 // bytes that tell calls apart
+
+type calls struct {
+	monitor CallMonitor
+	byID    map[string]*call
+	last    uint64
+
+	// Of the message being edited.
+	signalled *call
+	offered   []nat.Target
+}
+
+func (c *calls) startMessage() { c.signalled, c.offered = nil, c.offered[:0] }
+
+// A call lasts while any lease is part of it.
+type call struct {
+	number uint64
+	id     string // the Call-ID
+	payer  *site.Account
+	leases int
+	flows  map[*table.Flow]struct{}
+}
+
+// A membership is a lease's place in a call.
+type membership struct {
+	call      *call
+	claimed   int  // how many of its pinholes know of that
+	unmetered bool // there was no room, and half a call is of no use
+}
+
+// Meter implements alg.Lease.
+func (l *lease) Meter(callID string) bool {
+	if !l.live() || l.call == nil && !l.join(callID) {
+		return false
+	}
+	a := l.a
+	a.calls.signalled = l.call
+	for _, hole := range l.holes[l.claimed:] {
+		if g := a.grants[hole]; g.purpose == alg.Media && hole.Proto == nat.UDP {
+			g.calls = append(g.calls, l.call)
+			a.calls.offered = append(a.calls.offered, hole.Target)
+			a.assignFlows(hole)
+		}
+	}
+	l.claimed = len(l.holes)
+	return true
+}
+
+func (l *lease) join(id string) bool {
+	a := l.a
+	if !l.unmetered && a.calls.monitor != nil && a.site.Config.MeterCalls {
+		id = strings.ToValidUTF8(id[:min(len(id), maxCallID)], "?") // as it will come back from the disk
+		l.call = a.callWithID(id, l)
+	}
+	if l.call == nil {
+		l.unmetered = true
+		return false
+	}
+	l.call.leases++
+	return true
+}
+
+// callWithID opens a call for a lease if need be. It returns nil past a limit.
+func (a *ALGs) callWithID(id string, l *lease) *call {
+	if c := a.calls.byID[id]; c != nil {
+		return c
+	}
+	c := &call{number: a.calls.last + 1, id: strings.Clone(id), payer: l.payer, flows: make(map[*table.Flow]struct{})}
+	switch err := c.payer.Room(site.Call, CallShare, MaxCalls, len(a.calls.byID)); {
+	case errors.Is(err, nat.ErrShare):
+		a.counters.Event("calls", "call_share")
+	case err != nil:
+		a.counters.Event("calls", "call_limit")
+	case a.took(a.calls.monitor.Open(a.now, c.number, c.id, l.follower == nil)):
+		a.calls.byID[c.id], a.calls.last = c, c.number
+		c.payer.Count(site.Call, +1)
+		return c
+	}
+	return nil
+}
+
+// leaveCall is for a lease that has ended and let go of its pinholes, or that may
+// no longer be metered.
+func (l *lease) leaveCall() {
+	a, c := l.a, l.call
+	if c == nil {
+		return
+	}
+	for _, hole := range l.holes[:l.claimed] {
+		if g := a.grants[hole]; g != nil {
+			if i := slices.Index(g.calls, c); i >= 0 {
+				g.calls = slices.Delete(g.calls, i, i+1)
+				a.assignFlows(hole)
+			}
+		}
+	}
+	l.membership = membership{unmetered: true}
+	c.leases--
+	if c.leases > 0 {
+		return
+	}
+	for _, f := range slices.Collect(maps.Keys(c.flows)) {
+		a.assign(f)
+	}
+	delete(a.calls.byID, c.id)
+	c.payer.Count(site.Call, -1)
+	a.calls.monitor.Close(a.now, c.number)
+}
+
+func (l *lease) callID() string {
+	if l.call == nil {
+		return ""
+	}
+	return l.call.id
+}
+
+// callOf returns the call whose media a flow carries, or nil. A port may be in
+// several calls at once, so an end whose port is in one decides, and else the newest.
+func (a *ALGs) callOf(f *table.Flow) (best *call) {
+	bestShared := true
+	for i := range f.Ends {
+		g := a.grants[f.Ends[i].Pinhole]
+		if g == nil || len(g.calls) == 0 {
+			continue
+		}
+		c := g.calls[len(g.calls)-1]
+		shared := slices.ContainsFunc(g.calls, func(other *call) bool { return other != c })
+		if best == nil || bestShared && !shared || bestShared == shared && c.number > best.number {
+			best, bestShared = c, shared
+		}
+	}
+	return best
+}
+
+func (a *ALGs) assignFlows(hole *nat.Pinhole) {
+	for _, fe := range hole.Flows() {
+		a.assign(table.Of(fe.Flow))
+	}
+}
+
+// assign starts, moves or stops the metering of a flow.
+func (a *ALGs) assign(f *table.Flow) {
+	c := a.callOf(f)
+	old, was := table.Attached[*tap](f)
+	if !was && c == nil || was && old.call == c {
+		return
+	}
+	if was {
+		f.Detach(old)
+		delete(old.call.flows, f)
+	}
+	is := c != nil && a.took(a.calls.monitor.Flow(a.now, c.number, [2]CallEnd{a.callEnd(&f.Ends[nat.Caller]), a.callEnd(&f.Ends[nat.Callee])}))
+	if is {
+		f.Attach(&tap{monitor: a.calls.monitor, call: c})
+		c.flows[f] = struct{}{}
+	}
+	if is != was {
+		a.table.OffloadAgain(f)
+	}
+}
+
+func (a *ALGs) took(ok bool) bool {
+	if !ok {
+		a.counters.Event("calls", "backlog_full")
+	}
+	return ok
+}
+
+func (a *ALGs) callEnd(end *nat.End) CallEnd {
+	ep := end.Target().Endpoint
+	c := CallEnd{Tuple: end.Tuple(), Target: end.Target(), Name: a.table.NameOf(ep), Address: end.Tuple().Src, Site: ep.Zone}
+	if h := a.site.Hosts.Of(ep); h != nil {
+		c.Site, c.Realm = a.site.Config.Zone, h.Realm
+	} else if end.Binding != nil {
+		c.Address = netip.AddrPortFrom(end.Binding.Proxy, c.Address.Port())
+	}
+	return c
+}
+
+// recordMessage adds a message that will pass to its call, if its ALG named one.
+func (f *follower) recordMessage(from alg.Side, msg []byte) {
+	if a, c := f.a, f.a.calls.signalled; c != nil {
+		a.took(a.calls.monitor.Message(a.now, c.number, a.callEnd(f.end(from)), a.callEnd(f.end(from.Other())), msg, a.calls.offered))
+	}
+}
+
+// Measured implements peering.Media.
+func (a *ALGs) Measured(now time.Time, from nat.Tuple, r cetp.StreamReport) {
+	if a.calls.monitor != nil {
+		a.took(a.calls.monitor.Measured(now, from, r))
+	}
+}
+
+// A tap is attached to a metered flow. It does for the engine's packets what
+// flows.c does for the cache's.
+type tap struct {
+	monitor CallMonitor
+	call    *call
+	missed  [2]int // as in a summary, for each end
+}
+
+func (t *tap) Packet(now time.Time, _ *table.Flow, a *wire.Arrival, from nat.Side) (bool, error) {
+	s := packet.Summary{At: now, From: a.Tuple(), Size: len(a.Payload()), Missed: t.missed[from], Head: packet.MediaHead(a.Payload())}
+	switch {
+	case s.Head == nil:
+	case t.monitor.Packet(s):
+		t.missed[from] = 0
+	case !s.IsRTCP():
+		t.missed[from]++
+	}
+	return false, nil
+}
+
+func (*tap) MayOffload(x *packet.Translation) bool {
+	x.Metered = true
+	return true
+}
+
+func (t *tap) Ended(_ time.Time, f *table.Flow) { delete(t.call.flows, f) }

@@ -1,0 +1,149 @@
+package algs
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/site"
+	"customeredge/internal/inet"
+	"customeredge/nat"
+)
+
+// A reading is what an address means. With no endpoint, it is one to leave alone.
+type reading struct {
+	nat.Target
+	firstHand bool // it is how the sender's own realm knows the host
+}
+
+func firstHand(ep nat.Endpoint, port uint16) reading {
+	return reading{nat.Target{Endpoint: ep, Port: port}, true}
+}
+
+func hearsay(ep nat.Endpoint, port uint16) reading {
+	return reading{Target: nat.Target{Endpoint: ep, Port: port}}
+}
+
+func foreign(a netip.AddrPort) reading {
+	return hearsay(nat.Endpoint{Kind: nat.Foreign, Addr: a.Addr()}, a.Port())
+}
+
+// A relayed target is one of our hosts, named in a way that anyone could have
+// learned. Passing that on is not an offer, even by the host itself: otherwise
+// an outsider could open any port by having a server repeat it.
+type relayed struct {
+	nat.Target
+	media bool
+}
+
+// Decode implements alg.Flow.
+func (f *follower) Decode(from alg.Side, a alg.Addr, u alg.Use) (alg.Target, bool) {
+	r := f.decode(from, a, u)
+	if r.Endpoint.Kind == nat.Local && !r.firstHand && u.Purpose != alg.Mention {
+		f.message.relayed = append(f.message.relayed, relayed{r.Target, u.Purpose == alg.Media})
+	}
+	return r.Target, r.Endpoint.Kind != 0
+}
+
+// offers reports whether the sender of the current message may open a pinhole
+// to t: whether it is that host or its SIP server, and knows it at first hand.
+func (f *follower) offers(from alg.Side, t nat.Target, purpose alg.Purpose) bool {
+	sender, h := f.host(from), f.a.site.Hosts.Of(t.Endpoint)
+	if sender == nil || h == nil {
+		return false
+	}
+	speaksFor := sender == h || sender.SIPServer && f.a.site.Neighbours(sender, h)
+	// One media address implies further ports, for RTCP and for other streams.
+	return speaksFor && !slices.ContainsFunc(f.message.relayed, func(r relayed) bool {
+		return r.Target == t || r.Endpoint == t.Endpoint && r.media && purpose == alg.Media
+	})
+}
+
+func (f *follower) decode(from alg.Side, a alg.Addr, u alg.Use) reading {
+	if t, ok := f.a.tokens.target(a.Token); ok {
+		return reading{Target: t}
+	}
+	if a.Name != "" {
+		return f.decodeName(from, a, u)
+	}
+	return f.decodeAddress(from, netip.AddrPortFrom(a.IP, a.Port), u)
+}
+
+func (f *follower) decodeName(from alg.Side, a alg.Addr, u alg.Use) reading {
+	s := f.a.site
+	label, zone, _ := strings.Cut(inet.Canonical(a.Name), ".")
+	ours := zone == s.Config.Zone
+	ip, isAddress := site.ParseIPLabel(label)
+	id, isID := site.ParseIDLabel(label)
+	h := s.Hosts.Named(label)
+	switch {
+	case !ours && !s.IsPeer(zone):
+	case isAddress:
+		if f.message.spelled == nil {
+			f.message.spelled = make(map[netip.Addr]string)
+		}
+		f.message.spelled[ip] = a.Name
+		return f.decodeAddress(from, netip.AddrPortFrom(ip, a.Port), u)
+	case isID && !ours:
+		return hearsay(nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: id}, a.Port)
+	case !ours || h == nil:
+	case isID:
+		return hearsay(h.Endpoint(), a.Port)
+	case u.Purpose != alg.Mention:
+		return firstHand(h.Endpoint(), a.Port)
+	}
+	return reading{Target: nat.Target{Port: a.Port}}
+}
+
+func (f *follower) decodeAddress(from alg.Side, a netip.AddrPort, u alg.Use) reading {
+	s, sender, h := f.a.site, f.end(from), f.host(from)
+	ip, port := a.Addr(), a.Port()
+	borrower, isBorrowed := f.a.borrowed.target(a)
+	// A phone that has learned the anchor's address may give its own port with it.
+	isOwnAtAnchor := ip == s.Loan().Public && h != nil && !h.SIPServer && u.Purpose == alg.Media
+	switch {
+	case !ip.Is4() || !ip.IsGlobalUnicast():
+		return reading{Target: nat.Target{Port: port}}
+	case isBorrowed && u.Purpose == alg.Media: // a peer can lend any address, and must not draw a third party's calls by it
+		return reading{Target: borrower}
+	case ip == sender.Tuple().Src.Addr(): // its real address, or its session tag
+		return firstHand(sender.Target().Endpoint, port)
+	case s.Owns(a), isOwnAtAnchor:
+		return f.decodeOurs(from, a, u)
+	case s.IsFar(a):
+		return hearsay(nat.Endpoint{Kind: nat.Public, Addr: ip}, port)
+	case h == nil: // an outsider's use of our private addresses means nothing here
+		return foreign(a)
+	}
+	if b := f.a.table.Bindings.ByProxy(ip); b != nil {
+		return hearsay(b.Endpoint, port)
+	}
+	if l := s.Link(sender.Tuple().Link); l != nil && !l.Realm.Isolated {
+		if neighbour, err := s.Hosts.Identify(f.a.now, l, ip); err == nil {
+			return firstHand(neighbour.Endpoint(), port)
+		}
+	}
+	return foreign(a)
+}
+
+// decodeOurs finds the host behind one of the site's public addresses.
+func (f *follower) decodeOurs(from alg.Side, public netip.AddrPort, u alg.Use) reading {
+	// A host may know its public address, from STUN, but not its public port.
+	uses := func(s alg.Side) bool { return f.host(s) != nil && f.a.site.SendsFrom(f.host(s), public.Addr()) }
+	sender := f.Party(from).Endpoint
+	t, mapped := f.a.Public.Behind(u.Proto, public)
+	switch {
+	case mapped && t.Endpoint == sender:
+		return firstHand(sender, t.Port)
+	case mapped && (!uses(from) || u.Purpose == alg.Mention || f.a.pinholes.LeadTo(t, u.Proto)):
+		return reading{Target: t}
+	case uses(from):
+		return firstHand(sender, public.Port())
+	case u.Purpose != alg.Mention:
+		return foreign(public)
+	case uses(from.Other()):
+		return hearsay(f.Party(from.Other()).Endpoint, public.Port())
+	}
+	return reading{}
+}

@@ -1,0 +1,158 @@
+package algs
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/state"
+	"customeredge/nat"
+)
+
+// This file stores the leases that an ALG wants kept, and brings them back.
+
+// Keep implements alg.Lease.
+func (l *lease) Keep(algState []byte) {
+	switch {
+	case !l.live():
+	case algState != nil:
+		l.kept = algState
+		l.save()
+	case l.kept != nil:
+		l.kept = nil
+		l.a.ledger.Store(state.ForgetLease(l.id))
+	}
+}
+
+func (l *lease) save() {
+	if l.kept == nil {
+		return
+	}
+	s := state.Lease{
+		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until.At(), State: l.kept, Call: l.callID(),
+		Payer: l.payer.Host, Inbound: l.payer.IsInbound, Expected: slices.Clone(l.expected),
+		Tokens: keptSubstitutes(l.tokens), Borrowed: keptSubstitutes(l.borrowed),
+	}
+	s.Pinholes = slices.Grow(s.Pinholes, len(l.holes))
+	for _, hole := range l.holes {
+		if g := l.a.grants[hole]; g.purpose != alg.Data { // whether that is spent would be lost
+			s.Pinholes = append(s.Pinholes, keptPinhole(hole, g))
+		}
+	}
+	for _, b := range l.bindings {
+		s.Proxies = append(s.Proxies, b.Proxy)
+	}
+	l.a.ledger.Store(s)
+}
+
+func keptPinhole(hole *nat.Pinhole, g *grant) state.Pinhole {
+	p := state.Pinhole{
+		Target: hole.Target, Proto: hole.Proto, Party: hole.Party, Media: g.purpose == alg.Media,
+		OfferedTo: slices.Clone(g.offeredTo), CalledFrom: g.calledFrom,
+	}
+	if m := hole.Mapping(); m != nil {
+		p.Public = m.Public()
+	}
+	return p
+}
+
+func keptSubstitutes[T comparable](held []*substitute[T]) (kept []state.Substitute[T]) {
+	for _, s := range held {
+		kept = append(kept, state.Substitute[T]{Text: s.text, Target: s.target})
+	}
+	return kept
+}
+
+// SaveAll stores every kept lease as it is now. Otherwise a pinhole that another
+// lease has moved to a new public port is stored only at a renewal.
+func (a *ALGs) SaveAll() {
+	for _, l := range a.leases.Items() {
+		l.save()
+	}
+}
+
+// Resume brings back stored leases, oldest first. Those whose time is up end at the
+// next Tick, unless an adopted flow is using them.
+func (a *ALGs) Resume(now time.Time, stored []state.Lease) {
+	a.now = now
+	slices.SortFunc(stored, func(x, y state.Lease) int { return cmp.Compare(x.ID, y.ID) })
+	for _, s := range stored {
+		a.lastLease = s.ID
+		if !a.restore(s) {
+			a.ledger.Store(state.ForgetLease(s.ID))
+			a.counters.Event("lease", "not_restored")
+		}
+	}
+}
+
+func (a *ALGs) restore(s state.Lease) bool {
+	i := slices.IndexFunc(a.plugins, func(p *plugin) bool { return p.Name == s.ALG && !p.isOff() })
+	h := a.site.Hosts.ByID(s.Payer)
+	if i < 0 || h == nil {
+		return false
+	}
+	restorer, ok := a.plugins[i].alg.(alg.Restorer)
+	if !ok {
+		return false
+	}
+	l := &lease{a: a, id: s.ID, mode: mode{a.plugins[i], s.Names}, payer: &h.Outbound}
+	if s.Inbound {
+		l.payer = &h.Inbound
+	}
+	l.start(s.Until)
+	var err error
+	ok = l.restoreHoldings(s) && a.guard(l.mode.plugin, nil, func() { l.ended, err = restorer.Restore(s.State, l) })
+	if !ok || err != nil {
+		l.End()
+		return false
+	}
+	l.expected, l.kept = s.Expected, s.State
+	if s.Call != "" {
+		l.Meter(s.Call)
+	}
+	return true
+}
+
+// restoreHoldings reports false if the config or the machine no longer allow one.
+func (l *lease) restoreHoldings(s state.Lease) bool {
+	ok := true
+	for _, p := range s.Pinholes {
+		ok = ok && l.restorePinhole(p)
+	}
+	for _, proxy := range s.Proxies {
+		b := l.a.table.Bindings.ByProxy(proxy)
+		ok = ok && b != nil && l.pin(b) == nil
+	}
+	for _, token := range s.Tokens {
+		ok = ok && l.a.tokens.hold(&l.tokens, token.Target, token.Text) == nil
+	}
+	for _, port := range s.Borrowed {
+		ok = ok && l.a.borrowed.hold(&l.borrowed, port.Target, port.Text) == nil
+	}
+	return ok
+}
+
+func (l *lease) restorePinhole(p state.Pinhole) bool {
+	h := l.a.site.Hosts.Of(p.Target.Endpoint)
+	if p.Target.Endpoint.Kind == nat.Local && (h == nil || h.Disables(l.mode.plugin.Name)) {
+		return false
+	}
+	purpose := alg.Signalling
+	if p.Media {
+		purpose = alg.Media
+	}
+	hole, err := l.open(nat.PinholeKey{Target: p.Target, Proto: p.Proto, Party: p.Party}, purpose)
+	if err != nil {
+		return false
+	}
+	g := l.a.grants[hole]
+	g.offeredTo, g.calledFrom = p.OfferedTo, p.CalledFrom
+	if h != nil && p.Public.IsValid() {
+		// Without its old public port, it still serves local hosts and peers.
+		if m := l.a.table.Remap(h, p.Proto, p.Target.Port, p.Public); m != nil {
+			hole.SetMapping(m)
+		}
+	}
+	return true
+}

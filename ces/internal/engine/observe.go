@@ -1,0 +1,83 @@
+package engine
+
+import (
+	"net/netip"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/peering"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/wire"
+	"customeredge/nat"
+)
+
+// An Observer hears what the engine decides. No decision depends on it. It must not
+// block, change anything or keep the bytes.
+type Observer interface {
+	algs.Observer
+
+	// Saw says which packet is being decided, before any rewriting. One of the next
+	// five is its fate. Absorbed may come again, and then means nothing.
+	Saw(*wire.Arrival)
+	Forwarded(to nat.Link, packet []byte)
+	Kept()
+	Absorbed()
+	Parked()
+	// Dropped may also be for a packet that could not be parsed, and so was not seen.
+	Dropped(*wire.Arrival, reason.Reason)
+
+	// Abandoned reports datagrams whose fragments were given up.
+	Abandoned(nat.Link, reason.Reason)
+	// RefusedLookup says why a host was given no address for a name.
+	RefusedLookup(link nat.Link, asker netip.Addr, name string, why reason.Reason)
+}
+
+// Observe replaces the engine's observer.
+func (e *Engine) Observe(o Observer) { e.observer, e.out.observer, e.ALGs.Observer = o, o, o }
+
+type unobserved struct{}
+
+func (unobserved) Edited(string, *table.Flow, nat.Side, []byte, []alg.Edit)  {}
+func (unobserved) Refused(string, *table.Flow, nat.Side, reason.Reason)      {}
+func (unobserved) Crashed(string, *table.Flow, *algs.Crash)                  {}
+func (unobserved) Saw(*wire.Arrival)                                         {}
+func (unobserved) Forwarded(nat.Link, []byte)                                {}
+func (unobserved) Kept()                                                     {}
+func (unobserved) Absorbed()                                                 {}
+func (unobserved) Parked()                                                   {}
+func (unobserved) Dropped(*wire.Arrival, reason.Reason)                      {}
+func (unobserved) Abandoned(nat.Link, reason.Reason)                         {}
+func (unobserved) RefusedLookup(nat.Link, netip.Addr, string, reason.Reason) {}
+
+// An outlet is what every packet leaves the engine by, whichever part decided on it.
+type outlet struct {
+	next      wire.Output
+	peers     *peering.Peers
+	observer  Observer
+	forwarded uint64
+}
+
+// Forwarded returns how many packets the engine has forwarded.
+func (e *Engine) Forwarded() uint64 { return e.out.forwarded }
+
+func (o *outlet) Forward(t wire.Ticket, to nat.Link, b []byte) {
+	o.forwarded++
+	o.observer.Forwarded(to, b)
+	o.next.Forward(t, o.peers.TurnOut(to, b), b)
+}
+
+func (o *outlet) Keep(t wire.Ticket, b []byte) {
+	o.observer.Kept()
+	o.next.Keep(t, b)
+}
+
+func (o *outlet) Drop(t wire.Ticket) {
+	o.observer.Absorbed()
+	o.next.Drop(t)
+}
+
+// release drops a fragment whose data has been taken. The observer has seen it already.
+func (o *outlet) release(t wire.Ticket) { o.next.Drop(t) }
+
+func (o *outlet) Inject(to nat.Link, b []byte) { o.next.Inject(o.peers.TurnOut(to, b), b) }

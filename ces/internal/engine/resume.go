@@ -1,0 +1,125 @@
+package engine
+
+import (
+	"net/netip"
+	"time"
+
+	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/state"
+	"customeredge/ces/internal/webfront"
+	"customeredge/cetp"
+	"customeredge/internal/packet"
+	"customeredge/nat"
+)
+
+// Resume takes over from the last run: its sessions and leases from the disk,
+// and the flows that the cache has gone on forwarding. Each flow is routed and
+// admitted afresh, and stays only if it comes out the same. Call it after
+// SetInterfaces and ReservePorts, before the first packet.
+func (e *Engine) Resume(now time.Time, stored state.Snapshot, cached []packet.Translation) {
+	e.now = now
+	e.finishWork()
+	e.Peers.Resume(now, stored.Sessions)
+	e.ALGs.Resume(now, stored.Leases)
+	var strays []packet.Translation
+	for _, old := range cached {
+		if !e.adopt(old) {
+			strays = append(strays, old)
+		}
+	}
+	for _, old := range strays {
+		e.Table.Disown(old)
+	}
+	e.reviewSetup(stored.Setup)
+	e.finishWork()
+}
+
+func (e *Engine) finishWork() {
+	for e.Work(e.now) {
+	}
+}
+
+func (e *Engine) adopt(old packet.Translation) bool {
+	r := Route{excused: old.Granted}
+	ends, ok := e.relink(old.Ends, &r)
+	if !ok {
+		return false
+	}
+	r.Tuple, r.Caller.Link = ends[nat.Caller], e.Site.LinkOf(ends[nat.Caller])
+	for side := range ends {
+		m, ok := e.regainPort(&r, ends, nat.Side(side))
+		if !ok {
+			return false
+		}
+		if m != nil {
+			defer m.Release()
+		}
+	}
+	f, err := e.Router.open(e.now, &r)
+	if err != nil {
+		return false
+	}
+	f.Granted = old.Granted // a pinhole that has opened since does not free it from the rules
+	if old.Shift != [2]packet.Shift{} {
+		webfront.Adopt(f, old.Shift)
+	}
+	if f.Tuples() != ends || !e.Table.Adopt(e.now, f, old) {
+		e.Table.End(e.now, f)
+		return false
+	}
+	return true
+}
+
+// relink moves the ends that were in the tunnel to the new one, and finds their session.
+// It reports false if that or a link has gone.
+func (e *Engine) relink(ends [2]nat.Tuple, r *Route) ([2]nat.Tuple, bool) {
+	tunnel := e.Site.Tunnel()
+	for i, end := range ends {
+		switch {
+		case e.Site.IsForLoan(end):
+			ends[i].Link = tunnel.ID()
+		case tunnel != nil && cetp.IsTag(end.Src.Addr()):
+			ends[i].Link = tunnel.ID()
+			s, err := e.Peers.SessionOf(end)
+			if err != nil {
+				return ends, false
+			}
+			r.Session = s
+		case e.Site.Link(end.Link) == nil:
+			return ends, false
+		}
+	}
+	return ends, true
+}
+
+// regainPort holds the public port that one end of a flow had, if any, so that opening
+// the flow finds it. It reports false if the end cannot have that port.
+func (e *Engine) regainPort(r *Route, ends [2]nat.Tuple, side nat.Side) (*nat.Mapping, bool) {
+	end, public := ends[side], e.Site.Called(ends[side.Other()])
+	l := e.Site.LinkOf(end)
+	if l.Kind != nat.Local || !e.Site.Owns(public) {
+		return nil, true
+	}
+	h, err := e.Site.Hosts.Identify(e.now, l, end.Src.Addr())
+	if err != nil {
+		return nil, false
+	}
+	if side == nat.Callee && !r.excused {
+		return e.regainCalledPort(r, h, end, public), true
+	}
+	if side == nat.Caller {
+		r.source = public.Addr()
+	}
+	m := e.Table.Remap(h, end.Proto, end.Src.Port(), public)
+	return m, m != nil
+}
+
+// regainCalledPort is for a callee that a rule admitted.
+func (e *Engine) regainCalledPort(r *Route, h *site.Host, end nat.Tuple, public netip.AddrPort) *nat.Mapping {
+	r.Call.Named = h // in case the pool had led there
+	if r.Caller.Link.Kind != nat.Local {
+		return nil
+	}
+	// A hairpin may be all that holds the port.
+	return e.Table.MapAt(h, h.Socket(end.Proto, end.Src.Port(), public.Addr()), public.Port())
+}

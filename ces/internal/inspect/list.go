@@ -1,0 +1,153 @@
+package inspect
+
+import (
+	"cmp"
+	"iter"
+	"strings"
+	"time"
+
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/table"
+	"customeredge/internal/admin"
+	"customeredge/nat"
+)
+
+// A Pause is called between stretches of work. It may let others use the engine.
+type Pause func()
+
+// perPause bounds how long a listing or a search keeps packets waiting.
+const perPause = 256
+
+// paced yields what all does, with pauses. As with any range over a map, an item
+// that comes or goes meanwhile may or may not be seen.
+func paced[T any](all iter.Seq[T], pause Pause) iter.Seq[T] {
+	return func(yield func(T) bool) {
+		n := 0
+		for item := range all {
+			if !yield(item) {
+				return
+			}
+			n++
+			if n%perPause == 0 {
+				pause()
+			}
+		}
+	}
+}
+
+func describeAll[T, Row any](all iter.Seq[T], pause Pause, describe func(T) Row) iter.Seq[Row] {
+	return func(yield func(Row) bool) {
+		for item := range paced(all, pause) {
+			if !yield(describe(item)) {
+				return
+			}
+		}
+	}
+}
+
+// Hosts yields the site's identities, in no order.
+func (i *Inspector) Hosts(pause Pause) iter.Seq[admin.Host] {
+	return describeAll(i.Site.Hosts.All(), pause, i.describeHost)
+}
+
+func (i *Inspector) describeHost(h *site.Host) admin.Host {
+	return admin.Host{
+		Name:          h.Name + "." + i.Site.Config.Zone,
+		ID:            h.ID.String(),
+		Realm:         h.Realm,
+		Address:       h.Address,
+		PublicAddress: h.PublicAddress,
+		Configured:    h.Configured,
+		Flows:         h.Flows(),
+	}
+}
+
+// Bindings yields the proxy addresses, in no order.
+func (i *Inspector) Bindings(pause Pause) iter.Seq[admin.Binding] {
+	return describeAll(i.Table.Bindings.All(), pause, i.describeBinding)
+}
+
+func (i *Inspector) describeBinding(b *nat.Binding) admin.Binding {
+	kinds := [...]string{nat.Local: "local", nat.Peer: "peer", nat.Foreign: "foreign"}
+	return admin.Binding{Proxy: b.Proxy, Name: i.Table.NameOf(b.Endpoint), Kind: kinds[b.Endpoint.Kind], Pinned: b.Pinned()}
+}
+
+// A FlowRef names a flow, and has what a listing is sorted by. It takes a fifth of
+// the memory of the flow's description.
+type FlowRef struct {
+	flow     *table.Flow
+	from, to string
+}
+
+// Compare orders flows by their parties' names, and then by their addresses. It
+// reads only what never changes, so it needs no turn with the engine.
+func (a FlowRef) Compare(b FlowRef) int {
+	if c := cmp.Or(strings.Compare(a.from, b.from), strings.Compare(a.to, b.to)); c != 0 {
+		return c
+	}
+	x, y := a.flow.Ends[nat.Caller].Tuple(), b.flow.Ends[nat.Caller].Tuple()
+	return cmp.Or(x.Dst.Compare(y.Dst), x.Src.Compare(y.Src))
+}
+
+// FlowRefs yields the flows, in no order.
+func (i *Inspector) FlowRefs(pause Pause) iter.Seq[FlowRef] {
+	return describeAll(i.Table.All(), pause, func(f *table.Flow) FlowRef {
+		_, from, to := i.pathAndParties(f)
+		return FlowRef{f, from, to}
+	})
+}
+
+// AppendFlows describes those of some flows that still exist. That asks the cache about
+// each, so a caller with many should let packets through between calls.
+func (i *Inspector) AppendFlows(list []admin.Flow, now time.Time, refs []FlowRef) []admin.Flow {
+	for _, r := range refs {
+		if !r.flow.HasEnded() {
+			list = append(list, i.describeFlow(now, r.flow))
+		}
+	}
+	return list
+}
+
+func (i *Inspector) describeFlow(now time.Time, f *table.Flow) admin.Flow {
+	sent, back := f.Ends[nat.Caller].Tuple(), f.Ends[nat.Callee].Tuple()
+	d := admin.Flow{
+		Proto:     f.Proto().String(),
+		Sent:      admin.Tuple{Src: sent.Src, Dst: sent.Dst},
+		Delivered: admin.Tuple{Src: back.Dst, Dst: back.Src},
+		State:     i.Table.Refresh(f).String(),
+		ALG:       algs.Following(f),
+	}
+	d.Path, d.From, d.To = i.pathAndParties(f)
+	d.Idle = int(i.Table.Idle(now, f) / time.Second)
+	d.EnginePackets, d.FastPackets = f.Packets()
+	return d
+}
+
+func (i *Inspector) pathAndParties(f *table.Flow) (path, from, to string) {
+	path, from, to = pathOf(f), i.nameOfEnd(f, nat.Caller), i.nameOfEnd(f, nat.Callee)
+	if t := i.Peers.TransitFrom(f.Ends[nat.Caller].Tuple()); t != nil {
+		return "transit-out", t.Zone, to
+	}
+	if t := i.Peers.TransitFrom(f.Ends[nat.Callee].Tuple()); t != nil {
+		return "transit-in", from, t.Zone
+	}
+	return path, from, to
+}
+
+func pathOf(f *table.Flow) string {
+	from, to := f.Ends[nat.Caller].Target().Endpoint.Kind, f.Ends[nat.Callee].Target().Endpoint.Kind
+	switch {
+	case to == nat.Peer:
+		return "peer-out"
+	case from == nat.Peer:
+		return "peer-in"
+	case to == nat.Public:
+		return "public-out"
+	case from == nat.Public:
+		return "public-in"
+	case f.Ends[nat.Callee].Mapping != nil:
+		return "hairpin"
+	}
+	return "local"
+}

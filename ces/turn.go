@@ -1,0 +1,81 @@
+package ces
+
+import (
+	"context"
+	"runtime"
+	"sync"
+	"time"
+
+	"customeredge/ces/internal/engine"
+	"customeredge/ces/internal/inspect"
+)
+
+// turns lets the gateway's goroutines have the engine one at a time. A turn is short,
+// and writes nothing to the kernel: what it decides is carried out after it.
+type turns struct {
+	mu        sync.Mutex // guards the engine, the inspector and the outbox's open batch
+	engine    *engine.Engine
+	inspector *inspect.Inspector
+	outbox    outbox
+
+	busy     chan struct{} // says that the engine has work left
+	settling sync.Mutex
+}
+
+// turn gives f the engine, and then carries out what it has decided.
+func (t *turns) turn(f func(e *engine.Engine, now time.Time)) {
+	if t.decide(f) {
+		t.outbox.send()
+	}
+}
+
+func (t *turns) decide(f func(e *engine.Engine, now time.Time)) (posted bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f(t.engine, time.Now())
+	if t.engine.Busy() {
+		select {
+		case t.busy <- struct{}{}:
+		default:
+		}
+	}
+	return t.outbox.post()
+}
+
+// look is a turn that only reads.
+func (t *turns) look(f func(i *inspect.Inspector, now time.Time)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f(t.inspector, time.Now())
+}
+
+// pause lets others have a turn in the middle of a look.
+func (t *turns) pause() {
+	t.mu.Unlock()
+	giveWay()
+	t.mu.Lock()
+}
+
+// giveWay is called between the steps of long work.
+func giveWay() { runtime.Gosched() }
+
+// settle returns when the changes so far have ended all that they forbid.
+func (t *turns) settle() {
+	t.settling.Lock()
+	defer t.settling.Unlock()
+	for more := true; more; giveWay() {
+		t.turn(func(e *engine.Engine, now time.Time) { more = e.Work(now) })
+	}
+}
+
+// keepHouse does the work that changes leave.
+func (t *turns) keepHouse(ctx context.Context) {
+	for {
+		select {
+		case <-t.busy:
+			t.settle()
+		case <-ctx.Done():
+			return
+		}
+	}
+}
