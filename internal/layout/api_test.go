@@ -50,9 +50,9 @@ func TestAPI(t *testing.T) {
 	}
 }
 
-// publicPackages returns those that another module can import. It opens the files of
-// the others too, so that go test runs again, and does not trust its cache, when one changes.
-func publicPackages(t *testing.T) (paths []string) {
+// sourceDirs returns the folders that have Go files. It opens those, so that go test runs
+// again, and does not trust its cache, when one changes.
+func sourceDirs(t *testing.T) (dirs []string) {
 	t.Helper()
 	err := fs.WalkDir(os.DirFS(root), ".", func(dir string, d fs.DirEntry, err error) error {
 		switch {
@@ -65,19 +65,45 @@ func publicPackages(t *testing.T) (paths []string) {
 		if _, empty := errors.AsType[*build.NoGoError](err); empty {
 			return nil
 		}
-		if len(p.GoFiles) > 0 && !p.IsCommand() && !slices.Contains(strings.Split(dir, "/"), "internal") {
-			paths = append(paths, path.Join(module, dir))
+		if len(p.GoFiles) > 0 {
+			dirs = append(dirs, dir)
 		}
 		return err
 	})
 	if err != nil {
 		t.Fatal(err)
 	}
+	return dirs
+}
+
+// publicPackages returns those that another module can import.
+func publicPackages(t *testing.T) (paths []string) {
+	t.Helper()
+	for _, dir := range sourceDirs(t) {
+		isCommand := parseDir(t, token.NewFileSet(), dir)[0].Name.Name == "main"
+		if !isCommand && !slices.Contains(strings.Split(dir, "/"), "internal") {
+			paths = append(paths, path.Join(module, dir))
+		}
+	}
 	return paths
 }
 
-// load reads the types of packages from what the compiler makes of them.
 func load(t *testing.T, paths []string) (packages []*types.Package) {
+	t.Helper()
+	importer := compiled(t, paths...)
+	for _, path := range paths {
+		p, err := importer.Import(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		packages = append(packages, p)
+	}
+	return packages
+}
+
+// compiled reads the types of some packages, and of all that they import, from what the
+// compiler makes of them.
+func compiled(t *testing.T, paths ...string) types.Importer {
 	t.Helper()
 	list := exec.Command("go", append([]string{"list", "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}"}, paths...)...)
 	list.Env, list.Stderr = append(os.Environ(), "CGO_ENABLED=0"), t.Output()
@@ -90,13 +116,5 @@ func load(t *testing.T, paths []string) (packages []*types.Package) {
 		path, file, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " ")
 		files[path] = file
 	}
-	compiled := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(files[path]) })
-	for _, path := range paths {
-		p, err := compiled.Import(path)
-		if err != nil {
-			t.Fatal(err)
-		}
-		packages = append(packages, p)
-	}
-	return packages
+	return importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(files[path]) })
 }

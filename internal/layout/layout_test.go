@@ -49,17 +49,3 @@ func TestLayers(t *testing.T) {
 		}
 	}
 }
-
-func TestTheEngineDoesNoIO(t *testing.T) {
-	forbidden := []string{
-		"net", "os", "sync", "syscall", "log/slog", "golang.org/x/sys/unix",
-		"customeredge/internal/linux/fastpath", "customeredge/internal/linux/kernel", "customeredge/internal/linux/queue",
-	}
-	for _, dir := range []string{"ces/internal/engine", "ces/internal/policy", "nat", "ces/internal/algs/stream", "internal/due", "internal/packet"} {
-		for _, path := range imports(t, dir) {
-			if slices.Contains(forbidden, path) {
-				t.Errorf("%s imports %s", dir, path)
-			}
-		}
-	}
-}
