@@ -13,7 +13,7 @@ VERSION ?= $(shell scripts/version)
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test test-386 bench bench-once bench-pool bench-voice bench-scale soak fuzz lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test test-386 bench bench-once bench-pool bench-voice bench-scale bench-waits soak fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -85,6 +85,12 @@ bench-scale:
 	@scripts/install-packages bench
 	@$(MAKE) --no-print-directory build
 	bin/testenv bench-scale $(BENCH)
+
+# For example: make bench-waits BENCH='--flows 100000'
+bench-waits:
+	@scripts/install-packages bench
+	@$(MAKE) --no-print-directory build
+	bin/testenv bench-waits $(BENCH)
 
 # For example: make soak SOAK='--time 2m --seed 7'
 soak:

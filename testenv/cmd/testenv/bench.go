@@ -66,6 +66,20 @@ func scaleCommand(o *options) *cobra.Command {
 	return cmd
 }
 
+func waitsCommand(o *options) *cobra.Command {
+	var opt scale.WaitOptions
+	cmd := &cobra.Command{
+		Use:     "bench-waits",
+		Short:   "Measure how long a reload, a failover or a listing keeps new flows and lookups waiting",
+		Args:    cobra.NoArgs,
+		PreRunE: o.locate(&opt.CES),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return scale.Waits(cmd.Context(), cmd.OutOrStdout(), opt) },
+	}
+	cmd.Flags().IntVar(&opt.Flows, "flows", 500_000, "how many; hosts, bindings and calls are in proportion")
+	cmd.Flags().DurationVar(&opt.Watch, "time", 15*time.Second, "to probe from the start of each event, at least")
+	return cmd
+}
+
 func voiceCommand(o *options) *cobra.Command {
 	var opt voicebench.Options
 	cmd := &cobra.Command{

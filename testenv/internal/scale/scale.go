@@ -1,5 +1,6 @@
 // Package scale fills a gateway's tables through its real interfaces, and measures
-// its memory, and its costs beside a gateway with a tenth of the load.
+// its memory, its costs beside a gateway with a tenth of the load, and how long its
+// housekeeping keeps packets waiting.
 package scale
 
 import (
@@ -32,8 +33,11 @@ type Options struct {
 
 // Run writes the figures. A missed target is printed, and is no error.
 func Run(ctx context.Context, w io.Writer, opt Options) (err error) {
-	if least, most := 10*flowsPerCall, 500_000; opt.Flows < least || opt.Flows > most || opt.Rounds < 1 {
-		return fmt.Errorf("give from %d to %d flows, and at least one round", least, most)
+	if opt.Rounds < 1 {
+		return errors.New("give at least one round")
+	}
+	if err := checkLoad(opt.Flows); err != nil {
+		return err
 	}
 	var sites [2]*site
 	for i := range sites {
@@ -77,6 +81,13 @@ func Run(ctx context.Context, w io.Writer, opt Options) (err error) {
 	fmt.Fprintf(w, "With %d flows, %d hosts, %d bindings and %d calls: %v\n", status.Flows, status.Hosts, status.Bindings, large.calls, full)
 	each := full.total() / opt.Flows
 	fmt.Fprintf(w, "That is %d bytes a flow; %s\n", each, verdict(float64(each), bytesPerFlow))
+	return nil
+}
+
+func checkLoad(flows int) error {
+	if least, most := 10*flowsPerCall, 500_000; flows < least || flows > most {
+		return fmt.Errorf("give from %d to %d flows", least, most)
+	}
 	return nil
 }
 

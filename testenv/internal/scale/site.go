@@ -79,10 +79,15 @@ func (s *site) plugIn(ctx context.Context) (err error) {
 		}
 		script = append(script, "link set "+r.Interface+" up", fmt.Sprintf("address add %v/16 dev %s", router(i), r.Interface))
 	}
+	return s.ip(ctx, script...)
+}
+
+// ip runs some lines of the ip command on the gateway.
+func (s *site) ip(ctx context.Context, script ...string) error {
 	if err := s.gw.WriteFile("links", []byte(strings.Join(script, "\n")+"\n")); err != nil {
 		return err
 	}
-	_, err = s.gw.Run(ctx, "ip", "-batch", "links")
+	_, err := s.gw.Run(ctx, "ip", "-batch", "links")
 	return err
 }
 

@@ -117,6 +117,12 @@ func (g *Gateway) CES(ctx context.Context, command string, args ...string) (stri
 	return g.Run(ctx, g.bed.ces, append([]string{command, "-c", g.Path(ConfigFile)}, args...)...)
 }
 
+// DiscardCES runs a ces command whose output is of no interest, and may be huge.
+func (g *Gateway) DiscardCES(ctx context.Context, command string) error {
+	_, err := g.Run(ctx, "sh", "-c", `"$@" >/dev/null`, "sh", g.bed.ces, command, "-c", g.Path(ConfigFile))
+	return err
+}
+
 // Status returns the document of "ces status --json".
 func (g *Gateway) Status(ctx context.Context) (admin.Status, error) {
 	return g.control().Status(ctx)
