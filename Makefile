@@ -60,7 +60,7 @@ test-386:
 	@scripts/install-packages test
 	GOARCH=386 $(GOTEST) $$(go list ./... | grep -v '^customeredge/testenv/')
 	GOARCH=386 go build -o bin/386/ ./cmd/ces
-	CES_BINARY='$(CURDIR)/bin/386/ces' $(GOTEST) -count=1 ./testenv/e2e -run 'Paths|Down$$|OutliveTheDaemon|Routes|TestRule|VXLAN'
+	CES_BINARY='$(CURDIR)/bin/386/ces' $(GOTEST) -count=1 ./testenv/e2e -run 'Paths|TestDown|OutliveTheDaemon|Routes|TestRule|VXLAN'
 
 # For example: make bench BENCH='udp --rounds 21'
 bench:

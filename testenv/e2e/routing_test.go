@@ -55,6 +55,12 @@ func TestRulesWithoutAPriority(t *testing.T) {
 		const intoVPN, exceptMain = "not fwmark 51820 table 51820", "table main suppress_prefixlength 0"
 		bed := bedWithVPN(t, fast)
 		gw, far := bed.Gateway("gwa"), bed.Host("far").Addr()
+		// The rest of what it sets up.
+		bedtest.Sysctl(t, gw.Host, "ipv4/conf/all/src_valid_mark", "1")
+		nft(t, gw.Host, `table ip vpn {
+			chain premangle { type filter hook prerouting priority mangle; meta l4proto udp meta mark set ct mark; }
+			chain postmangle { type filter hook postrouting priority mangle; meta l4proto udp meta mark 51820 ct mark set meta mark; }
+		}`)
 		before := run(t, gw.Host, "ip rule")
 		w := newWatch(t, bed, "provider")
 		flow := publicFar.on(t, bed).connect(t, "udp")
