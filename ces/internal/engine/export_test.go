@@ -1,5 +1,7 @@
 package engine
 
+import "customeredge/ces/internal/wire"
+
 // The limits that the tests go up to.
 const (
 	ParkedShare         = parkedShare
@@ -17,4 +19,21 @@ func (e *Engine) Held() int {
 		n += r.Held()
 	}
 	return n
+}
+
+// CountTries counts the times that a packet is decided from now on.
+func (e *Engine) CountTries() *int {
+	o := &tryCounter{Observer: e.observer}
+	e.Observe(o)
+	return &o.tries
+}
+
+type tryCounter struct {
+	Observer
+	tries int
+}
+
+func (o *tryCounter) Saw(a *wire.Arrival) {
+	o.tries++
+	o.Observer.Saw(a)
 }

@@ -211,7 +211,11 @@ func (o output) Inject(to nat.Link, b []byte)                 { o.out.Inject(to,
 
 func (s *simSite) parse(algs []alg.ALG) *config.Config {
 	s.w.t.Helper()
-	cfg, err := config.Parse("ces.yaml", []byte(s.yaml), []alg.Spec{algs[0].Spec(), algs[1].Spec(), algs[2].Spec()})
+	var specs []alg.Spec
+	for _, a := range algs {
+		specs = append(specs, a.Spec())
+	}
+	cfg, err := config.Parse("ces.yaml", []byte(s.yaml), specs)
 	if err != nil {
 		s.w.t.Fatal(err)
 	}
@@ -219,7 +223,7 @@ func (s *simSite) parse(algs []alg.ALG) *config.Config {
 }
 
 func newALGs() []alg.ALG {
-	return []alg.ALG{ftp.New(), sip.New(), &probe{flows: make(map[netip.Addr]alg.Flow)}}
+	return []alg.ALG{ftp.New(), sip.New(), &probe{flows: make(map[netip.Addr]alg.Flow)}, fragile{}}
 }
 
 // disk returns what has been written.
