@@ -112,6 +112,7 @@ type Flow struct {
 	Cached  bool // whether the cache holds it too
 	Granted bool // it was admitted by something that a host did, and needs no rule
 
+	walks           uint32 // the table's, when it was added
 	owner           *Owner // nil unless it is in a table
 	started, active int64  // nanoseconds since the table's epoch
 	packets         uint64

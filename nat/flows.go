@@ -50,11 +50,12 @@ func (l *spareLists) push(n *node[Flow], f *Flow, s State) {
 type Flows struct {
 	limit  int
 	epoch  time.Time
-	byEnd  [2]index[tupleKey, Flow]
-	byPort [2]index[hostPort, Flow] // UDP only
+	byEnd  [2]*index[tupleKey, Flow]
+	byPort [2]*index[hostPort, Flow] // UDP only
 	wheel  [wheelSlots]list[Flow]
 	second int64 // the slot that Due is emptying
 	spare  spareLists
+	walks  uint32 // calls of All
 }
 
 // NewFlows returns a table of at most limit flows.
@@ -73,8 +74,10 @@ func (t *Flows) Len() int { return t.byEnd[Caller].len }
 // removed before their turn.
 func (t *Flows) All() iter.Seq[*Flow] {
 	return func(yield func(*Flow) bool) {
-		for _, f := range t.byEnd[Caller].snapshot() {
-			if f.owner != nil && !yield(f) {
+		t.walks++
+		walk := t.walks
+		for f := range t.byEnd[Caller].all {
+			if f.owner != nil && f.walks < walk && !yield(f) {
 				return
 			}
 		}
@@ -128,7 +131,7 @@ func (t *Flows) Add(now time.Time, f *Flow, o *Owner) error {
 		return err
 	}
 	o.count(flowTable, +1)
-	f.owner = o
+	f.owner, f.walks = o, t.walks
 	f.started = t.clock(now)
 	f.active = f.started
 	for i := range f.Ends {

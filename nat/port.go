@@ -48,8 +48,8 @@ type Ports struct {
 	confined  [4]byte        // the address that has outside in their place
 	outside   reservation
 	used      map[spaceKey]*space
-	byPrivate index[privateKey, Mapping]
-	byPublic  index[publicKey, Mapping]
+	byPrivate *index[privateKey, Mapping]
+	byPublic  *index[publicKey, Mapping]
 	contacts  map[contactKey]int32
 	watch     func(m *Mapping, open bool)
 }
