@@ -206,9 +206,7 @@ func (g *gateway) tick(ctx context.Context) error {
 			return ctx.Err()
 		case <-ticker.C:
 			const flowsInTurn = 128 // so that packets wait less than a millisecond
-			for more := true; more; giveWay() {
-				g.turn(func(e *engine.Engine, now time.Time) { more = e.ExpireFlows(now, flowsInTurn) })
-			}
+			g.inSteps(func(e *engine.Engine, now time.Time) bool { return e.ExpireFlows(now, flowsInTurn) })
 			g.turn(func(e *engine.Engine, now time.Time) {
 				e.Tick(now)
 				g.reserveTags(e)

@@ -26,7 +26,7 @@ func (a api) Tables() (tables []admin.Table) {
 func (a api) Overview() (o admin.Overview, err error) {
 	o.Status, err = a.Status()
 	a.g.look(func(i *inspect.Inspector, _ time.Time) {
-		o.Tables, o.Uplinks, o.Realms = i.Tables(), i.Uplinks(), i.Realms(hostsDrawn, a.g.pause)
+		o.Tables, o.Uplinks, o.Realms = i.Tables(), i.Uplinks(), i.Realms(hostsDrawn, a.g.pauses())
 	})
 	peers := a.Peers()
 	slices.SortFunc(peers, func(x, y admin.PeerDetail) int {
@@ -40,7 +40,7 @@ func (a api) Overview() (o admin.Overview, err error) {
 }
 
 func (a api) search(text string) inspect.Search {
-	return inspect.Search{Text: text, Limit: page.MaxRows, Pause: a.g.pause}
+	return inspect.Search{Text: text, Limit: page.MaxRows, Pause: a.g.pauses()}
 }
 
 func (a api) SearchFlows(text string) (found admin.Found[admin.Flow]) {

@@ -49,23 +49,48 @@ func (t *turns) look(f func(i *inspect.Inspector, now time.Time)) {
 	f(t.inspector, time.Now())
 }
 
-// pause lets others have a turn in the middle of a look.
-func (t *turns) pause() {
-	t.mu.Unlock()
-	giveWay()
-	t.mu.Lock()
+// pauses returns a function that lets others have a turn in the middle of a look.
+func (t *turns) pauses() inspect.Pause {
+	var p pacer
+	return func() {
+		t.mu.Unlock()
+		p.giveWay()
+		t.mu.Lock()
+	}
 }
 
-// giveWay is called between the steps of long work.
-func giveWay() { runtime.Gosched() }
+// inSteps takes turns until step reports that there is no more to do.
+func (t *turns) inSteps(step func(e *engine.Engine, now time.Time) (more bool)) {
+	var p pacer
+	for more := true; more; {
+		t.turn(func(e *engine.Engine, now time.Time) { more = step(e, now) })
+		if more {
+			p.giveWay()
+		}
+	}
+}
+
+// A pacer keeps long work from holding a processor. Yielding is not enough, as Go
+// looks for packets that have arrived only on one with nothing else to run.
+type pacer struct{ rested time.Time }
+
+func (p *pacer) giveWay() {
+	const stint = 2 * time.Millisecond
+	switch {
+	case p.rested.IsZero():
+		p.rested = time.Now()
+	case time.Since(p.rested) >= stint:
+		time.Sleep(10 * time.Microsecond)
+		p.rested = time.Now()
+	}
+	runtime.Gosched()
+}
 
 // settle returns when the changes so far have ended all that they forbid.
 func (t *turns) settle() {
 	t.settling.Lock()
 	defer t.settling.Unlock()
-	for more := true; more; giveWay() {
-		t.turn(func(e *engine.Engine, now time.Time) { more = e.Work(now) })
-	}
+	t.inSteps((*engine.Engine).Work)
 }
 
 // keepHouse does the work that changes leave.

@@ -92,10 +92,24 @@ func (a FlowRef) Compare(b FlowRef) int {
 
 // FlowRefs yields the flows, in no order.
 func (i *Inspector) FlowRefs(pause Pause) iter.Seq[FlowRef] {
-	return describeAll(i.Table.All(), pause, func(f *table.Flow) FlowRef {
-		_, from, to := i.pathAndParties(f)
-		return FlowRef{f, from, to}
-	})
+	names := make(map[nat.Endpoint]string) // a host has many flows, which can share one string
+	nameOf := func(ep nat.Endpoint) string {
+		if names[ep] == "" {
+			names[ep] = i.Table.NameOf(ep)
+		}
+		return names[ep]
+	}
+	return describeAll(i.Table.All(), pause, func(f *table.Flow) FlowRef { return i.refer(f, nameOf) })
+}
+
+func (i *Inspector) refer(f *table.Flow, nameOf func(nat.Endpoint) string) FlowRef {
+	party := func(end *nat.End) string {
+		if t := i.Peers.TransitFrom(end.Tuple()); t != nil {
+			return t.Zone
+		}
+		return nameOf(end.Target().Endpoint)
+	}
+	return FlowRef{f, party(&f.Ends[nat.Caller]), party(&f.Ends[nat.Callee])}
 }
 
 // AppendFlows describes those of some flows that still exist. That asks the cache about
@@ -103,36 +117,33 @@ func (i *Inspector) FlowRefs(pause Pause) iter.Seq[FlowRef] {
 func (i *Inspector) AppendFlows(list []admin.Flow, now time.Time, refs []FlowRef) []admin.Flow {
 	for _, r := range refs {
 		if !r.flow.HasEnded() {
-			list = append(list, i.describeFlow(now, r.flow))
+			list = append(list, i.describeFlow(now, r))
 		}
 	}
 	return list
 }
 
-func (i *Inspector) describeFlow(now time.Time, f *table.Flow) admin.Flow {
+func (i *Inspector) describeFlow(now time.Time, r FlowRef) admin.Flow {
+	f := r.flow
 	sent, back := f.Ends[nat.Caller].Tuple(), f.Ends[nat.Callee].Tuple()
 	d := admin.Flow{
 		Proto:     f.Proto().String(),
+		Path:      pathOf(f),
+		From:      r.from,
+		To:        r.to,
 		Sent:      admin.Tuple{Src: sent.Src, Dst: sent.Dst},
 		Delivered: admin.Tuple{Src: back.Dst, Dst: back.Src},
 		State:     i.Table.Refresh(f).String(),
 		ALG:       algs.Following(f),
 	}
-	d.Path, d.From, d.To = i.pathAndParties(f)
 	d.Idle = int(i.Table.Idle(now, f) / time.Second)
 	d.EnginePackets, d.FastPackets = f.Packets()
+	if i.Peers.TransitFrom(sent) != nil {
+		d.Path = "transit-out"
+	} else if i.Peers.TransitFrom(back) != nil {
+		d.Path = "transit-in"
+	}
 	return d
-}
-
-func (i *Inspector) pathAndParties(f *table.Flow) (path, from, to string) {
-	path, from, to = pathOf(f), i.nameOfEnd(f, nat.Caller), i.nameOfEnd(f, nat.Callee)
-	if t := i.Peers.TransitFrom(f.Ends[nat.Caller].Tuple()); t != nil {
-		return "transit-out", t.Zone, to
-	}
-	if t := i.Peers.TransitFrom(f.Ends[nat.Callee].Tuple()); t != nil {
-		return "transit-in", from, t.Zone
-	}
-	return path, from, to
 }
 
 func pathOf(f *table.Flow) string {
