@@ -310,10 +310,10 @@ static __always_inline void summarize(struct __sk_buff *skb, __u32 at, struct en
 
 // meter summarizes a datagram, or each one of an aggregate, as the tunnel makes
 // of packets that arrive together.
-static __always_inline void meter(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *t, struct entry *e)
+static __always_inline void meter(struct __sk_buff *skb, __u32 l2, __u32 ip_len, struct tuple *t, struct entry *e)
 {
 	struct summary s = {.at = bpf_ktime_get_ns(), .from = *t};
-	__u32 at = l2 + 20 + 8, end = l2 + bpf_ntohs(p->ip->tot_len);
+	__u32 at = l2 + 20 + 8, end = l2 + ip_len;
 	__u32 each = skb->gso_size ?: end - at;
 	__u16 period = s.at >> PERIOD_BITS;
 
@@ -394,8 +394,8 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2, int may_redi
 	struct tuple t;
 	struct entry *e;
 	__u64 rest = 0;
-	__u32 now;
-	int armed;
+	__u32 now, ip_len, ip_to_end;
+	int armed, verdict = PASS;
 
 	if (skb->pkt_type != PACKET_HOST || !parse(skb, l2, &p, &t))
 		return PASS;
@@ -412,14 +412,18 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2, int may_redi
 	now = ticks();
 	armed = may_redirect && now < e->armed_until;
 	note(&p, e, now);
-	if (PROTO(&t) == IPPROTO_UDP && e->role & METERED)
-		meter(skb, l2, &p, &t, e);
+	ip_len = bpf_ntohs(p.ip->tot_len);
+	ip_to_end = skb->len - l2; // a redirect may add a header in front
 	if (rewrite(skb, l2, &p, &t, &e->other, rest, armed))
 		return drop();
 	if (armed)
-		return redirect(skb, l2, e);
-	skb->mark = MARK_TRANSLATED | LINK(&e->other);
-	return PASS;
+		verdict = redirect(skb, l2, e);
+	else
+		skb->mark = MARK_TRANSLATED | LINK(&e->other);
+	// Last, because older verifiers walk the loop again for each way that the rest could go.
+	if (PROTO(&t) == IPPROTO_UDP && e->role & METERED)
+		meter(skb, skb->len - ip_to_end, ip_len, &t, e);
+	return verdict;
 }
 
 // ip_offset finds the IP header behind whatever a tunnel has left, or is negative.
