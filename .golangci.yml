@@ -23,6 +23,8 @@ formatters:
   enable:
     - gofmt
 run:
+  build-tags:
+    - stock
   timeout: 10m
 issues:
   max-issues-per-linter: 0

@@ -6,6 +6,7 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 ARCHES ?= amd64 arm64 armhf
 DIST ?= bin/dist
+KERNELS ?= 6.1 6.12
 FUZZTIME ?= 10m
 GOTEST ?= go test
 VERSION ?= $(shell scripts/version)
@@ -13,7 +14,7 @@ VERSION ?= $(shell scripts/version)
 native = $(DIST)/native/ces
 release = go build -ldflags '-s -w -X main.version=$(VERSION)'
 
-.PHONY: build native install uninstall deb demo matrix test test-386 bench bench-once bench-pool bench-voice bench-scale bench-waits soak fuzz lint generate deps clean
+.PHONY: build native install uninstall deb demo matrix test test-386 test-stock test-stock-short stock-tools bench bench-once bench-pool bench-voice bench-scale bench-waits soak fuzz lint generate deps clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/ces ./testenv/cmd/testenv
@@ -61,6 +62,25 @@ test-386:
 	GOARCH=386 $(GOTEST) $$(go list ./... | grep -v '^customeredge/testenv/')
 	GOARCH=386 go build -o bin/386/ ./cmd/ces
 	CES_BINARY='$(CURDIR)/bin/386/ces' $(GOTEST) -count=1 ./testenv/e2e -run 'Paths|TestDown|OutliveTheDaemon|Routes|TestRule|VXLAN'
+
+stock = $(GOTEST) -tags stock -count=1 -timeout=30m -v
+in-guest = -exec '"$(CURDIR)/bin/testenv" guest --kernel $(1)'
+
+# For example: make test-stock KERNELS=6.12
+test-stock: $(KERNELS:%=test-stock-%)
+
+test-stock-%: stock-tools
+	$(stock) ./testenv/stock/router -kernel $*
+	$(stock) $(call in-guest,$*) ./testenv/stock/devices
+	$(stock) $(call in-guest,$*) ./testenv/e2e -run '^TestPaths$$/ebpf' -parallel 1
+
+test-stock-short: stock-tools
+	$(stock) -short ./testenv/stock/router -kernel 6.1 -run TestLife
+	$(stock) -short $(call in-guest,6.1) ./testenv/stock/devices
+
+stock-tools:
+	@scripts/install-packages stock
+	@$(MAKE) --no-print-directory build
 
 # For example: make bench BENCH='udp --rounds 21'
 bench:

@@ -12,6 +12,12 @@ func (h *Host) OpenTUN(name string) (*os.File, error) {
 	return h.bed.openDevice(end{h.Name, name}, unix.IFF_TUN)
 }
 
+// OpenTAP is like OpenTUN for a virtual machine's network card: each frame has an
+// Ethernet header, and before that a virtio one for its offloads.
+func (h *Host) OpenTAP(name string) (*os.File, error) {
+	return h.bed.openDevice(end{h.Name, name}, unix.IFF_TAP|unix.IFF_VNET_HDR)
+}
+
 // openDevice makes a TUN or TAP interface.
 func (b *Bed) openDevice(e end, kind uint16) (file *os.File, err error) {
 	err = Place{b.Name, e.node}.Do(func() error {
