@@ -22,8 +22,12 @@ func (q *Queue) Len() int { return len(q.chores) }
 // Each adds the chore of calling do for every item. It does not start on the
 // items until the chore's turn has come.
 func Each[T any](q *Queue, items iter.Seq[T], do func(now time.Time, item T)) {
-	next, _ := iter.Pull(items) // it is always run to its end
+	var next func() (T, bool)
 	q.chores = append(q.chores, func(now time.Time) bool {
+		if next == nil {
+			// No sooner, as a coroutine that starts on a locked thread can go on only there.
+			next, _ = iter.Pull(items) // it is always run to its end
+		}
 		item, ok := next()
 		if ok {
 			do(now, item)

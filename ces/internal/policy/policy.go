@@ -87,6 +87,14 @@ func (rs Rules) Bar(c Caller) bool {
 	return slices.ContainsFunc(rs, func(r Rule) bool { return len(r.Ports) == 0 && r.names(c) })
 }
 
+// Concern reports whether a rule matches c for any port of a protocol.
+func (rs Rules) Concern(c Caller, proto nat.Proto) bool {
+	hasProto := func(s Service) bool { return s.Proto == proto }
+	return slices.ContainsFunc(rs, func(r Rule) bool {
+		return (len(r.Ports) == 0 || slices.ContainsFunc(r.Ports, hasProto)) && r.names(c)
+	})
+}
+
 // Services returns all that the rules open to c.
 func (rs Rules) Services(c Caller) (ranges []cetp.Range) {
 	for _, r := range rs {

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/policy"
 	"customeredge/ces/internal/public/pool"
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
@@ -146,7 +147,22 @@ func (e *Entrances) isOpenTo(m *nat.Mapping, from netip.Addr) bool {
 	if m == nil {
 		return false
 	}
-	return e.portMaps[m] != nil || m.Contacted(from) && !e.site.Hosts.Of(m.Target().Endpoint).IsDeparting()
+	return e.portMaps[m] != nil || m.Contacted(from) && !e.isInDoubt(m, from)
+}
+
+// isInDoubt reports whether a sweep may be about to end the flows from a mapping to an
+// address. A flow that they let in meanwhile would outlive them.
+func (e *Entrances) isInDoubt(m *nat.Mapping, to netip.Addr) bool {
+	h := e.site.Hosts.Of(m.Target().Endpoint)
+	if h == nil || h.IsDeparting() {
+		return true
+	}
+	if !e.table.IsSweeping() {
+		return false
+	}
+	own, realm := e.site.Denials(h)
+	callee := policy.Caller{Kind: nat.Public, Addr: to}
+	return own.Concern(callee, m.Proto()) || realm.Concern(callee, m.Proto())
 }
 
 // Behind implements algs.PublicPorts.

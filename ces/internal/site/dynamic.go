@@ -34,13 +34,8 @@ func (hs *Hosts) SetDHCP(realm string, all []dhcp.Lease) {
 		return
 	}
 	byMAC := make(map[string]string)
-	members := slices.Clip(hs.learned[realm])
 	for _, c := range hs.site.Config.Hosts {
-		if c.Realm != realm {
-			continue
-		}
-		members = append(members, hs.byName[c.Name])
-		if c.MAC != "" {
+		if c.Realm == realm && c.MAC != "" {
 			byMAC[c.MAC] = c.Name
 		}
 	}
@@ -60,7 +55,7 @@ func (hs *Hosts) SetDHCP(realm string, all []dhcp.Lease) {
 			named[p.name] = true
 		}
 	})
-	hs.vacateAll(members, func(h *Host) bool { return !h.fixed && !h.updated && !named[h.Name] && h.isNamed() })
+	hs.vacateAll(realm, func(h *Host) bool { return !h.fixed && !h.updated && !named[h.Name] && h.isNamed() })
 	chore.Each(&hs.chores, func(yield func(placement) bool) { slices.Values(wanted)(yield) }, func(now time.Time, p placement) {
 		if !hs.place(now, p) {
 			hs.counters.Drop(reason.HostLimit, 1)

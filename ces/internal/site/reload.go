@@ -33,7 +33,7 @@ func (hs *Hosts) reload(now time.Time, old *config.Config) {
 	for _, was := range old.Realms {
 		switch is := hs.site.realmConfig(was.Name); {
 		case is == nil:
-			hs.vacateAll(hs.learned[was.Name], func(*Host) bool { return true })
+			hs.vacateAll(was.Name, func(*Host) bool { return true })
 		case was.Leases != "" && is.Leases == "":
 			hs.SetDHCP(was.Name, nil)
 		}
@@ -41,13 +41,25 @@ func (hs *Hosts) reload(now time.Time, old *config.Config) {
 	hs.reviewShare()
 }
 
-// vacateAll adds the chore of vacating those of some hosts that should go.
-func (hs *Hosts) vacateAll(hosts []*Host, shouldGo func(*Host) bool) {
-	chore.Each(&hs.chores, slices.Values(slices.Clone(hosts)), func(_ time.Time, h *Host) {
+// vacateAll adds the chore of vacating those of a realm's hosts that should go.
+// It lists them when its turn comes, as the chores before it may add some.
+func (hs *Hosts) vacateAll(realm string, shouldGo func(*Host) bool) {
+	members := func(yield func(*Host) bool) { slices.Values(hs.inRealm(realm))(yield) }
+	chore.Each(&hs.chores, members, func(_ time.Time, h *Host) {
 		if hs.isKnown(h) && shouldGo(h) {
 			hs.vacate(h)
 		}
 	})
+}
+
+func (hs *Hosts) inRealm(realm string) []*Host {
+	members := slices.Clone(hs.learned[realm])
+	for _, c := range hs.site.Config.Hosts {
+		if c.Realm == realm {
+			members = append(members, hs.byName[c.Name])
+		}
+	}
+	return members
 }
 
 // release takes from a host what its new entry, which may be nil, does not give it.

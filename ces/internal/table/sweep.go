@@ -42,6 +42,9 @@ func (t *Table) SweepEnds(isForbidden func(*nat.End) bool) {
 	t.Sweep(func(_ time.Time, f *Flow) bool { return !f.HasEnd(isForbidden) })
 }
 
+// IsSweeping reports whether some flow may have yet to fail a review.
+func (t *Table) IsSweeping() bool { return len(t.reviews) > 0 }
+
 // Check gives a flow the reviews that it has not had, and reports whether it lives.
 func (t *Table) Check(now time.Time, f *Flow) bool {
 	for f.stage == alive && f.reviewed != t.lastReview {
