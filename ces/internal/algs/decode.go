@@ -11,6 +11,8 @@ import (
 	"customeredge/nat"
 )
 
+// The branches of this file and of encode.go are the rows of docs/addresses.md, in order.
+
 // A reading is what an address means. With no endpoint, it is one to leave alone.
 type reading struct {
 	nat.Target
@@ -24,6 +26,8 @@ func firstHand(ep nat.Endpoint, port uint16) reading {
 func hearsay(ep nat.Endpoint, port uint16) reading {
 	return reading{Target: nat.Target{Endpoint: ep, Port: port}}
 }
+
+func leftAlone(port uint16) reading { return hearsay(nat.Endpoint{}, port) }
 
 func foreign(a netip.AddrPort) reading {
 	return hearsay(nat.Endpoint{Kind: nat.Foreign, Addr: a.Addr()}, a.Port())
@@ -61,7 +65,7 @@ func (f *follower) offers(from alg.Side, t nat.Target, purpose alg.Purpose) bool
 }
 
 func (f *follower) decode(from alg.Side, a alg.Addr, u alg.Use) reading {
-	if t, ok := f.a.tokens.target(a.Token); ok {
+	if t, ok := f.a.tokens.target(a.Token); ok { // row: token
 		return reading{Target: t}
 	}
 	if a.Name != "" {
@@ -78,22 +82,25 @@ func (f *follower) decodeName(from alg.Side, a alg.Addr, u alg.Use) reading {
 	id, isID := site.ParseIDLabel(label)
 	h := s.Hosts.Named(label)
 	switch {
-	case !ours && !s.IsPeer(zone):
-	case isAddress:
+	case !ours && !s.IsPeer(zone): // row: other zone
+		return leftAlone(a.Port)
+	case isAddress: // row: address name
 		if f.message.spelled == nil {
 			f.message.spelled = make(map[netip.Addr]string)
 		}
 		f.message.spelled[ip] = a.Name
 		return f.decodeAddress(from, netip.AddrPortFrom(ip, a.Port), u)
-	case isID && !ours:
+	case isID && !ours: // row: peer's ID name
 		return hearsay(nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: id}, a.Port)
-	case !ours || h == nil:
-	case isID:
+	case !ours || h == nil: // row: unknown name
+		return leftAlone(a.Port)
+	case isID: // row: our ID name
 		return hearsay(h.Endpoint(), a.Port)
-	case u.Purpose != alg.Mention:
+	case u.Purpose != alg.Mention: // row: host name
 		return firstHand(h.Endpoint(), a.Port)
+	default: // row: mentioned name
+		return leftAlone(a.Port)
 	}
-	return reading{Target: nat.Target{Port: a.Port}}
 }
 
 func (f *follower) decodeAddress(from alg.Side, a netip.AddrPort, u alg.Use) reading {
@@ -103,28 +110,29 @@ func (f *follower) decodeAddress(from alg.Side, a netip.AddrPort, u alg.Use) rea
 	// A phone that has learned the anchor's address may give its own port with it.
 	isOwnAtAnchor := ip == s.Loan().Public && h != nil && !h.SIPServer && u.Purpose == alg.Media
 	switch {
-	case !ip.Is4() || !ip.IsGlobalUnicast():
-		return reading{Target: nat.Target{Port: port}}
-	case isBorrowed && u.Purpose == alg.Media: // a peer can lend any address, and must not draw a third party's calls by it
+	case !ip.Is4() || !ip.IsGlobalUnicast(): // row: not unicast
+		return leftAlone(port)
+	case isBorrowed && u.Purpose == alg.Media: // row: borrowed port
+		// Only for media, as a peer can lend any address and must not draw a third party's calls by it.
 		return reading{Target: borrower}
-	case ip == sender.Tuple().Src.Addr(): // its real address, or its session tag
+	case ip == sender.Tuple().Src.Addr(): // row: sender's address
 		return firstHand(sender.Target().Endpoint, port)
-	case s.Owns(a), isOwnAtAnchor:
+	case s.Owns(a), isOwnAtAnchor: // row: our public address
 		return f.decodeOurs(from, a, u)
-	case s.IsFar(a):
+	case s.IsFar(a): // row: Internet address
 		return hearsay(nat.Endpoint{Kind: nat.Public, Addr: ip}, port)
-	case h == nil: // an outsider's use of our private addresses means nothing here
+	case h == nil: // row: outsider's inner address
 		return foreign(a)
 	}
-	if b := f.a.table.Bindings.ByProxy(ip); b != nil {
+	if b := f.a.table.Bindings.ByProxy(ip); b != nil { // row: proxy address
 		return hearsay(b.Endpoint, port)
 	}
 	if l := s.Link(sender.Tuple().Link); l != nil && !l.Realm.Isolated {
-		if neighbour, err := s.Hosts.Identify(f.a.now, l, ip); err == nil {
+		if neighbour, err := s.Hosts.Identify(f.a.now, l, ip); err == nil { // row: neighbour
 			return firstHand(neighbour.Endpoint(), port)
 		}
 	}
-	return foreign(a)
+	return foreign(a) // row: stray address
 }
 
 // decodeOurs finds the host behind one of the site's public addresses.
@@ -134,16 +142,17 @@ func (f *follower) decodeOurs(from alg.Side, public netip.AddrPort, u alg.Use) r
 	sender := f.Party(from).Endpoint
 	t, mapped := f.a.Public.Behind(u.Proto, public)
 	switch {
-	case mapped && t.Endpoint == sender:
+	case mapped && t.Endpoint == sender: // row: sender's mapping
 		return firstHand(sender, t.Port)
-	case mapped && (!uses(from) || u.Purpose == alg.Mention || f.a.pinholes.LeadTo(t, u.Proto)):
+	case mapped && (!uses(from) || u.Purpose == alg.Mention || f.a.LeadTo(t, u.Proto)): // row: another's mapping
 		return reading{Target: t}
-	case uses(from):
+	case uses(from): // row: sender's public address
 		return firstHand(sender, public.Port())
-	case u.Purpose != alg.Mention:
+	case u.Purpose != alg.Mention: // row: unmapped port
 		return foreign(public)
-	case uses(from.Other()):
+	case uses(from.Other()): // row: receiver's public address
 		return hearsay(f.Party(from.Other()).Endpoint, public.Port())
+	default: // row: no one's public address
+		return leftAlone(0)
 	}
-	return reading{}
 }

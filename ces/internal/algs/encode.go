@@ -54,27 +54,6 @@ func (f *follower) refusal(err error) error {
 	return fmt.Errorf("%w: %w", alg.ErrRefused, err)
 }
 
-func (c *encoding) encode() (alg.Addr, error) {
-	if err := c.openPinholes(); err != nil {
-		return alg.Addr{}, err
-	}
-	switch ep, receiver := c.target.Endpoint, c.receiver.Endpoint; {
-	case c.use.Purpose == alg.Data && ep == c.sender.Endpoint:
-		return c.forData()
-	case ep.Kind == nat.Public && c.message.spelled[ep.Addr] != "" && c.writesNames():
-		return alg.Addr{Name: c.message.spelled[ep.Addr], Port: c.target.Port}, nil
-	case ep.Kind == nat.Public, ep.Kind == nat.Foreign && receiver.Kind != nat.Local:
-		return alg.Addr{IP: ep.Addr, Port: c.target.Port}, nil
-	case receiver.Kind == nat.Local:
-		return c.forHost(c.host(c.to))
-	case receiver.Kind == nat.Peer:
-		return c.forPeer(receiver.Zone)
-	case c.use.Purpose == alg.Media:
-		return c.mediaForPublic()
-	}
-	return c.forPublic()
-}
-
 func (c *encoding) openPinholes() (err error) {
 	c.hole, err = c.pinhole(c.target)
 	next := nat.Target{Endpoint: c.target.Endpoint, Port: c.target.Port + 1}
@@ -104,24 +83,29 @@ func (c *encoding) needsPinhole(key nat.PinholeKey) (bool, error) {
 	t, purpose := key.Target, c.use.Purpose
 	privileged := t.Port < nat.FirstUnprivileged
 	switch {
-	case purpose == alg.Mention:
+	case purpose == alg.Mention: // row: mention
 		return false, nil
-	case purpose == alg.Data && (c.lease == nil || t.Endpoint != c.sender.Endpoint && !c.isPublicThirdParty()):
+	case purpose == alg.Data && !c.mayAskForData(): // row: data for another
 		return false, reason.NotOwnAddress
-	case purpose == alg.Data && privileged:
+	case purpose == alg.Data && privileged: // row: privileged data
 		return false, reason.PrivilegedPort
-	case purpose == alg.Data:
+	case purpose == alg.Data: // row: data
 		return true, nil
-	case t.Endpoint.Kind == nat.Foreign, t.Endpoint == key.Party:
+	case t.Endpoint.Kind == nat.Foreign, t.Endpoint == key.Party: // row: no one to admit
 		return false, nil
-	case t.Endpoint.Kind != nat.Local: // only to recognise our host's flows to there
+	case t.Endpoint.Kind != nat.Local: // row: remote target
 		return c.receiver.Endpoint.Kind == nat.Local, nil
-	case !c.offers(c.from, t, purpose): // it may only keep open what the host has opened
+	case !c.offers(c.from, t, purpose): // row: not offered
 		return c.a.find(key) != nil, nil
-	case privileged && (purpose != alg.Signalling || t != c.sender):
+	case privileged && (purpose != alg.Signalling || t != c.sender): // row: privileged port
 		return false, reason.PrivilegedPort
+	default: // row: offered
+		return true, nil
 	}
-	return true, nil
+}
+
+func (c *encoding) mayAskForData() bool {
+	return c.lease != nil && (c.target.Endpoint == c.sender.Endpoint || c.isPublicThirdParty())
 }
 
 // isPublicThirdParty reports whether the target is on the Internet. A private
@@ -129,6 +113,27 @@ func (c *encoding) needsPinhole(key nat.PinholeKey) (bool, error) {
 func (c *encoding) isPublicThirdParty() bool {
 	private := func(t nat.Target) bool { return inet.IsPrivate(t.Endpoint.Addr) }
 	return c.target.Endpoint.IsPublic() && (!private(c.target) || private(c.sender) || private(c.receiver))
+}
+
+func (c *encoding) encode() (alg.Addr, error) {
+	if err := c.openPinholes(); err != nil {
+		return alg.Addr{}, err
+	}
+	switch ep, receiver := c.target.Endpoint, c.receiver.Endpoint; {
+	case c.use.Purpose == alg.Data && ep == c.sender.Endpoint: // row: sender's data
+		return c.forData()
+	case ep.Kind == nat.Public && c.message.spelled[ep.Addr] != "" && c.writesNames(): // row: spelled address
+		return alg.Addr{Name: c.message.spelled[ep.Addr], Port: c.target.Port}, nil
+	case ep.Kind == nat.Public, ep.Kind == nat.Foreign && receiver.Kind != nat.Local: // row: unchanged address
+		return alg.Addr{IP: ep.Addr, Port: c.target.Port}, nil
+	case receiver.Kind == nat.Local:
+		return c.forHost(c.host(c.to))
+	case receiver.Kind == nat.Peer:
+		return c.forPeer(receiver.Zone)
+	case c.use.Purpose == alg.Media:
+		return c.mediaForPublic()
+	}
+	return c.forPublic()
 }
 
 // forData writes the sender as the receiver already knows it, since servers
@@ -146,7 +151,7 @@ func (c *encoding) forHost(h *site.Host) (alg.Addr, error) {
 	t := c.target
 	// Its own address comes back only with a port that it has put forward. It
 	// might repeat any other, and that would pass for an offer.
-	if t.Endpoint == h.Endpoint() && (c.use.Purpose == alg.Mention || t == c.receiver || c.a.pinholes.LeadTo(t, c.use.Proto)) {
+	if t.Endpoint == h.Endpoint() && (c.use.Purpose == alg.Mention || t == c.receiver || c.a.LeadTo(t, c.use.Proto)) { // row: receiver's own
 		return alg.Addr{IP: h.Address, Port: t.Port}, nil
 	}
 	b, err := c.a.table.Bind(c.a.now, t.Endpoint, "", &c.account(c.from).Owner)
@@ -156,10 +161,11 @@ func (c *encoding) forHost(h *site.Host) (alg.Addr, error) {
 	switch {
 	case err != nil:
 		return alg.Addr{}, err
-	case c.writesNames() && t.Endpoint.Kind != nat.Foreign:
+	case c.writesNames() && t.Endpoint.Kind != nat.Foreign: // row: name for a host
 		return alg.Addr{Name: c.a.site.ReservedName(t.Endpoint), Port: t.Port}, nil
+	default: // row: proxy for a host
+		return alg.Addr{IP: b.Proxy, Port: t.Port}, nil
 	}
-	return alg.Addr{IP: b.Proxy, Port: t.Port}, nil
 }
 
 func (c *encoding) writesNames() bool {
@@ -178,7 +184,7 @@ func (c *encoding) forPeer(zone string) (alg.Addr, error) {
 			g.offeredTo = append(g.offeredTo, zone)
 		}
 	}
-	return alg.Addr{Name: c.a.site.NameForPeers(c.target.Endpoint), Port: c.target.Port}, nil
+	return alg.Addr{Name: c.a.site.NameForPeers(c.target.Endpoint), Port: c.target.Port}, nil // row: name for a peer
 }
 
 // senderPublic returns where the public receiver sees the sender.
@@ -187,38 +193,59 @@ func (c *encoding) senderPublic() netip.AddrPort { return c.end(c.from).Mapping.
 func (c *encoding) mediaForPublic() (alg.Addr, error) {
 	s := c.a.site
 	switch h := s.Hosts.Of(c.target.Endpoint); {
-	case c.target.Endpoint.Kind == nat.Peer:
+	case c.target.Endpoint.Kind == nat.Peer: // row: peer's media
 		return c.borrow()
-	case c.hole == nil || h == nil:
+	case c.hole == nil || h == nil: // row: media not offered
 		return c.inert(), nil
-	case h != c.host(c.from):
+	case h != c.host(c.from): // row: another host's media
 		return c.spellOurs(c.a.publish(h, s.LinkOf(c.end(c.to).Tuple()), c.hole, c.next))
-	default:
+	default: // row: sender's media
 		return c.spellOurs(c.a.publishAt(h, c.senderPublic().Addr(), c.hole, c.next))
 	}
+}
+
+// borrow asks a peer for a public port of its own, so that the media does not
+// pass through this site.
+func (c *encoding) borrow() (alg.Addr, error) {
+	t := c.target
+	public, err := c.a.peers.Borrow(c.a.now, t.Endpoint.Zone, cetp.Port{Host: t.Endpoint.ID, Proto: c.use.Proto, Port: t.Port, Pair: c.use.Pair})
+	switch {
+	case errors.Is(err, reason.PeerRefused), err == nil && !c.a.site.IsFar(public):
+		return c.inert(), nil
+	case err != nil:
+		return alg.Addr{}, err
+	}
+	return c.spellPublic(public, t.Endpoint.Zone), c.a.borrowed.hold(&c.lease.borrowed, t, public)
+}
+
+// inert is for media that its host never offered, and that so has no way in.
+func (c *encoding) inert() alg.Addr {
+	c.count("media_not_offered")
+	return alg.Addr{IP: site.Nowhere, Port: c.target.Port}
 }
 
 func (c *encoding) forPublic() (alg.Addr, error) {
 	t, own := c.target, c.senderPublic()
 	h, isSender := c.a.site.Hosts.Of(t.Endpoint), t.Endpoint == c.sender.Endpoint
-	known := c.a.pinholes.Find(nat.PinholeKey{Target: t, Proto: c.use.Proto, Party: c.receiver.Endpoint})
+	known := c.a.find(nat.PinholeKey{Target: t, Proto: c.use.Proto, Party: c.receiver.Endpoint})
 	switch {
-	case isSender && c.hole != nil:
+	case isSender && c.hole != nil: // row: sender's signalling
 		return c.spellOurs(c.a.publishAt(h, own.Addr(), c.hole, c.next))
-	case !isSender && known != nil && known.Mapping() != nil: // the receiver has it from that host already
+	case !isSender && known != nil && known.Mapping() != nil: // row: known port
 		return c.spellOurs(known.Mapping().Public(), nil)
-	case c.use.Purpose == alg.Mention && h != nil && h.PublicAddress.IsValid():
+	case c.use.Purpose == alg.Mention && h != nil && h.PublicAddress.IsValid(): // row: mention of a public host
 		return c.spellOurs(netip.AddrPortFrom(h.PublicAddress, t.Port), nil)
-	case c.use.Purpose == alg.Mention && isSender:
+	case c.use.Purpose == alg.Mention && isSender: // row: mention of the sender
 		if m := c.a.table.Ports.BySocket(h.Socket(c.use.Proto, t.Port, own.Addr())); m != nil {
 			return c.spellOurs(m.Public(), nil)
 		}
 		return c.spellOurs(netip.AddrPortFrom(own.Addr(), t.Port), nil)
+	default: // row: third party
+		token, err := c.token()
+		a, err := c.spellOurs(own, err)
+		a.Token = token
+		return a, err
 	}
-	token, err := c.token()
-	a, err := c.spellOurs(own, err)
-	a.Token = token
-	return a, err
 }
 
 func (c *encoding) spellOurs(public netip.AddrPort, err error) (alg.Addr, error) {
@@ -230,12 +257,6 @@ func (c *encoding) spellPublic(public netip.AddrPort, zone string) alg.Addr {
 		return alg.Addr{Name: site.IPName(public.Addr(), zone), Port: public.Port()}
 	}
 	return alg.Addr{IP: public.Addr(), Port: public.Port()}
-}
-
-// inert is for media that its host never offered, and that so has no way in.
-func (c *encoding) inert() alg.Addr {
-	c.count("media_not_offered")
-	return alg.Addr{IP: site.Nowhere, Port: c.target.Port}
 }
 
 // token stands for a third party, and keeps the sender's port open to the
@@ -258,18 +279,4 @@ func (c *encoding) token() (string, error) {
 		token = strconv.FormatUint(c.a.rand.Uint64(), 36)
 	}
 	return token, c.a.tokens.hold(&c.lease.tokens, c.target, token)
-}
-
-// borrow asks a peer for a public port of its own, so that the media does not
-// pass through this site.
-func (c *encoding) borrow() (alg.Addr, error) {
-	t := c.target
-	public, err := c.a.peers.Borrow(c.a.now, t.Endpoint.Zone, cetp.Port{Host: t.Endpoint.ID, Proto: c.use.Proto, Port: t.Port, Pair: c.use.Pair})
-	switch {
-	case errors.Is(err, reason.PeerRefused), err == nil && !c.a.site.IsFar(public):
-		return c.inert(), nil
-	case err != nil:
-		return alg.Addr{}, err
-	}
-	return c.spellPublic(public, t.Endpoint.Zone), c.a.borrowed.hold(&c.lease.borrowed, t, public)
 }

@@ -45,6 +45,7 @@ func (a *ALGs) guard(p *plugin, f *table.Flow, call func()) (ok bool) {
 func (f *follower) guard(call func()) bool {
 	if !f.hasCrashed() && !f.a.guard(f.plugin, f.flow, call) {
 		f.crashed = f.a.now
+		f.closePassive() // the flow will never be seen to close
 	}
 	return !f.hasCrashed()
 }

@@ -65,10 +65,14 @@ func (a *ALGs) releasePinhole(hole *nat.Pinhole) {
 	}
 }
 
-// find returns an open pinhole, unless it may be one that a departed machine has left.
+// find returns an open pinhole, unless a chore may be about to close it: a departed
+// machine has left it, or its ALG is now off.
 func (a *ALGs) find(key nat.PinholeKey) *nat.Pinhole {
 	hole, hosts := a.pinholes.Find(key), a.site.Hosts
 	if hole == nil || hosts.Of(key.Target.Endpoint).IsDeparting() || hosts.Of(key.Party).IsDeparting() {
+		return nil
+	}
+	if p := a.grants[hole].mode.plugin; p.isOff() || hosts.Of(key.Target.Endpoint).Disables(p.Name) {
 		return nil
 	}
 	return hole
@@ -95,7 +99,9 @@ func (a *ALGs) PinholeFor(t nat.Target, proto nat.Proto, party nat.Endpoint) *na
 }
 
 // LeadTo reports whether any pinhole leads to a port.
-func (a *ALGs) LeadTo(t nat.Target, proto nat.Proto) bool { return a.pinholes.LeadTo(t, proto) }
+func (a *ALGs) LeadTo(t nat.Target, proto nat.Proto) bool {
+	return a.pinholes.LeadTo(t, proto) && !a.site.Hosts.Of(t.Endpoint).IsDeparting()
+}
 
 // Admits implements peering.Media.
 func (a *ALGs) Admits(host, party nat.Endpoint) bool { return a.pinholes.Admit(host, party) }

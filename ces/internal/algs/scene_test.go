@@ -1,0 +1,164 @@
+package algs_test
+
+import (
+	"net/netip"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"customeredge/alg"
+	"customeredge/ces/internal/algs"
+	"customeredge/ces/internal/parttest"
+	"customeredge/ces/internal/peering"
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/table"
+	"customeredge/nat"
+)
+
+const hosts = `
+alg: {probe: {ports: [7000]}}
+hosts:
+  - {name: phone, realm: office, address: 10.1.0.10, passive_ports: 50000-50100}
+  - {name: pbx, realm: office, address: 10.1.0.11, sip_server: true}
+  - {name: server, realm: office, address: 10.1.0.12, public_address: 198.51.100.10}
+  - {name: guest, realm: guest, address: 10.2.0.10}
+`
+
+const probePort, namePort = 7000, 7001
+
+var (
+	farAddr  = netip.MustParseAddr("203.0.113.9")
+	far      = nat.Endpoint{Kind: nat.Public, Addr: farAddr}
+	lentPort = netip.MustParseAddrPort("203.0.113.2:30000")
+)
+
+// A scene is the parts up to algs. It is also their one ALG, and all that they call.
+type scene struct {
+	*parttest.Rig
+	t    *testing.T
+	peer *parttest.Rig // with the host "remote"
+
+	followed alg.Flow // the latest
+	panicsIn string   // the name of a method
+	crashes  []*algs.Crash
+}
+
+func newScene(t *testing.T) *scene {
+	s := &scene{t: t}
+	s.Rig = parttest.New(t, parttest.Base+hosts, s).WithALGs()
+	s.ALGs.Public, s.ALGs.Observer = s, s
+	s.peer = parttest.New(t, parttest.PeerBase+"hosts: [{name: remote, realm: office, address: 10.1.0.10, allow: [{from: [peers]}]}]").WithPeers()
+	s.Connect(s.peer)
+	return s
+}
+
+func (*scene) Spec() alg.Spec {
+	return alg.Spec{Name: "probe", Protos: []alg.Proto{alg.UDP, alg.TCP}, Ports: []uint16{probePort}, NamePorts: []uint16{namePort}}
+}
+
+func (s *scene) enter(method string) {
+	if s.panicsIn == method {
+		panic("in " + method)
+	}
+}
+
+func (s *scene) Follow(f alg.Flow) alg.Handler {
+	s.enter("Follow")
+	s.followed = f
+	return s
+}
+
+func (s *scene) Split(_ alg.Side, data []byte) (int, error) {
+	s.enter("Split")
+	return len(data), nil
+}
+
+func (s *scene) Edit(alg.Side, []byte) ([]alg.Edit, error) {
+	s.enter("Edit")
+	return nil, nil
+}
+
+func (s *scene) Behind(proto nat.Proto, public netip.AddrPort) (nat.Target, bool) {
+	if m := s.Table.Ports.ByPublic(proto, public); m != nil {
+		return m.Target(), true
+	}
+	return nat.Target{}, false
+}
+
+func (*scene) Edited(string, *table.Flow, nat.Side, []byte, []alg.Edit) {}
+func (*scene) Refused(string, *table.Flow, nat.Side, reason.Reason)     {}
+func (s *scene) Crashed(_ string, _ *table.Flow, c *algs.Crash)         { s.crashes = append(s.crashes, c) }
+
+// join shows a new flow to the ALGs.
+func (s *scene) join(f *table.Flow) *table.Flow {
+	party := func(end *nat.End) *table.Party {
+		return &table.Party{Target: end.Target(), Host: s.Site.Hosts.ByID(end.Host)}
+	}
+	ends := [2]*table.Party{party(&f.Ends[nat.Caller]), party(&f.Ends[nat.Callee])}
+	s.ALGs.Join(s.Now, f, ends, &ends[nat.Caller].Host.Outbound)
+	return f
+}
+
+// line opens a followed flow from a host to "far", "remote" or another host.
+func (s *scene) line(from, to string, port uint16) alg.Flow {
+	switch h := s.Host(from); to {
+	case "far":
+		s.join(s.ToPublic(h, nat.UDP, port, netip.AddrPortFrom(farAddr, port)))
+	case "remote":
+		session, err := s.Session(h, to)
+		s.Must(err)
+		s.join(s.ToPeer(session, port))
+	default:
+		s.join(s.ToHost(h, s.Host(to), port))
+	}
+	return s.followed
+}
+
+func (s *scene) remote() nat.Endpoint {
+	session, err := s.Session(s.Host("pbx"), "remote")
+	s.Must(err)
+	return peering.Remote(session)
+}
+
+func (s *scene) target(host string, port uint16) nat.Target {
+	return nat.Target{Endpoint: s.Host(host).Endpoint(), Port: port}
+}
+
+func (s *scene) use(f alg.Flow, p alg.Purpose) alg.Use {
+	l, err := f.Lease(alg.Client, time.Minute, func() { s.enter("ended") })
+	s.Must(err)
+	return alg.Use{Purpose: p, Proto: alg.UDP, Lease: l}
+}
+
+func parseAddr(text string) (a alg.Addr) {
+	text, a.Token, _ = strings.Cut(text, ";")
+	host, port, _ := strings.Cut(text, ":")
+	n, _ := strconv.Atoi(port)
+	a.Port = uint16(n)
+	if a.IP, _ = netip.ParseAddr(host); !a.IP.IsValid() {
+		a.Name = host
+	}
+	return a
+}
+
+// pass takes an address from the client of a flow to its server.
+func (s *scene) pass(f alg.Flow, p alg.Purpose, text string) (alg.Addr, error) {
+	u := s.use(f, p)
+	t, ok := f.Decode(alg.Client, parseAddr(text), u)
+	if !ok {
+		s.t.Fatalf("%s is left alone", text)
+	}
+	return f.Encode(alg.Server, t, u)
+}
+
+// offer has the phone offer one of its ports to the Internet.
+func (s *scene) offer(p alg.Purpose, port int) alg.Addr {
+	a, err := s.pass(s.line("phone", "far", probePort), p, "10.1.0.10:"+strconv.Itoa(port))
+	s.Must(err)
+	return a
+}
+
+func (s *scene) admits(host string, port uint16, party nat.Endpoint) bool {
+	return s.ALGs.PinholeFor(s.target(host, port), nat.UDP, party) != nil
+}
