@@ -34,7 +34,7 @@ func (g *gateway) followDHCPFiles(ctx context.Context) {
 	var watchers sync.WaitGroup
 	m.stopDHCP = func() { cancel(); watchers.Wait() }
 	for _, r := range m.cfg.Realms {
-		if r.Leases != "" {
+		if r.DHCPFile != "" {
 			watchers.Go(func() { g.followDHCP(ctx, r) })
 		}
 	}
@@ -42,7 +42,7 @@ func (g *gateway) followDHCPFiles(ctx context.Context) {
 
 // followDHCP tells the engine of a realm's DHCP leases until ctx ends.
 func (g *gateway) followDHCP(ctx context.Context, r config.Realm) {
-	dhcp.Watch(ctx, r.Leases, func(all []dhcp.Lease) {
+	dhcp.Watch(ctx, r.DHCPFile, func(all []dhcp.Lease) {
 		g.turn(func(e *engine.Engine, _ time.Time) { e.SetDHCP(r.Name, all) })
 		g.settle()
 	}, func(err error) {

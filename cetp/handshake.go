@@ -9,7 +9,7 @@ package cetp
 //	ready   the accepting side has set up its tunnel    setUp
 //	ready   so has the dialing side                     setUp
 //
-// Connections greet side by side. A link sets up one at a time, and only one side
+// Connections greet side by side. A liaison sets up one at a time, and only one side
 // chooses, so both sides keep the same one.
 
 import (
@@ -33,7 +33,7 @@ const (
 	locatorStagger   = 250 * time.Millisecond
 )
 
-// accept greets an inbound connection, and hands it to its peer's link.
+// accept greets an inbound connection, and hands it to its peer's liaison.
 func (n *Node) accept(ctx context.Context, socket net.Conn) (*conn, error) {
 	t := n.currentTrust()
 	stream := tls.Server(socket, n.tlsConfig(t, ""))
@@ -50,7 +50,7 @@ func (n *Node) accept(ctx context.Context, socket net.Conn) (*conn, error) {
 		return c, err
 	}
 	for ctx.Err() == nil {
-		l := n.linkTo(zone)
+		l := n.liaisonWith(zone)
 		select {
 		case l.inbound <- c:
 			return c, nil
@@ -63,7 +63,7 @@ func (n *Node) accept(ctx context.Context, socket net.Conn) (*conn, error) {
 
 // dial is the outbound counterpart of accept. The connection ends with life, and
 // the attempt with ctx.
-func (l *link) dial(life, ctx context.Context) (*conn, error) {
+func (l *liaison) dial(life, ctx context.Context) (*conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	peer := l.node.currentTrust().peer(l.zone)
@@ -94,7 +94,7 @@ func (l *link) dial(life, ctx context.Context) (*conn, error) {
 
 // findWays returns the path in use if it is up, and then, unless we are only moving
 // a connection there, the peer's locators.
-func (l *link) findWays(ctx context.Context, peer *Peer) (ways []multipath.Way, err error) {
+func (l *liaison) findWays(ctx context.Context, peer *Peer) (ways []multipath.Way, err error) {
 	if paths := l.paths.Load(); paths != nil {
 		if best, _ := paths.Place(); best.State == multipath.Up {
 			ways = append(ways, best.Way)
@@ -112,7 +112,7 @@ func (l *link) findWays(ctx context.Context, peer *Peer) (ways []multipath.Way, 
 
 // race tries the ways a moment apart, so that a dead one holds up no other.
 // It returns the first to prove the peer's key, or the error of the best one.
-func (l *link) race(life, ctx context.Context, ways []multipath.Way) (*conn, error) {
+func (l *liaison) race(life, ctx context.Context, ways []multipath.Way) (*conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	conns, errs := make([]*conn, len(ways)), make([]error, len(ways))
@@ -147,7 +147,7 @@ func (l *link) race(life, ctx context.Context, ways []multipath.Way) (*conn, err
 	return winner, nil
 }
 
-func (l *link) connect(life, ctx context.Context, way multipath.Way) (*conn, error) {
+func (l *liaison) connect(life, ctx context.Context, way multipath.Way) (*conn, error) {
 	dialer, locator := net.Dialer{Control: sockopt.Control("", l.node.config.Mark), KeepAlive: -1}, way.To
 	if way.From.Is4() {
 		dialer.LocalAddr = &net.TCPAddr{IP: way.From.AsSlice()}
@@ -169,7 +169,7 @@ func (l *link) connect(life, ctx context.Context, way multipath.Way) (*conn, err
 }
 
 // leads reports whether we are the side that chooses among connections.
-func (l *link) leads() bool { return l.node.config.Zone < l.zone }
+func (l *liaison) leads() bool { return l.node.config.Zone < l.zone }
 
 // greet returns the peer's zone, which must be want unless that is empty.
 func (n *Node) greet(c *conn, want string) (string, error) {
@@ -194,7 +194,7 @@ func (n *Node) greet(c *conn, want string) (string, error) {
 }
 
 // setUp returns once both sides have configured the tunnel for this connection.
-func (l *link) setUp(c *conn) error {
+func (l *liaison) setUp(c *conn) error {
 	if err := c.stream.SetDeadline(time.Now().Add(setUpTimeout)); err != nil {
 		return err
 	}

@@ -57,8 +57,8 @@ type Node struct {
 
 	mu         sync.Mutex
 	trust      *trust
-	links      map[string]*link // by zone
-	start      func(*link)      // nil unless running
+	liaisons   map[string]*liaison // by zone
+	start      func(*liaison)      // nil unless running
 	probes     int
 	blocks     map[netip.Prefix]bool
 	rejections map[string]rejection // by the zone or pattern of the entry
@@ -76,7 +76,7 @@ func Listen(config Config) (*Node, error) {
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
-	n := &Node{config: config, links: make(map[string]*link), blocks: make(map[netip.Prefix]bool)}
+	n := &Node{config: config, liaisons: make(map[string]*liaison), blocks: make(map[netip.Prefix]bool)}
 	err := n.listenTCP()
 	if err != nil {
 		config.TUN.Close()
@@ -115,8 +115,8 @@ func (n *Node) Run(ctx context.Context) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var wg sync.WaitGroup
 	n.mu.Lock()
-	n.start = func(l *link) { wg.Go(func() { l.run(ctx) }) }
-	for _, l := range n.links {
+	n.start = func(l *liaison) { wg.Go(func() { l.run(ctx) }) }
+	for _, l := range n.liaisons {
 		n.start(l)
 	}
 	n.mu.Unlock()
@@ -149,7 +149,7 @@ func (n *Node) Close() error {
 // not connected, and the connection if the queue is full.
 func (n *Node) Send(peer string, m Message) {
 	n.mu.Lock()
-	l := n.links[peer]
+	l := n.liaisons[peer]
 	n.mu.Unlock()
 	if l != nil {
 		if c := l.current.Load(); c != nil {

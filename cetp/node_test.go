@@ -103,10 +103,10 @@ func (n *testNode) start() {
 	n.t.Cleanup(n.stop)
 }
 
-func (n *testNode) link() *link {
+func (n *testNode) liaison() *liaison {
 	n.Node.mu.Lock()
 	defer n.Node.mu.Unlock()
-	return n.links[n.peer]
+	return n.liaisons[n.peer]
 }
 
 func (n *testNode) locator() netip.AddrPort { return netip.AddrPortFrom(loopback, n.port()) }
@@ -210,7 +210,7 @@ func TestTunnelChecksSource(t *testing.T) {
 
 func TestReconnect(t *testing.T) {
 	bothWays(t, func(t *testing.T, a, b *testNode) {
-		a.link().current.Load().fail(errSilent)
+		a.liaison().current.Load().fail(errSilent)
 		if e := b.next(); e.Kind != Down {
 			t.Fatalf("got %+v", e)
 		}
@@ -350,7 +350,7 @@ func TestWrongIdentity(t *testing.T) {
 
 func TestDialCutsBackoffShort(t *testing.T) {
 	a, b := newNode(t, "a.test", "b.test"), newNode(t, "b.test", "a.test")
-	a.link().backoff = maxBackoff
+	a.liaison().backoff = maxBackoff
 	b.start()
 	a.start()
 	for range 2 {

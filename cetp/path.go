@@ -28,7 +28,7 @@ func (n *Node) SetUplinks(uplinks []Uplink) {
 	n.tunnel.socket.SetUplinks(own)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, l := range n.links {
+	for _, l := range n.liaisons {
 		signal(l.changed) // a peer that is down may be within reach now
 	}
 }
@@ -37,7 +37,7 @@ func (n *Node) SetUplinks(uplinks []Uplink) {
 // send enough probes to tell loss closely. It does not wait.
 func (n *Node) Measure(peer string, d time.Duration) error {
 	n.mu.Lock()
-	l := n.links[peer]
+	l := n.liaisons[peer]
 	n.mu.Unlock()
 	if l != nil {
 		if paths := l.paths.Load(); paths != nil {
@@ -101,7 +101,7 @@ type move struct {
 }
 
 // startPaths begins to probe a peer that has proved itself.
-func (l *link) startPaths(ctx context.Context) {
+func (l *liaison) startPaths(ctx context.Context) {
 	paths := l.node.tunnel.socket.NewPeer(l.leads())
 	ctx, l.stopPaths = context.WithCancel(ctx)
 	l.wg.Go(func() { paths.Run(ctx) })
@@ -112,7 +112,7 @@ func (l *link) startPaths(ctx context.Context) {
 // destination returns the path that the control connection should move to, if any.
 // Only the side that dialed moves one that still works, or the two might disagree
 // for ever.
-func (l *link) destination() (best multipath.Place, ok bool) {
+func (l *liaison) destination() (best multipath.Place, ok bool) {
 	best, control := l.paths.Load().Place()
 	c := l.current.Load()
 	if c == nil {
@@ -124,13 +124,13 @@ func (l *link) destination() (best multipath.Place, ok bool) {
 
 // controlHasMoved reports whether an address has changed under the control
 // connection, as it can behind a NAT with no sign of it in the socket.
-func (l *link) controlHasMoved() bool {
+func (l *liaison) controlHasMoved() bool {
 	_, control := l.paths.Load().Place()
 	return control.Moves > 0
 }
 
 // followPaths is called when a path has changed, and after a dial that moved nothing.
-func (l *link) followPaths() {
+func (l *liaison) followPaths() {
 	to, ok := l.destination()
 	switch c := l.current.Load(); {
 	case !ok:

@@ -32,12 +32,12 @@ func (n *Node) SetTrust(from Trust) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.trust, n.rejections = t, make(map[string]rejection)
-	for _, l := range n.links {
+	for _, l := range n.liaisons {
 		signal(l.changed)
 	}
 	for zone := range t.peers {
-		if isName(zone) && n.links[zone] == nil {
-			n.addLink(zone)
+		if isName(zone) && n.liaisons[zone] == nil {
+			n.addLiaison(zone)
 		}
 	}
 	return nil
@@ -49,27 +49,27 @@ func (n *Node) currentTrust() *trust {
 	return n.trust
 }
 
-// addLink needs n.mu.
-func (n *Node) addLink(zone string) *link {
-	l := &link{
+// addLiaison needs n.mu.
+func (n *Node) addLiaison(zone string) *liaison {
+	l := &liaison{
 		zone: zone, node: n, inbound: make(chan *conn),
 		wanted: make(chan struct{}, 1), changed: make(chan struct{}, 1), done: make(chan struct{}),
 	}
-	n.links[zone] = l
+	n.liaisons[zone] = l
 	if n.start != nil {
 		n.start(l)
 	}
 	return l
 }
 
-// linkTo returns the link for a peer that has proved itself.
-func (n *Node) linkTo(zone string) *link {
+// liaisonWith returns the liaison for a peer that has proved itself.
+func (n *Node) liaisonWith(zone string) *liaison {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if l := n.links[zone]; l != nil {
+	if l := n.liaisons[zone]; l != nil {
 		return l
 	}
-	return n.addLink(zone)
+	return n.addLiaison(zone)
 }
 
 // Dial cuts short the back-off for a peer that is down, without blocking. An Up or
@@ -77,7 +77,7 @@ func (n *Node) linkTo(zone string) *link {
 func (n *Node) Dial(peer string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	switch l := n.links[peer]; {
+	switch l := n.liaisons[peer]; {
 	case l != nil:
 		signal(l.wanted)
 	case n.trust.peer(peer) == nil:
@@ -85,29 +85,29 @@ func (n *Node) Dial(peer string) {
 		n.config.Count("limit_probes")
 	default:
 		n.probes++
-		l = n.addLink(peer)
+		l = n.addLiaison(peer)
 		l.probe = true
 		signal(l.wanted)
 	}
 }
 
 // endProbe needs n.mu.
-func (n *Node) endProbe(l *link) {
+func (n *Node) endProbe(l *liaison) {
 	if l.probe {
 		l.probe = false
 		n.probes--
 	}
 }
 
-// retire removes a link that holds nothing, unless it is needed after all.
-func (n *Node) retire(l *link) bool {
+// retire removes a liaison that holds nothing, unless it is needed after all.
+func (n *Node) retire(l *liaison) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.trust.peers[l.zone] != nil || len(l.wanted) > 0 && n.trust.peer(l.zone) != nil {
 		return false
 	}
 	n.endProbe(l)
-	delete(n.links, l.zone)
+	delete(n.liaisons, l.zone)
 	return true
 }
 
@@ -118,7 +118,7 @@ func blockOf(zone string, choice uint32) netip.Prefix {
 	return netip.PrefixFrom(tag(firstTag+i<<(32-blockBits)).addr(), blockBits)
 }
 
-func (n *Node) takeBlock(l *link) (netip.Prefix, error) {
+func (n *Node) takeBlock(l *liaison) (netip.Prefix, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.endProbe(l)
@@ -167,7 +167,7 @@ func (n *Node) Peers() []PeerState {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	states := make(map[string]PeerState)
-	for zone, l := range n.links {
+	for zone, l := range n.liaisons {
 		s := l.state
 		s.Paths = pathsOf(l.paths.Load())
 		if i := slices.IndexFunc(s.Paths, func(p Path) bool { return p.InUse }); i >= 0 {
@@ -190,7 +190,7 @@ func (n *Node) Peers() []PeerState {
 }
 
 // publish sets the state that Peers reports.
-func (l *link) publish(s PeerState) {
+func (l *liaison) publish(s PeerState) {
 	l.node.mu.Lock()
 	defer l.node.mu.Unlock()
 	if s.Since = time.Now(); s.Connected == l.state.Connected {

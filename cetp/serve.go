@@ -14,7 +14,7 @@ const (
 	acceptPause         = 100 * time.Millisecond
 )
 
-// serve accepts connections, and hands those of peers to their links.
+// serve accepts connections, and hands those of peers to their liaisons.
 func (n *Node) serve(ctx context.Context, wg *sync.WaitGroup) {
 	for {
 		socket, err := n.listener.AcceptTCP()

@@ -36,7 +36,7 @@ func TestSocketsAreMarked(t *testing.T) {
 	a.start()
 	wantUp(t, a, b)
 	for _, n := range []*testNode{a, b} {
-		raw, err := n.link().current.Load().stream.(*tls.Conn).NetConn().(*net.TCPConn).SyscallConn()
+		raw, err := n.liaison().current.Load().stream.(*tls.Conn).NetConn().(*net.TCPConn).SyscallConn()
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -214,7 +214,7 @@ func TestMadeUpZonesAreBounded(t *testing.T) {
 	}
 	a.Node.mu.Lock()
 	var done []chan struct{}
-	for _, l := range a.links {
+	for _, l := range a.liaisons {
 		done = append(done, l.done)
 	}
 	a.Node.mu.Unlock()

@@ -40,11 +40,11 @@ type candidates struct {
 }
 
 type candidate struct {
-	key   streamKey
-	seen  time.Time
-	held  []heldPacket
-	links int
-	moved bool // the timestamp has advanced
+	key     streamKey
+	seen    time.Time
+	held    []heldPacket
+	matches int
+	moved   bool // the timestamp has advanced
 }
 
 type heldPacket struct {
@@ -68,7 +68,7 @@ func (cs *candidates) add(now time.Time, key streamKey, p *capture.Packet, h *He
 	c := e.Value.(*candidate)
 	c.seen = now
 	cs.byAge.MoveToBack(e)
-	if wanted && c.link(h) {
+	if wanted && c.match(h) {
 		return true
 	}
 	if len(c.held) == maxHeld {
@@ -97,16 +97,16 @@ func hold(p *capture.Packet, h *Header, keep bool) heldPacket {
 	return held
 }
 
-// link weighs h against the last packet of its payload type, and reports
+// match weighs h against the last packet of its payload type, and reports
 // whether that completes the proof.
-func (c *candidate) link(h *Header) bool {
+func (c *candidate) match(h *Header) bool {
 	var last *Header
 	for i := range c.held {
 		o := &c.held[i].Header
 		if o.Sequence == h.Sequence {
 			// A duplicate shows nothing, and a reused number speaks against RTP.
 			if o.Timestamp != h.Timestamp || o.Size != h.Size {
-				c.links, c.moved = 0, false
+				c.matches, c.moved = 0, false
 			}
 			return false
 		}
@@ -119,12 +119,12 @@ func (c *candidate) link(h *Header) bool {
 	}
 	step, ticks := int16(h.Sequence-last.Sequence), int32(h.Timestamp-last.Timestamp)
 	if step < -maxStep || step > maxStep || ticks < -maxTicks || ticks > maxTicks {
-		c.links, c.moved = 0, false
+		c.matches, c.moved = 0, false
 		return false
 	}
-	c.links++
+	c.matches++
 	c.moved = c.moved || step > 0 && ticks >= minTicks
-	return c.links >= proof && c.moved || c.links >= stillProof
+	return c.matches >= proof && c.moved || c.matches >= stillProof
 }
 
 // take forgets a candidate, if there is one, and returns its packets.

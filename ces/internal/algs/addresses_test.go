@@ -76,7 +76,7 @@ var decodeRows = []row{
 	{name: "borrowed port", from: "pbx", to: "far", purpose: media, prepare: borrow(lentPort), wrote: "203.0.113.2:30000", want: "remote:4000"},
 	{name: "sender's address", from: "guest", to: "far", wrote: "10.2.0.10:1", want: "guest:1 at first hand"},
 	{name: "our public address", from: "pbx", to: "far", purpose: media, wrote: "198.51.100.20:1", want: "foreign 198.51.100.20:1"},
-	{name: "our public address", from: "phone", to: "pbx", purpose: media, prepare: takeLoan, wrote: "203.0.113.2:1", want: "phone:1 at first hand"},
+	{name: "our public address", from: "phone", to: "pbx", purpose: media, prepare: takeOwnTransit, wrote: "203.0.113.2:1", want: "phone:1 at first hand"},
 	{name: "Internet address", from: "pbx", to: "far", purpose: signalling, prepare: borrow(lentPort), wrote: "203.0.113.2:30000", want: "public 203.0.113.2:30000"},
 	{name: "outsider's inner address", from: "far", to: "pbx", wrote: "{phone.proxy}:1", want: "foreign {phone.proxy}:1"},
 	{name: "proxy address", from: "pbx", to: "far", wrote: "{phone.proxy}:1", want: "phone:1"},
@@ -138,8 +138,8 @@ var encodeRows = []row{
 	{name: "third party", from: "pbx", to: "far", purpose: signalling, wrote: "10.1.0.10:4000", want: "198.51.100.1:7000;{phone.token}"},
 }
 
-func takeLoan(s *scene) {
-	s.Site.SetLoan(cetp.Transit{Tag: netip.MustParseAddr("240.0.0.1"), Public: lentPort.Addr(), First: 30000, Last: 30099})
+func takeOwnTransit(s *scene) {
+	s.Site.SetOwnTransit(cetp.Transit{Tag: netip.MustParseAddr("240.0.0.1"), Public: lentPort.Addr(), First: 30000, Last: 30099})
 }
 
 var placeholder = regexp.MustCompile(`\{(\w+)\.(\w+)\}`)

@@ -108,7 +108,7 @@ func (f *follower) decodeAddress(from alg.Side, a netip.AddrPort, u alg.Use) rea
 	ip, port := a.Addr(), a.Port()
 	borrower, isBorrowed := f.a.borrowed.target(a)
 	// A phone that has learned the anchor's address may give its own port with it.
-	isOwnAtAnchor := ip == s.Loan().Public && h != nil && !h.SIPServer && u.Purpose == alg.Media
+	isOwnAtAnchor := ip == s.OwnTransit().Public && h != nil && !h.SIPServer && u.Purpose == alg.Media
 	switch {
 	case !ip.Is4() || !ip.IsGlobalUnicast(): // row: not unicast
 		return leftAlone(port)

@@ -210,13 +210,13 @@ func (a *ALGs) offered(h *site.Host, proto nat.Proto, port uint16, zone string) 
 	return hole
 }
 
-// FollowLoan takes from pinholes the public ports that the site's new loan outdates:
-// those of the old loan, and those that registrations got before the site had an
+// FollowOwnTransit takes from pinholes the public ports that a new transit outdates:
+// those of the old one, and those that registrations got before the site had an
 // anchor. Each renewal would otherwise go by them, for ever.
-func (a *ALGs) FollowLoan(old cetp.Transit) {
+func (a *ALGs) FollowOwnTransit(old cetp.Transit) {
 	for hole, g := range a.grants {
 		m := hole.Mapping()
-		if m == nil || a.site.Loan().Has(m.Public()) {
+		if m == nil || a.site.OwnTransit().Has(m.Public()) {
 			continue
 		}
 		if old.Has(m.Public()) || g.purpose == alg.Signalling && a.leavesByAnchor(hole.Target.Endpoint) {

@@ -65,7 +65,7 @@ type Realm struct {
 	Name        string
 	Interface   string
 	Isolated    bool
-	Leases      string // the absolute path of a dnsmasq lease file; optional
+	DHCPFile    string // the absolute path of dnsmasq's DHCP leases; optional
 	PortMapping bool   // serve PCP and NAT-PMP
 	Deny        policy.Rules
 }
@@ -74,8 +74,8 @@ type Realm struct {
 type Host struct {
 	Name          string // one label
 	Realm         string
-	Address       netip.Addr // zero if a lease or an update gives it
-	MAC           string     // lower case, with colons; if set, only a lease to it counts
+	Address       netip.Addr // zero if DHCP or an update gives it
+	MAC           string     // lower case, with colons; if set, only a DHCP lease to it counts
 	PublicAddress netip.Addr // optional
 	SIPServer     bool
 	Allow         policy.Rules

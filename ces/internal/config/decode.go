@@ -24,7 +24,7 @@ func (d *decoder) fields(n node, keys ...string) node {
 		d.failf(n.line, `%s is %s; write "key: value" pairs with the keys %s`, n.subject(), n.shape(), enumerate(keys))
 		n.kind = broken
 	case mapping:
-		n.children = slices.Clip(n.children) // an alias may share them
+		n.children = slices.Clip(n.children) // a YAML alias may share them
 		for _, c := range n.children {
 			if slices.Contains(keys, c.key) {
 				continue

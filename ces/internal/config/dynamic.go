@@ -16,12 +16,12 @@ var (
 	tsigAlgorithms = []string{"hmac-sha1", "hmac-sha224", "hmac-sha256", "hmac-sha384", "hmac-sha512"}
 )
 
-// locate decodes where a host's address comes from: the file, a lease or an update.
+// locate decodes where a host's address comes from: the file, DHCP or an update.
 func (d *decoder) locate(h *Host, n node) {
-	leased := slices.ContainsFunc(d.c.Realms, func(r Realm) bool { return r.Name == h.Realm && r.Leases != "" })
+	hasDHCP := slices.ContainsFunc(d.c.Realms, func(r Realm) bool { return r.Name == h.Realm && r.DHCPFile != "" })
 	addr, mac := n.get("address"), n.get("mac")
 	keys := d.listed[h.Name]
-	if !leased && len(keys) == 0 && mac.kind == absent && h.Realm != "" {
+	if !hasDHCP && len(keys) == 0 && mac.kind == absent && h.Realm != "" {
 		addr = d.need(n, "address", "10.1.0.20")
 	}
 	if set(d, &h.Address, addr, parseHostAddr) && h.Realm != "" {
@@ -35,7 +35,7 @@ func (d *decoder) locate(h *Host, n node) {
 	case h.MAC == "":
 	case h.Address.IsValid():
 		d.failf(mac.line, `"mac" chooses a lease, but the host has a fixed "address"; remove one of them`)
-	case !leased:
+	case !hasDHCP:
 		d.failf(mac.line, `"mac" chooses a lease, but realm %s has no "leases"; name its lease file there`, h.Realm)
 	default:
 		d.claim(mac, hostMAC, h.MAC+" in "+h.Realm)

@@ -31,7 +31,7 @@ const (
 	hostMAC       role = "hardware address"
 	webName       role = "web name"
 	keyName       role = "update key name"
-	leaseFile     role = "lease file"
+	dhcpFile      role = "lease file"
 )
 
 // A callerPrefix is a prefix in a "from" list.

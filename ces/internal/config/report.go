@@ -56,7 +56,7 @@ func (r *report) err() error {
 		m.text = r.hideSecrets(m.text)
 		where := fmt.Sprintf("%s:%d: ", terminal.Quote(r.file), m.line)
 		if slices.Contains(lines, where+m.text) {
-			continue // seen again through an alias
+			continue // seen again through a YAML alias
 		}
 		if len(lines) == maxShown {
 			lines = append(lines, where+"more mistakes follow; correct those above and check again")

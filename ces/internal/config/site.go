@@ -122,8 +122,8 @@ func (d *decoder) realm(n node) Realm {
 	}
 	r.Interface = d.link(n, "lan0")
 	set(d, &r.Isolated, n.get("isolated"), parseBool)
-	if file := n.get("leases"); set(d, &r.Leases, file, d.parsePath) {
-		d.claim(file, leaseFile, r.Leases)
+	if file := n.get("leases"); set(d, &r.DHCPFile, file, d.parsePath) {
+		d.claim(file, dhcpFile, r.DHCPFile)
 	}
 	set(d, &r.PortMapping, n.get("port_mapping"), parseBool)
 	return r

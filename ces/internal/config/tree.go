@@ -7,7 +7,7 @@ import (
 	"github.com/goccy/go-yaml/ast"
 )
 
-// maxValues bounds the file with its aliases written out.
+// maxValues bounds the file with its YAML aliases written out.
 const maxValues = 2_000_000
 
 type kind uint8
@@ -21,7 +21,7 @@ const (
 	mapping             // of children with distinct keys
 )
 
-// A node is a value in the file, with aliases and merges resolved.
+// A node is a value in the file, with YAML aliases and merges resolved.
 type node struct {
 	kind     kind
 	key      string // in lower case; an item has the key of its list
@@ -73,7 +73,7 @@ func (b *builder) build(from ast.Node, key string) node {
 		n = b.build(from.Value, key)
 		b.anchors[from.Name.GetToken().Value] = n
 	case *ast.AliasNode:
-		n = b.alias(from, n)
+		n = b.yamlAlias(from, n)
 	case *ast.SequenceNode:
 		n.kind = list
 		for _, item := range from.Values {
@@ -94,7 +94,7 @@ func (b *builder) build(from ast.Node, key string) node {
 	return n
 }
 
-func (b *builder) alias(from *ast.AliasNode, at node) node {
+func (b *builder) yamlAlias(from *ast.AliasNode, at node) node {
 	name := from.Value.GetToken().Value
 	n, ok := b.anchors[name]
 	switch {

@@ -75,7 +75,7 @@ func TestNoTransitUnlessGranted(t *testing.T) {
 	w := anchoredWorld(t)
 	c, d := w.machine("hostc"), w.machine("hostd")
 	c.open(nat.UDP, 1000, d.at(80))
-	public, tag := d.receive().Src, w.a.Site.Loan().Tag
+	public, tag := d.receive().Src, w.a.Site.OwnTransit().Tag
 
 	w.b.reload(lentPorts, "")
 	expect(t, "flows", w.a.Status().Flows+w.b.Status().Flows, 0)
@@ -91,7 +91,7 @@ func TestNoTransitUnlessGranted(t *testing.T) {
 	expect(t, "with no anchor", c.source(1000), "198.51.100.1")
 }
 
-func TestOnlyTheAnchorsLoanCounts(t *testing.T) {
+func TestOnlyTheAnchorsTransitCounts(t *testing.T) {
 	w := newWorld(t)
 	w.b.reload("{zone: cesa.test, ", "{zone: cesa.test, "+lentPorts)
 	c := w.machine("hostc")
@@ -102,7 +102,7 @@ func TestOnlyTheAnchorsLoanCounts(t *testing.T) {
 
 func TestTransitOpensNothingOfTheAnchors(t *testing.T) {
 	w := anchoredWorld(t)
-	b, tag := w.machine("hostb"), w.a.Site.Loan().Tag
+	b, tag := w.machine("hostb"), w.a.Site.OwnTransit().Tag
 	proxy := b.find(w.machine("phone"), 80)
 	for _, c := range []struct {
 		port uint16
@@ -137,7 +137,7 @@ func TestTransitOpensNothingOfTheAnchors(t *testing.T) {
 func TestFragmentsAndErrorsOpenNothingOfTheAnchors(t *testing.T) {
 	for _, granted := range []bool{true, false} {
 		w := anchoredWorld(t)
-		b, d, tag := w.machine("hostb"), w.machine("hostd"), w.a.Site.Loan().Tag
+		b, d, tag := w.machine("hostb"), w.machine("hostd"), w.a.Site.OwnTransit().Tag
 		if !granted {
 			w.b.reload(lentPorts, "")
 		}
@@ -218,7 +218,7 @@ func TestAnchorIsAHopOfItsOwn(t *testing.T) {
 	w := anchoredWorld(t)
 	c, d := w.machine("hostc"), w.machine("hostd")
 	c.open(nat.UDP, 1000, d.at(80))
-	probe := opener(nat.UDP, netip.AddrPortFrom(w.a.Site.Loan().Tag, d.receive().Src.Port()), d.at(80))
+	probe := opener(nat.UDP, netip.AddrPortFrom(w.a.Site.OwnTransit().Tag, d.receive().Src.Port()), d.at(80))
 	probe.TTL = 1
 	w.b.arrive(wire.Packet{Link: tun, Data: probe.Bytes()})
 	w.settle()

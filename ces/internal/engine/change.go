@@ -18,14 +18,14 @@ import (
 
 // Reload changes to a new config. The zone, the proxy pool and the number of flows
 // must be as before. Call ReservePorts afterwards, as the forwards may have changed.
-func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]config.Interface, tunnel string) {
+func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]config.Interface, tunnelName string) {
 	e.now = now
 	e.Site.Reload(now, cfg)
 	e.cutOffDeparted()
 	revoked := e.Public.Reload()
 	e.Web.Reload()
-	e.setLoan(e.Peers.ReviewLoan())
-	e.SetInterfaces(now, ifaces, tunnel)
+	e.setOwnTransit(e.Peers.ReviewOwnTransit())
+	e.SetInterfaces(now, ifaces, tunnelName)
 	e.ALGs.Reload()
 	e.Peers.Reload(now)
 	e.revokeUnless(func(now time.Time, f *table.Flow) bool {
@@ -49,9 +49,9 @@ func (e *Engine) revokeUnless(passes table.Review) {
 // SetInterfaces tells the engine the machine's interfaces by name, and which
 // is the tunnel. Flows end if a link or public address that they use has gone, or
 // if the link now leads to another realm.
-func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface, tunnel string) {
+func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface, tunnelName string) {
 	e.now = now
-	change := e.Site.SetInterfaces(ifaces, tunnel)
+	change := e.Site.SetInterfaces(ifaces, tunnelName)
 	e.answers = make(map[*site.Link]*answerRates)
 	for _, link := range change.Lost {
 		e.dropFragments(link)
@@ -145,9 +145,9 @@ func (e *Engine) HandlePeer(now time.Time, ev cetp.Event) {
 	switch {
 	case ev.Peer != e.Site.Config.Anchor:
 	case ev.Kind == cetp.Gone:
-		e.setLoan(e.Peers.LoseLoan())
+		e.setOwnTransit(e.Peers.LoseOwnTransit())
 	default:
-		e.setLoan(e.Peers.ReviewLoan())
+		e.setOwnTransit(e.Peers.ReviewOwnTransit())
 	}
 	e.wake(func(w reason.Wait) bool { return w.MayBeFor(ev.Peer) })
 }
@@ -158,9 +158,9 @@ func (e *Engine) Block(now time.Time, name string, d time.Duration) (int, error)
 	return e.Peers.Block(now, name, d)
 }
 
-// setLoan moves the site to what its anchor lends it now.
-func (e *Engine) setLoan(t cetp.Transit) {
-	old := e.Site.Loan()
+// setOwnTransit moves the site to what its anchor lends it now.
+func (e *Engine) setOwnTransit(t cetp.Transit) {
+	old := e.Site.OwnTransit()
 	if t == old {
 		return
 	}
@@ -170,7 +170,7 @@ func (e *Engine) setLoan(t cetp.Transit) {
 	if t.Public == old.Public {
 		e.chores.Finish(e.now) // or a new flow could find an old one's port, which is no longer ours
 	}
-	e.Site.SetLoan(t)
+	e.Site.SetOwnTransit(t)
 	e.Table.Ports.Confine(t.Public, t.First, t.Last)
-	e.ALGs.FollowLoan(old)
+	e.ALGs.FollowOwnTransit(old)
 }

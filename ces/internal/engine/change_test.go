@@ -94,7 +94,7 @@ func TestSwitchingPortMappingOffEndsWhatItLetIn(t *testing.T) {
 	w := newPublicWorld(t, "198.51.100.20")
 	h, d := w.machine("closed"), w.machine("hostd")
 	mapped, err := w.a.MapPort(w.now, portmap.Request{Link: office, Client: h.addr, Proto: nat.UDP, Port: 3000, Lifetime: time.Hour})
-	expect(t, "the port mapping", err, nil)
+	expect(t, "the port map", err, nil)
 	expect(t, "before", d.reaches(h, 9, mapped.Public.String()), true)
 	h.udp(3000, w.machine("hoste").at(9), "its own flow stays")
 	w.a.reload("port_mapping: true", "port_mapping: false")

@@ -55,7 +55,7 @@ func TestAnAddressPassesOnWithNothing(t *testing.T) {
 			nas, game, d := w.machine("nas"), w.machine("game"), w.machine("hostd")
 			nas.udp(1000, d.at(9), "x")
 			mapped, err := w.a.MapPort(w.now, portmap.Request{Link: office, Client: nas.addr, Proto: nat.UDP, Port: 3000, Lifetime: time.Hour})
-			expect(t, "the port mapping", err, nil)
+			expect(t, "the port map", err, nil)
 			ways := map[string]machine{d.receive().Src.String(): d, mapped.Public.String(): d, game.find(nas, 9).String(): game}
 			ways[w.line("nas", "hostd", probePort).forth("media", "10.1.0.50:4000")] = d
 			for dst, from := range ways {

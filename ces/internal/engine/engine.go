@@ -128,7 +128,7 @@ func New(now time.Time, o Options) *Engine {
 	e.out.peers = e.Peers
 
 	e.Observe(unobserved{})
-	e.setLoan(e.Peers.RestoreLoan(o.Stored.Loan))
+	e.setOwnTransit(e.Peers.RestoreOwnTransit(o.Stored.OwnTransit))
 	return e
 }
 

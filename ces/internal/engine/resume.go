@@ -76,7 +76,7 @@ func (e *Engine) relink(ends [2]nat.Tuple, r *Route) ([2]nat.Tuple, bool) {
 	tunnel := e.Site.Tunnel()
 	for i, end := range ends {
 		switch {
-		case e.Site.IsForLoan(end):
+		case e.Site.IsForOwnTransit(end):
 			ends[i].Link = tunnel.ID()
 		case tunnel != nil && cetp.IsTag(end.Src.Addr()):
 			ends[i].Link = tunnel.ID()

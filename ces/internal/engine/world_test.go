@@ -243,8 +243,8 @@ func (s *simSite) disk() (stored state.Snapshot) {
 			delete(hosts, nat.ID(c))
 		case state.Lease:
 			leases[c.ID] = c
-		case state.Loan:
-			stored.Loan = c
+		case state.OwnTransit:
+			stored.OwnTransit = c
 		case state.ForgetLease:
 			delete(leases, uint64(c))
 		case state.Session:

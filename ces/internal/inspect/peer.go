@@ -27,8 +27,8 @@ func (i *Inspector) Peer(s cetp.PeerState) admin.PeerDetail {
 		}
 	}
 	p.IsAnchor = s.Zone == i.Site.Config.Anchor
-	if p.IsAnchor && i.Site.Loan().Public.IsValid() {
-		p.Transit = describeTransit(i.Site.Loan())
+	if p.IsAnchor && i.Site.OwnTransit().Public.IsValid() {
+		p.Transit = describeTransit(i.Site.OwnTransit())
 	}
 	if s.Key != nil {
 		p.Key = cetp.FormatKey(s.Key)

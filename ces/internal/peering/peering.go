@@ -1,5 +1,5 @@
 // Package peering is what the engine knows of other sites: its sessions with them
-// and their rates, the transit that it gives them, and the loan from its anchor.
+// and their rates, the transit that it gives them, and its own from its anchor.
 package peering
 
 import (
@@ -65,9 +65,9 @@ type Peers struct {
 	used     map[netip.Addr]*usedSession // by the session's In tag
 	payers   map[string]*nat.Owner       // by zone
 
-	transits map[string]*transit // by zone
-	byTag    map[netip.Addr]*transit
-	lender   string // the zone that the site's loan is from
+	transits       map[string]*transit // by zone
+	byTag          map[netip.Addr]*transit
+	ownTransitFrom string // a zone
 }
 
 // New returns Peers with no sessions.

@@ -113,7 +113,7 @@ func lend(a, b *parttest.Rig) cetp.Transit {
 	b.Reload("key: KEY", "transit: 20000-20099, key: KEY")
 	b.Peers.ReviewTransits()
 	a.Exchange()
-	return a.Peers.ReviewLoan()
+	return a.Peers.ReviewOwnTransit()
 }
 
 func TestATransitCarriesOnlyItsOwnPortsToTheInternet(t *testing.T) {
@@ -139,18 +139,18 @@ func TestATransitCarriesOnlyItsOwnPortsToTheInternet(t *testing.T) {
 	f, _ = b.Table.Lookup(b.Now, f.Tuples()[nat.Callee])
 	parttest.Equal(t, "its flow, once the transit is taken back", f, nil)
 	a.Exchange()
-	parttest.Equal(t, "the loan", a.Peers.ReviewLoan(), cetp.Transit{})
+	parttest.Equal(t, "the transit", a.Peers.ReviewOwnTransit(), cetp.Transit{})
 }
 
-func TestAStoredLoanStandsOnlyForTheSameAnchor(t *testing.T) {
+func TestAStoredTransitStandsOnlyForTheSameAnchor(t *testing.T) {
 	a, b := newPair(t)
-	loan := lend(a, b)
-	parttest.Equal(t, "the first port", netip.AddrPortFrom(loan.Public, loan.First), addrPort("198.51.100.2:20000"))
-	stored := a.Disk.Writes[len(a.Disk.Writes)-1].(state.Loan)
+	transit := lend(a, b)
+	parttest.Equal(t, "the first port", netip.AddrPortFrom(transit.Public, transit.First), addrPort("198.51.100.2:20000"))
+	stored := a.Disk.Writes[len(a.Disk.Writes)-1].(state.OwnTransit)
 
 	a.WithPeers()
-	a.Site.SetLoan(a.Peers.RestoreLoan(stored))
-	parttest.Equal(t, "before the anchor has spoken", a.Peers.ReviewLoan(), loan)
+	a.Site.SetOwnTransit(a.Peers.RestoreOwnTransit(stored))
+	parttest.Equal(t, "before the anchor has spoken", a.Peers.ReviewOwnTransit(), transit)
 	a.Reload("anchor: b.test", "")
-	parttest.Equal(t, "with no anchor", a.WithPeers().Peers.RestoreLoan(stored), cetp.Transit{})
+	parttest.Equal(t, "with no anchor", a.WithPeers().Peers.RestoreOwnTransit(stored), cetp.Transit{})
 }

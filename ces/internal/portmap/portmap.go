@@ -132,7 +132,7 @@ func (x exchange) mapPort(r Request) (Grant, result) {
 	g, err := x.Mapper.MapPort(r)
 	switch {
 	case err != nil:
-		x.Log.Debug("port mapping refused", "client", r.Client, "port", r.Port, "err", err)
+		x.Log.Debug("port map refused", "client", r.Client, "port", r.Port, "err", err)
 		return Grant{}, resultOf(err)
 	case r.Lifetime == 0:
 		x.Count("deleted")

@@ -108,7 +108,7 @@ func (hs *Hosts) allot(h *Host) {
 	h.Outbound.Known = h.Configured
 }
 
-// reviewShare follows a change of the config or the loan.
+// reviewShare follows a change of the config or of the site's own transit.
 func (hs *Hosts) reviewShare() {
 	if share := hs.site.hostShare(); share != hs.share {
 		hs.share = share
@@ -121,8 +121,8 @@ func (s *Site) ProxyShare() int { return 1 << (32 - s.Config.ProxyPool.Bits()) /
 
 func (s *Site) hostShare() nat.Share {
 	ports := PortShare
-	if s.loan.Public.IsValid() {
-		ports = min(ports, (int(s.loan.Last-s.loan.First)+1)*3/4)
+	if s.ownTransit.Public.IsValid() {
+		ports = min(ports, (int(s.ownTransit.Last-s.ownTransit.First)+1)*3/4)
 	}
 	return nat.Share{
 		Flows:    s.Config.Limits.FlowsPerHost,

@@ -53,10 +53,10 @@ func (s *Site) IsHostAddr(l *Link, a netip.Addr) bool {
 
 // Owns reports whether a public address and port is the site's.
 func (s *Site) Owns(a netip.AddrPort) bool {
-	return a.IsValid() && (s.loan.Has(a) || s.IsOurs(a.Addr()) && !s.IsTransit(a))
+	return a.IsValid() && (s.ownTransit.Has(a) || s.IsOurs(a.Addr()) && !s.IsTransit(a))
 }
 
 // IsFar reports whether an address and port can be someone else's on the Internet.
 func (s *Site) IsFar(a netip.AddrPort) bool {
-	return s.IsOutside(a.Addr()) && !s.loan.Has(a) || s.IsTransit(a)
+	return s.IsOutside(a.Addr()) && !s.ownTransit.Has(a) || s.IsTransit(a)
 }

@@ -11,9 +11,9 @@ import (
 )
 
 // An anchor lends each of some peers a range of ports on its first public address.
-// To the anchor that range is a transit, and to the peer a loan.
+// That range is a transit. The one that a site has from its anchor is its own transit.
 //
-// A site with a loan does its own NAT and runs its own ALGs on those ports. To the
+// A site with one does its own NAT and runs its own ALGs on those ports. To the
 // rest of the engine, that is one more uplink. Only its packets differ: in the
 // tunnel, a tag stands for the address.
 
@@ -55,34 +55,34 @@ func (s *Site) TransitAt(a netip.AddrPort) *Transit {
 // IsTransit reports whether a public address and port is lent to a peer.
 func (s *Site) IsTransit(a netip.AddrPort) bool { return s.TransitAt(a) != nil }
 
-// Loan returns what the site has from its anchor. With no address, that is nothing.
-func (s *Site) Loan() cetp.Transit { return s.loan }
+// OwnTransit returns what the site has from its anchor. With no address, that is nothing.
+func (s *Site) OwnTransit() cetp.Transit { return s.ownTransit }
 
-// SetLoan replaces the loan.
-func (s *Site) SetLoan(t cetp.Transit) {
-	s.loan = t
+// SetOwnTransit replaces what the site has from its anchor.
+func (s *Site) SetOwnTransit(t cetp.Transit) {
+	s.ownTransit = t
 	s.linkAnchor()
 	s.Hosts.reviewShare()
 }
 
-// Anchor returns the loan as an uplink, or nil.
+// Anchor returns the site's own transit as an uplink, or nil.
 func (s *Site) Anchor() *Link { return s.anchor }
 
 func (s *Site) linkAnchor() {
 	s.anchor = nil
-	if s.tunnel != nil && s.loan.Public.IsValid() {
-		addrs := []netip.Prefix{netip.PrefixFrom(s.loan.Public, 32)}
+	if s.tunnel != nil && s.ownTransit.Public.IsValid() {
+		addrs := []netip.Prefix{netip.PrefixFrom(s.ownTransit.Public, 32)}
 		s.anchor = &Link{Interface: config.Interface{Index: s.tunnel.Index, MTU: s.tunnel.MTU, Up: true, Addrs: addrs}, Kind: nat.Public}
 	}
 }
 
-// IsForLoan reports whether a tuple's addresses are those of the Internet's packets
+// IsForOwnTransit reports whether a tuple's addresses are those of the Internet's packets
 // in the tunnel, whatever its link.
-func (s *Site) IsForLoan(t nat.Tuple) bool {
-	return s.anchor != nil && t.Dst.Addr() == s.loan.Tag && !cetp.IsTag(t.Src.Addr())
+func (s *Site) IsForOwnTransit(t nat.Tuple) bool {
+	return s.anchor != nil && t.Dst.Addr() == s.ownTransit.Tag && !cetp.IsTag(t.Src.Addr())
 }
 
-func (s *Site) isFromAnchor(t nat.Tuple) bool { return s.IsForLoan(t) && t.Link == s.anchor.ID() }
+func (s *Site) isFromAnchor(t nat.Tuple) bool { return s.IsForOwnTransit(t) && t.Link == s.anchor.ID() }
 
 // LinkOf returns the link of packets that arrive so, or nil.
 func (s *Site) LinkOf(t nat.Tuple) *Link {
@@ -95,7 +95,7 @@ func (s *Site) LinkOf(t nat.Tuple) *Link {
 // Called returns the address that the sender of a packet gave as its destination.
 func (s *Site) Called(t nat.Tuple) netip.AddrPort {
 	if s.isFromAnchor(t) {
-		return netip.AddrPortFrom(s.loan.Public, t.Dst.Port())
+		return netip.AddrPortFrom(s.ownTransit.Public, t.Dst.Port())
 	}
 	return t.Dst
 }
@@ -103,7 +103,7 @@ func (s *Site) Called(t nat.Tuple) netip.AddrPort {
 // OnWire returns how one of our public addresses is written in the packets of its link.
 func (s *Site) OnWire(l *Link, public netip.AddrPort) netip.AddrPort {
 	if l == s.anchor {
-		return netip.AddrPortFrom(s.loan.Tag, public.Port())
+		return netip.AddrPortFrom(s.ownTransit.Tag, public.Port())
 	}
 	return public
 }

@@ -109,7 +109,7 @@ func (hs *Hosts) load(now time.Time, stored []state.Host) {
 func (hs *Hosts) restore(now time.Time, s state.Host) {
 	h, realm := hs.byID[s.ID], hs.site.realmConfig(s.Realm)
 	isFree := s.Addr.IsValid() && realm != nil && hs.At(s.Realm, s.Addr) == nil
-	stays := isFree && (s.Name == "" || s.Updated || realm.Leases != "")
+	stays := isFree && (s.Name == "" || s.Updated || realm.DHCPFile != "")
 	switch {
 	case h == nil && stays && hs.byName[s.Name] == nil:
 		hs.addLearned(now, s).saved = s

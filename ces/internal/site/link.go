@@ -56,9 +56,9 @@ type Change struct {
 }
 
 // SetInterfaces takes the machine's interfaces by name, and which is the tunnel.
-func (s *Site) SetInterfaces(ifaces map[string]config.Interface, tunnel string) (c Change) {
+func (s *Site) SetInterfaces(ifaces map[string]config.Interface, tunnelName string) (c Change) {
 	old := s.links
-	s.network = newNetwork(s.Config, ifaces, tunnel)
+	s.network = newNetwork(s.Config, ifaces, tunnelName)
 	s.linkAnchor()
 	s.planTransits()
 	for id, was := range old {
@@ -72,7 +72,7 @@ func (s *Site) SetInterfaces(ifaces map[string]config.Interface, tunnel string) 
 	return c
 }
 
-func newNetwork(cfg *config.Config, ifaces map[string]config.Interface, tunnel string) network {
+func newNetwork(cfg *config.Config, ifaces map[string]config.Interface, tunnelName string) network {
 	n := network{links: make(map[nat.Link]*Link), realms: make(map[string]*Link), pool: make(map[netip.Addr]bool)}
 	add := func(name string, kind nat.Kind) *Link {
 		iface, ok := ifaces[name]
@@ -99,7 +99,7 @@ func newNetwork(cfg *config.Config, ifaces map[string]config.Interface, tunnel s
 			}
 		}
 	}
-	n.tunnel = add(tunnel, nat.Peer)
+	n.tunnel = add(tunnelName, nat.Peer)
 	return n
 }
 

@@ -34,7 +34,7 @@ func (hs *Hosts) reload(now time.Time, old *config.Config) {
 		switch is := hs.site.realmConfig(was.Name); {
 		case is == nil:
 			hs.vacateAll(was.Name, func(*Host) bool { return true })
-		case was.Leases != "" && is.Leases == "":
+		case was.DHCPFile != "" && is.DHCPFile == "":
 			hs.SetDHCP(was.Name, nil)
 		}
 	}

@@ -32,10 +32,10 @@ type Site struct {
 
 	peers map[string]bool // their zones, and patterns of them
 	network
-	failed   []string  // the uplinks that lead nowhere
-	transits []Transit // in order of port
-	loan     cetp.Transit
-	anchor   *Link // shares the tunnel's interface; nil with no loan or no tunnel
+	failed     []string  // the uplinks that lead nowhere
+	transits   []Transit // in order of port
+	ownTransit cetp.Transit
+	anchor     *Link // shares the tunnel's interface; nil with no own transit or no tunnel
 }
 
 // New returns a site with its stored and configured hosts, and no links.

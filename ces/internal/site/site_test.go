@@ -49,7 +49,7 @@ func TestWhoseAnAddressIs(t *testing.T) {
 func TestTheSharedAddressOfAnAnchorGoesByPort(t *testing.T) {
 	r := parttest.New(t, config)
 	r.Reload("key: KEY", "transit: 20000-20099, key: KEY")
-	r.Site.SetLoan(cetp.Transit{Tag: addr("240.0.0.1"), Public: addr("203.0.113.1"), First: 30000, Last: 30099})
+	r.Site.SetOwnTransit(cetp.Transit{Tag: addr("240.0.0.1"), Public: addr("203.0.113.1"), First: 30000, Last: 30099})
 	for text, ours := range map[string]bool{
 		"198.51.100.1:19999": true, "198.51.100.1:20000": false, "198.51.100.1:20099": false, "198.51.100.1:20100": true,
 		"203.0.113.1:29999": false, "203.0.113.1:30000": true, "203.0.113.1:30100": false,

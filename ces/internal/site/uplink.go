@@ -103,7 +103,7 @@ func (s *Site) PublicAddr(h *Host, uplink *Link) (netip.Addr, error) {
 	case uplink == nil || len(uplink.Addrs) == 0:
 		return netip.Addr{}, reason.NoUplink
 	case uplink == s.anchor:
-		return s.loan.Public, nil
+		return s.ownTransit.Public, nil
 	case !uplink.Has(h.paired):
 		h.paired = uplink.Addrs[uint32(h.ID)%uint32(len(uplink.Addrs))].Addr()
 	}
@@ -112,7 +112,7 @@ func (s *Site) PublicAddr(h *Host, uplink *Link) (netip.Addr, error) {
 
 // SendsFrom reports whether the Internet may know a host by a public address.
 func (s *Site) SendsFrom(h *Host, a netip.Addr) bool {
-	return a == h.paired || a == h.PublicAddress || a == s.loan.Public
+	return a == h.paired || a == h.PublicAddress || a == s.ownTransit.Public
 }
 
 // Regain gives a host the public address that it had before a restart, and reports
@@ -123,7 +123,7 @@ func (s *Site) Regain(h *Host, public netip.AddrPort) bool {
 		return true
 	case h.PublicAddress.IsValid() && !s.isAbandoned(s.home(h)):
 		return false
-	case s.loan.Has(public):
+	case s.ownTransit.Has(public):
 		return true
 	case s.IsUplinkAddr(a):
 		h.paired = a
@@ -154,7 +154,7 @@ func (s *Site) LinkWith(a netip.Addr) *Link {
 			return l
 		}
 	}
-	if s.anchor != nil && a == s.loan.Public {
+	if s.anchor != nil && a == s.ownTransit.Public {
 		return s.anchor
 	}
 	return nil

@@ -16,18 +16,18 @@ const (
 	bindingsBucket = "bindings" // by proxy address
 	leasesBucket   = "leases"   // by ID, in decimal
 	sessionsBucket = "sessions" // by our tag
-	siteBucket     = "site"     // "tag_cursor", "setup" and "loan"
+	siteBucket     = "site"     // "tag_cursor", "setup", and "loan" for an OwnTransit
 )
 
 // A Snapshot is everything that is stored.
 type Snapshot struct {
-	Hosts     []Host
-	Bindings  []Binding
-	Leases    []Lease
-	Sessions  []Session
-	TagCursor uint32
-	Setup     *Setup // nil before the first run
-	Loan      Loan
+	Hosts      []Host
+	Bindings   []Binding
+	Leases     []Lease
+	Sessions   []Session
+	TagCursor  uint32
+	Setup      *Setup // nil before the first run
+	OwnTransit OwnTransit
 }
 
 // A Change is one write: a record, or the removal of one.
@@ -106,8 +106,8 @@ type TagCursor uint32
 func (TagCursor) slot() slot               { return slot{siteBucket, "tag_cursor"} }
 func (c TagCursor) value() ([]byte, error) { return json.Marshal(uint32(c)) }
 
-// A Loan is the ports that the site's anchor has lent it. One with no address is none.
-type Loan struct {
+// An OwnTransit is the ports that the site's anchor has lent it. One with no address is none.
+type OwnTransit struct {
 	Zone   string     `json:"zone"`
 	Tag    netip.Addr `json:"tag"`
 	Public netip.Addr `json:"public"`
@@ -115,9 +115,9 @@ type Loan struct {
 	Last   uint16     `json:"last"`
 }
 
-func (Loan) slot() slot { return slot{siteBucket, "loan"} }
+func (OwnTransit) slot() slot { return slot{siteBucket, "loan"} }
 
-func (l Loan) value() ([]byte, error) {
+func (l OwnTransit) value() ([]byte, error) {
 	if !l.Public.IsValid() {
 		return nil, nil
 	}
@@ -140,9 +140,9 @@ func (s *Snapshot) add(at slot, value []byte) error {
 		err = json.Unmarshal(value, &s.TagCursor)
 	case at == Setup{}.slot():
 		err = json.Unmarshal(value, &s.Setup)
-	case at == Loan{}.slot():
-		if err = json.Unmarshal(value, &s.Loan); err == nil && (!s.Loan.Tag.Is4() || !s.Loan.Public.Is4() || s.Loan.First > s.Loan.Last) {
-			err = errors.New("not a loan")
+	case at == OwnTransit{}.slot():
+		if err = json.Unmarshal(value, &s.OwnTransit); err == nil && (!s.OwnTransit.Tag.Is4() || !s.OwnTransit.Public.Is4() || s.OwnTransit.First > s.OwnTransit.Last) {
+			err = errors.New("not a transit")
 		}
 	}
 	if err != nil {

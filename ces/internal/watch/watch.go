@@ -13,7 +13,7 @@ import (
 const (
 	// Interval is the pause between two rounds of checks.
 	Interval = time.Second
-	// standbyInterval is for an uplink that is not needed, and may be metered.
+	// standbyInterval is for an uplink that is not needed, and may be paid for by the byte.
 	standbyInterval = 30 * time.Second
 	// holdDown is how long an uplink must work again before it is used again.
 	holdDown = 10 * time.Second

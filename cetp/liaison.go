@@ -33,9 +33,9 @@ var (
 	errNewCredentials = errors.New("reconnecting with new credentials")
 )
 
-// A link keeps up the control connection to one peer. All of that peer's events
+// A liaison keeps up the control connection to one peer. All of that peer's events
 // come from the goroutine of run, which is what puts them in order.
-type link struct {
+type liaison struct {
 	zone string
 	node *Node
 
@@ -81,7 +81,7 @@ type dialResult struct {
 	err  error
 }
 
-func (l *link) run(life context.Context) {
+func (l *liaison) run(life context.Context) {
 	defer close(l.done)
 	defer l.wg.Wait()
 	ctx, cancel := context.WithCancel(life)
@@ -126,7 +126,7 @@ func (l *link) run(life context.Context) {
 	}
 }
 
-func (l *link) startDial(ctx context.Context, result chan<- dialResult) {
+func (l *liaison) startDial(ctx context.Context, result chan<- dialResult) {
 	if l.stopDial != nil {
 		return // its outcome sets the next retry
 	}
@@ -138,7 +138,7 @@ func (l *link) startDial(ctx context.Context, result chan<- dialResult) {
 	})
 }
 
-func (l *link) finishDial(ctx context.Context, r dialResult) {
+func (l *liaison) finishDial(ctx context.Context, r dialResult) {
 	l.stopDial()
 	l.stopDial = nil
 	if r.err == nil {
@@ -160,7 +160,7 @@ func (l *link) finishDial(ctx context.Context, r dialResult) {
 }
 
 // hurry brings the next dial forward.
-func (l *link) hurry() {
+func (l *liaison) hurry() {
 	if l.current.Load() != nil {
 		return
 	}
@@ -170,14 +170,14 @@ func (l *link) hurry() {
 	}
 }
 
-func (l *link) backOff() {
+func (l *liaison) backOff() {
 	l.backoff = min(max(2*l.backoff, minBackoff), maxBackoff)
 	l.retry = time.After(l.backoff + rand.N(l.backoff/4))
 }
 
 // spare reports whether c only comes of both sides having dialed at once. One
 // between other addresses is a move.
-func (l *link) spare(c *conn) bool {
+func (l *liaison) spare(c *conn) bool {
 	old := l.current.Load()
 	return l.leads() && old != nil && old.ctx.Err() == nil && old.key == c.key && old.proof[0].Equal(c.proof[0]) &&
 		old.local() == c.local() && old.remote().Addr() == c.remote().Addr() && !l.controlHasMoved() &&
@@ -186,7 +186,7 @@ func (l *link) spare(c *conn) bool {
 
 // adopt makes a greeted connection the current one. The newest wins, since a peer
 // dials only if it has restarted or has lost the old one.
-func (l *link) adopt(ctx context.Context, c *conn) error {
+func (l *liaison) adopt(ctx context.Context, c *conn) error {
 	if l.spare(c) {
 		c.fail(errSuperseded)
 		return nil
@@ -227,7 +227,7 @@ func (l *link) adopt(ctx context.Context, c *conn) error {
 }
 
 // review holds the connection and the tunnel to the trust and the time of now.
-func (l *link) review() {
+func (l *liaison) review() {
 	t := l.node.currentTrust()
 	if l.recheck = nil; l.proof == nil {
 		return // if the peer has been removed, its next dial fails and retires it
@@ -250,7 +250,7 @@ func (l *link) review() {
 }
 
 // dismiss takes from the peer all that it has.
-func (l *link) dismiss(cause error) {
+func (l *liaison) dismiss(cause error) {
 	if c := l.current.Swap(nil); c != nil {
 		c.fail(cause)
 		l.backOff()
@@ -269,7 +269,7 @@ func (l *link) dismiss(cause error) {
 	l.retired = l.node.retire(l)
 }
 
-func (l *link) lost() {
+func (l *liaison) lost() {
 	err := context.Cause(l.current.Swap(nil).ctx)
 	l.inbox, l.lostAt = nil, time.Now()
 	l.node.tunnel.rest(l.block)
@@ -291,7 +291,7 @@ func (l *link) lost() {
 	l.down(err)
 }
 
-func (l *link) down(err error) {
+func (l *liaison) down(err error) {
 	l.patience = nil
 	if !errors.Is(err, errSlowDial) {
 		l.publish(PeerState{Cause: err.Error()})
@@ -305,7 +305,7 @@ func (l *link) down(err error) {
 }
 
 // nudgeTunnel repeats a WireGuard handshake sooner than WireGuard would.
-func (l *link) nudgeTunnel() {
+func (l *liaison) nudgeTunnel() {
 	l.nudge, l.nudgeAfter = nil, 2*l.nudgeAfter
 	if l.node.tunnel.nudge(l.block) {
 		l.node.config.Count("tunnel_handshake_repeated")
