@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -134,12 +135,27 @@ func dnsSettings(cfg *config.Config) dnsproxy.Config {
 	for _, k := range cfg.UpdateKeys {
 		c.UpdateKeys = append(c.UpdateKeys, dnsproxy.UpdateKey(k))
 	}
+	for _, z := range cfg.DNSZones {
+		zone := dnsproxy.ForwardZone{Name: z.Name}
+		for _, u := range z.Upstreams {
+			zone.Upstreams = append(zone.Upstreams, dnsproxy.Upstream(u))
+		}
+		c.ForwardZones = append(c.ForwardZones, zone)
+	}
 	return c
 }
 
 func (g *gateway) openDNS(ifaces map[string]config.Interface) (err error) {
 	c := dnsSettings(g.cfg)
 	c.Directory, c.Mark, c.Count, c.Log = directory{g}, mark.Service.On(0), g.counters.group("dns"), g.log
+	c.IsForwarder = func(client dnsproxy.Client) (is bool) {
+		g.turn(func(e *engine.Engine, _ time.Time) { is = e.IsForwarder(client) })
+		return is
+	}
+	c.Neighbour = func(client dnsproxy.Client, a netip.Addr) (name string, ok bool) {
+		g.turn(func(e *engine.Engine, _ time.Time) { name, ok = e.NeighbourAt(client, a) })
+		return name, ok
+	}
 	g.dns, err = dnsproxy.New(c)
 	if err != nil {
 		return err

@@ -30,6 +30,14 @@ type answer struct {
 	scoped  bool // it was chosen for the query's client subnet
 }
 
+// orElse returns spare, if there is one, in place of an answer with no records.
+func (a answer) orElse(spare *answer) answer {
+	if spare != nil && a.counts[0] == 0 {
+		return *spare
+	}
+	return a
+}
+
 // serverFailure is a SERVFAIL with an extended error.
 func serverFailure(code uint16, text string) answer {
 	return answer{rcode: dns.RcodeServerFailure, ede: extendedError(code, text)}

@@ -45,7 +45,7 @@ func (us *upstreams) ask(ctx context.Context, u *upstream, q *dns.Msg) (*dns.Msg
 		err = errBadReply
 	}
 	if err != nil {
-		return nil, fmt.Errorf("upstream %v: %w", u.addr, err)
+		return nil, fmt.Errorf("upstream %v: %w", u.Addr, err)
 	}
 	return m, nil
 }
@@ -58,8 +58,7 @@ func (us *upstreams) roundTrip(ctx context.Context, network string, u *upstream,
 	if err != nil {
 		return nil, err
 	}
-	dialer := net.Dialer{Control: sockopt.Control("", us.mark)}
-	raw, err := dialer.DialContext(ctx, network, u.addr.String())
+	raw, err := us.dial(ctx, network, u)
 	if err != nil {
 		return nil, err
 	}
@@ -77,6 +76,23 @@ func (us *upstreams) roundTrip(ctx context.Context, network string, u *upstream,
 			return m, err
 		}
 	}
+}
+
+// dial steers the socket to the upstream's realm, since another may have the same address.
+func (us *upstreams) dial(ctx context.Context, network string, u *upstream) (net.Conn, error) {
+	by := Listener{Mark: us.mark}
+	if u.Realm != "" {
+		us.mu.Lock()
+		listeners := us.listeners
+		us.mu.Unlock()
+		i := slices.IndexFunc(listeners, func(l Listener) bool { return l.Realm == u.Realm })
+		if i < 0 {
+			return nil, fmt.Errorf("the gateway has no address in realm %s", u.Realm)
+		}
+		by = listeners[i]
+	}
+	dialer := net.Dialer{Control: sockopt.Control(by.Interface, by.Mark)}
+	return dialer.DialContext(ctx, network, u.Addr.String())
 }
 
 // readReply passes over whatever is not a reply to q, so that a forgery cannot end the wait.

@@ -19,10 +19,11 @@ type cacheKey struct {
 	dnssecOK         bool
 	checkingDisabled bool
 	pool             netip.Prefix // what the answer was screened against
+	via              *upstreams   // who is asked
 }
 
-func (q *query) cacheKey(z *zones) cacheKey {
-	return cacheKey{q.name, q.question.Qtype, q.dnssecOK, q.flags&flagCD != 0, z.ProxyPool}
+func (q *query) cacheKey(z *zones, via *upstreams) cacheKey {
+	return cacheKey{q.name, q.question.Qtype, q.dnssecOK, q.flags&flagCD != 0, z.ProxyPool, via}
 }
 
 type cacheEntry struct {
@@ -83,6 +84,14 @@ func (c *cache) put(key cacheKey, a answer, ttl uint32, now time.Time) {
 	c.entries[key] = c.recent.PushFront(e)
 	c.free -= e.size()
 	for c.free < 0 {
+		c.remove(c.recent.Back())
+	}
+}
+
+func (c *cache) clear() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.recent.Len() > 0 {
 		c.remove(c.recent.Back())
 	}
 }

@@ -15,19 +15,19 @@ type flight struct {
 }
 
 // forward defers a query until the upstreams have answered.
-func (s *Server) forward(buf []byte, q query, z *zones) ([]byte, deferred) {
-	if !s.forwardQuota.take(q.Client) {
+func (s *Server) forward(buf []byte, q query, key cacheKey, spare *answer) ([]byte, deferred) {
+	if !key.via.waitQuota.take(q.Client) {
 		return q.reply(buf, s.overLimit("limit_waiting_upstream")), nil
 	}
 	return nil, func(ctx context.Context, send func([]byte)) {
-		defer s.forwardQuota.release(q.Client)
-		send(q.reply(nil, s.awaitUpstreams(ctx, q.cacheKey(z), q.Client)))
+		defer key.via.waitQuota.release(q.Client)
+		send(q.reply(nil, s.awaitUpstreams(ctx, key, q.Client).orElse(spare)))
 	}
 }
 
 func (s *Server) awaitUpstreams(ctx context.Context, key cacheKey, c Client) answer {
 	patience := s.upstreamWait
-	if s.upstreams.allDown() {
+	if key.via.allDown() {
 		patience = s.outageWait
 	}
 	f := s.join(ctx, key, c)
@@ -60,7 +60,7 @@ func (s *Server) join(ctx context.Context, key cacheKey, c Client) *flight {
 		close(f.done)
 		return f
 	}
-	if !s.flightQuota.take(c) {
+	if !key.via.flightQuota.take(c) {
 		return nil
 	}
 	s.count("forwarded")
@@ -70,7 +70,7 @@ func (s *Server) join(ctx context.Context, key cacheKey, c Client) *flight {
 		s.flightMu.Lock()
 		delete(s.inFlight, key)
 		s.flightMu.Unlock()
-		s.flightQuota.release(c)
+		key.via.flightQuota.release(c)
 		close(f.done)
 	})
 	return f
@@ -82,12 +82,15 @@ func (s *Server) fetch(ctx context.Context, key cacheKey) answer {
 		MsgHdr:   dns.MsgHdr{RecursionDesired: true, AuthenticatedData: true, CheckingDisabled: key.checkingDisabled},
 		Question: []dns.Question{{Name: key.name, Qtype: key.qtype, Qclass: dns.ClassINET}},
 	}
-	m, err := s.upstreams.exchange(ctx, q.SetEdns0(maxUDPSize, key.dnssecOK))
+	m, from, err := key.via.exchange(ctx, q.SetEdns0(maxUDPSize, key.dnssecOK))
 	if err != nil {
 		s.count("upstream_failed")
 		return serverFailure(dns.ExtendedErrorCodeNetworkError, err.Error())
 	}
 	a, ttl := s.relay(key, m)
+	if from.local {
+		ttl = min(ttl, s.localTTL)
+	}
 	if ttl > 0 {
 		s.cache.put(key, a, ttl, s.now())
 	}

@@ -125,6 +125,7 @@ func newRig(t testing.TB, cfg Config, adjust ...func(*settings)) *rig {
 	set.now = func() time.Time { return time.Unix(1e9, r.elapsed.Load()) }
 	set.directoryWait, set.upstreamWait, set.outageWait = never, never, never
 	set.hedge, set.resend, set.tcpIdle, set.reserveWait = never, never, never, never
+	set.localTTL = maxTTL // every upstream here is on loopback
 	for _, f := range adjust {
 		f(&set)
 	}

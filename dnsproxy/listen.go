@@ -99,7 +99,7 @@ func explainListen(l Listener, port uint16, err error) error {
 	switch {
 	case errors.Is(err, unix.EADDRINUSE):
 		remedy = fmt.Sprintf("; find the other DNS server with `ss -lnptu sport = :%d`, then stop it or "+
-			"bind it to other addresses (dnsmasq keeps serving DHCP with port=0)", port)
+			"move it (give dnsmasq port=5335 and dhcp-option=option:dns-server,0.0.0.0, and set dns.upstreams to 127.0.0.1:5335)", port)
 	case errors.Is(err, unix.EACCES), errors.Is(err, unix.EPERM):
 		remedy = "; run as root, or with CAP_NET_BIND_SERVICE and CAP_NET_ADMIN"
 	}

@@ -108,7 +108,7 @@ func TestTruncation(t *testing.T) {
 }
 
 func FuzzRespond(f *testing.F) {
-	for _, text := range []string{"hosta.cesa.test A", "cesa.test NAPTR", "_sip._udp.cesa.test SRV", "1.0.18.198.in-addr.arpa PTR", ". NS"} {
+	for _, text := range []string{"hosta.cesa.test A", "cesa.test NAPTR", "_sip._udp.cesa.test SRV", "1.0.18.198.in-addr.arpa PTR", "5.0.1.10.in-addr.arpa PTR", "dc.ad.test A", ". NS"} {
 		wire, err := question(text).Pack()
 		must(f, err)
 		f.Add(wire, false)
@@ -123,7 +123,8 @@ func FuzzRespond(f *testing.F) {
 		f.Add(wire, false)
 		f.Add(wire, true)
 	}
-	r := newRig(f, Config{Count: func(string) {}, UpdateKeys: testKeys, TrustedResolvers: loopback})
+	zones := []ForwardZone{{"ad.test", []Upstream{{netip.MustParseAddrPort("127.53.1.1:53"), "absent"}}}} // so nothing is sent
+	r := newRig(f, Config{Count: func(string) {}, UpdateKeys: testKeys, TrustedResolvers: loopback, ForwardZones: zones, Neighbour: officeNeighbour})
 	s := r.Server
 	f.Fuzz(func(t *testing.T, wire []byte, public bool) {
 		r.advance(time.Second) // to stay within the rate limit

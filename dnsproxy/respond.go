@@ -9,13 +9,15 @@ package dnsproxy
 //	  reserve.go       its names that borrow an address
 //	  tsig.go          signed messages, and update.go for what they change
 //	  lan.go           our zone and our peers', from the Directory
-//	  reverse.go       the proxy pool's part of in-addr.arpa
-//	  forward.go       the cache, or else the upstreams
+//	  reverse.go       the reverse names of the proxy pool and of a client's neighbours
+//	  forward.go       the cache, or else the upstreams, which forwardzone.go may choose
+//	  pass.go          updates for a zone that has its own upstreams
 //	answer.go        fits the answer to the query
 //
 // All of it runs on the reader's goroutine. Only a query that has to wait gets one of its own.
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/miekg/dns"
@@ -40,10 +42,14 @@ func (s *Server) respond(buf, wire []byte, from origin) ([]byte, deferred) {
 	}
 	z := s.zone.Load()
 	name, zone, ok := z.split(q.name)
-	if q.opcode() == dns.OpcodeUpdate || q.signed && q.question.Qtype == dns.TypeSOA && zone == z.Name {
+	via := s.forwardZones.Load().find(q.name, zone)
+	isUpdate, findsZone := q.opcode() == dns.OpcodeUpdate, q.signed && q.question.Qtype == dns.TypeSOA
+	switch {
+	case via != nil && (isUpdate || findsZone):
+		return s.passSigned(buf, wire, q, via)
+	case isUpdate, findsZone && zone == z.Name:
 		return s.respondSigned(buf, wire, q, z)
-	}
-	if ok {
+	case ok && via == nil:
 		s.count("local")
 		a, wait := s.answerLAN(z, &q, name, zone)
 		if wait != nil {
@@ -55,9 +61,19 @@ func (s *Server) respond(buf, wire []byte, from origin) ([]byte, deferred) {
 		s.count("reverse")
 		return q.reply(buf, a), nil
 	}
-	if a, ok := s.cache.get(q.cacheKey(z), s.now()); ok {
-		s.count("cached")
-		return q.reply(buf, a), nil
+	var spare *answer // for when the upstreams have no record
+	if via == nil {
+		spare = s.answerNeighbour(z, &q)
 	}
-	return s.forward(buf, q, z)
+	// A dnsmasq beside us may have had a name for that address all along.
+	if spare != nil && !s.upstreams.prefersLocal() {
+		s.count("reverse")
+		return q.reply(buf, *spare), nil
+	}
+	key := q.cacheKey(z, cmp.Or(via, s.upstreams))
+	if a, ok := s.cache.get(key, s.now()); ok {
+		s.count("cached")
+		return q.reply(buf, a.orElse(spare)), nil
+	}
+	return s.forward(buf, q, key, spare)
 }

@@ -35,6 +35,23 @@ func (s *Server) answerReverse(z *zones, q *query) (answer, bool) {
 	return z.negative(q, zone, dns.RcodeNameError), true
 }
 
+// answerNeighbour returns the PTR record of a host that the client knows by its real address, or nil.
+func (s *Server) answerNeighbour(z *zones, q *query) *answer {
+	octets, ok := strings.CutSuffix(q.name, ".in-addr.arpa.")
+	if !ok || s.neighbour == nil || q.question.Qtype != dns.TypePTR {
+		return nil
+	}
+	prefix, exact := reversePrefix(dns.SplitDomainName(octets))
+	if !exact || !prefix.IsSingleIP() {
+		return nil
+	}
+	name, ok := s.neighbour(q.Client, prefix.Addr())
+	if !ok {
+		return nil
+	}
+	return new(z.found(q, z.Name, []dns.RR{&dns.PTR{Hdr: header(q.name, dns.TypePTR), Ptr: name + "."}}))
+}
+
 // reversePrefix reads up to four octets, from the last label back. It is exact if no label is left.
 func reversePrefix(labels []string) (prefix netip.Prefix, exact bool) {
 	var addr [4]byte

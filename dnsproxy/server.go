@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -31,6 +32,14 @@ type Config struct {
 
 	TrustedResolvers []netip.Prefix // whose client-subnet option reaches the Directory
 	UpdateKeys       []UpdateKey
+	ForwardZones     []ForwardZone
+
+	// IsForwarder reports whether a client is a resolver that asks for many others, and so may have
+	// more queries in progress. It is called concurrently, for a client that has used up its share.
+	IsForwarder func(Client) bool
+	// Neighbour returns the whole name for which the Directory gives a client a real address, and not
+	// a proxy one. It is called concurrently, for reverse lookups.
+	Neighbour func(Client, netip.Addr) (name string, ok bool)
 }
 
 // settings are the constants that tests change.
@@ -46,6 +55,10 @@ type settings struct {
 	hedge         time.Duration // silence after which the next upstream is asked too
 	resend        time.Duration // between copies of a UDP query
 	tcpIdle       time.Duration // to read or write one message
+
+	// The most seconds that we keep an answer from a resolver on this machine. It is cheap to ask
+	// again, and its records and blocklists may change at any time.
+	localTTL uint32
 
 	waiting, reserving, flights, conns share
 
@@ -64,6 +77,7 @@ func defaults() settings {
 		hedge:         300 * time.Millisecond,
 		resend:        time.Second,
 		tcpIdle:       10 * time.Second,
+		localTTL:      2,
 		waiting:       share{client: 512, link: 2048},
 		flights:       share{client: 256, link: 1024},
 		conns:         share{client: 32, link: 512},
@@ -82,14 +96,19 @@ type Server struct {
 
 	zone      atomic.Pointer[zones]
 	cache     *cache
-	upstreams *upstreams
+	upstreams *upstreams // for the names that are in no zone
 	trusted   atomic.Pointer[[]netip.Prefix]
 	cookies   cookieSecret
 	limiter   *limiter
 	updates   *updates
 
+	forwardZones atomic.Pointer[forwardZones]
+	mark         uint32
+	isForwarder  func(Client) bool
+	neighbour    func(Client, netip.Addr) (string, bool)
+
 	// Waiting for the Directory has its own quota, so that a dead peer cannot hold up forwarding.
-	directoryQuota, reserveQuota, forwardQuota, flightQuota, connQuota *quota
+	directoryQuota, reserveQuota, connQuota *quota
 
 	flightMu sync.Mutex
 	inFlight map[cacheKey]*flight
@@ -121,40 +140,54 @@ func newServer(cfg Config, set settings) (*Server, error) {
 		count:          cfg.Count,
 		log:            cfg.Log,
 		cache:          newCache(cacheBytes),
-		upstreams:      &upstreams{settings: set, mark: cfg.Mark, count: cfg.Count, log: cfg.Log},
+		mark:           cfg.Mark,
+		isForwarder:    cfg.IsForwarder,
+		neighbour:      cfg.Neighbour,
 		cookies:        newCookieSecret(),
 		limiter:        newLimiter(set),
 		updates:        newUpdates(),
-		reserveQuota:   newQuota(set.reserving),
-		directoryQuota: newQuota(set.waiting),
-		forwardQuota:   newQuota(set.waiting),
-		flightQuota:    newQuota(set.flights),
-		connQuota:      newQuota(set.conns),
+		reserveQuota:   newQuota(set.reserving, nil),
+		directoryQuota: newQuota(set.waiting, cfg.IsForwarder),
+		connQuota:      newQuota(set.conns, cfg.IsForwarder),
 		inFlight:       make(map[cacheKey]*flight),
 		sockets:        make(map[Listener]*sockets),
 	}
+	s.upstreams = s.newUpstreams()
 	s.zone.Store(&zones{})
+	s.forwardZones.Store(new(forwardZones))
 	if err := s.Reconfigure(cfg); err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-// Reconfigure takes the Upstreams, TrustedResolvers and UpdateKeys of cfg, or after an error none.
+// Reconfigure takes the Upstreams, TrustedResolvers, UpdateKeys and ForwardZones of cfg, or after an
+// error none.
 func (s *Server) Reconfigure(cfg Config) error {
+	var configured []Upstream
 	for _, u := range cfg.Upstreams {
 		if !u.IsValid() || u.Port() == 0 {
 			return fmt.Errorf("DNS upstream %v needs an address and a port", u)
 		}
+		configured = append(configured, Upstream{Addr: u})
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	zones, err := s.newForwardZones(cfg.ForwardZones)
+	if err != nil {
+		return err
+	}
 	if err := s.updates.setKeys(cfg.UpdateKeys); err != nil {
 		return err
 	}
 	s.trusted.Store(new(slices.Clone(cfg.TrustedResolvers)))
-	s.upstreams.configured = slices.Clone(cfg.Upstreams)
-	s.refreshUpstreams()
+	changed := !slices.Equal(s.upstreams.configured, configured)
+	s.upstreams.configured = configured
+	s.refresh(zones)
+	s.forwardZones.Store(&zones)
+	if changed { // the new ones may block what the old ones answered
+		s.cache.clear()
+	}
 	return nil
 }
 
@@ -201,7 +234,7 @@ func (s *Server) Exchange(ctx context.Context, q *dns.Msg) (*dns.Msg, error) {
 	if len(q.Question) != 1 {
 		return nil, fmt.Errorf("DNS query has %d questions, not one", len(q.Question))
 	}
-	m, err := s.upstreams.exchange(ctx, q)
+	m, _, err := s.upstreams.exchange(ctx, q)
 	if err != nil {
 		return nil, err
 	}
@@ -211,10 +244,12 @@ func (s *Server) Exchange(ctx context.Context, q *dns.Msg) (*dns.Msg, error) {
 }
 
 // refreshUpstreams needs s.mu.
-func (s *Server) refreshUpstreams() {
-	var own []netip.AddrPort
-	for l := range s.sockets {
-		own = append(own, netip.AddrPortFrom(l.Addr, s.port))
+func (s *Server) refreshUpstreams() { s.refresh(*s.forwardZones.Load()) }
+
+func (s *Server) refresh(zones forwardZones) {
+	listeners := slices.Collect(maps.Keys(s.sockets))
+	s.upstreams.refresh(listeners)
+	for _, us := range zones {
+		us.refresh(listeners)
 	}
-	s.upstreams.refresh(own)
 }

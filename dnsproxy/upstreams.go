@@ -24,50 +24,75 @@ var (
 
 // An upstream is a resolver and its health, which upstreams.mu guards.
 type upstream struct {
-	addr        netip.AddrPort
+	Upstream      // never changes, and nor does local
+	local    bool // it is on this machine
+
 	silentSince time.Time // when it was first asked after its last reply
 	lastAsked   time.Time
 	failed      bool // found unreachable since its last reply
 }
 
-// upstreams chooses which resolvers to ask, and when.
+// upstreams chooses which resolvers to ask, and when. Each ForwardZone has its own, with its own
+// quotas, so that a dead server holds up no other names.
 type upstreams struct {
 	settings
-	configured []netip.AddrPort
+	configured []Upstream
 	mark       uint32
 	count      func(event string)
 	log        *slog.Logger
 
-	mu     sync.Mutex
-	list   []*upstream // in order of preference
-	warned bool        // that the list is empty
+	waitQuota, flightQuota *quota
+
+	mu        sync.Mutex
+	listeners []Listener
+	list      []*upstream // in order of preference
+	warned    bool        // that the list is empty
+	chosen    bool        // the list is from the config
+}
+
+func (s *Server) newUpstreams() *upstreams {
+	return &upstreams{
+		settings: s.settings, mark: s.mark, count: s.count, log: s.log,
+		waitQuota: newQuota(s.waiting, s.isForwarder), flightQuota: newQuota(s.flights, s.isForwarder),
+	}
 }
 
 // refresh makes the list anew, without our own addresses. Those that stay keep their health.
-func (us *upstreams) refresh(own []netip.AddrPort) {
-	addrs := us.configured
-	if len(addrs) == 0 {
-		addrs = systemResolvers(us.resolvConf, us.port)
+func (us *upstreams) refresh(listeners []Listener) {
+	servers := us.configured
+	if len(servers) == 0 {
+		servers = systemResolvers(us.resolvConf, us.port)
 	}
 	us.mu.Lock()
 	defer us.mu.Unlock()
 	var list []*upstream
-	for _, addr := range addrs {
-		addr = netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
-		same := func(u *upstream) bool { return u.addr == addr }
-		if slices.Contains(own, addr) || slices.ContainsFunc(list, same) {
+	for _, server := range servers {
+		addr := server.Addr.Addr().Unmap()
+		server.Addr = netip.AddrPortFrom(addr, server.Addr.Port())
+		isOwn := server.Realm == "" && slices.ContainsFunc(listeners, func(l Listener) bool { return l.Addr == addr })
+		local := isOwn || addr.IsLoopback()
+		same := func(u *upstream) bool { return u.Upstream == server && u.local == local }
+		if isOwn && server.Addr.Port() == us.port || slices.ContainsFunc(list, same) {
 			continue
 		}
 		if i := slices.IndexFunc(us.list, same); i >= 0 {
 			list = append(list, us.list[i])
 		} else {
-			list = append(list, &upstream{addr: addr})
+			list = append(list, &upstream{Upstream: server, local: local})
 		}
 	}
 	if len(list) == 0 && !us.warned {
 		us.log.Warn("outside names will not resolve", "error", errNoUpstream)
 	}
-	us.list, us.warned = list, len(list) == 0
+	us.listeners, us.list, us.warned = listeners, list, len(list) == 0
+	us.chosen = len(us.configured) > 0
+}
+
+// prefersLocal reports whether the config puts a resolver on this machine first.
+func (us *upstreams) prefersLocal() bool {
+	us.mu.Lock()
+	defer us.mu.Unlock()
+	return us.chosen && len(us.list) > 0 && us.list[0].local
 }
 
 // Upstreams returns the resolvers in use, in order of preference.
@@ -75,20 +100,20 @@ func (s *Server) Upstreams() (addrs []netip.AddrPort) {
 	s.upstreams.mu.Lock()
 	defer s.upstreams.mu.Unlock()
 	for _, u := range s.upstreams.list {
-		addrs = append(addrs, u.addr)
+		addrs = append(addrs, u.Addr)
 	}
 	return addrs
 }
 
-func systemResolvers(path string, port uint16) []netip.AddrPort {
+func systemResolvers(path string, port uint16) []Upstream {
 	conf, err := dns.ClientConfigFromFile(path)
 	if err != nil {
 		return nil
 	}
-	var addrs []netip.AddrPort
+	var addrs []Upstream
 	for _, server := range conf.Servers {
 		if addr, err := netip.ParseAddr(server); err == nil {
-			addrs = append(addrs, netip.AddrPortFrom(addr, port))
+			addrs = append(addrs, Upstream{Addr: netip.AddrPortFrom(addr, port)})
 		}
 	}
 	return addrs
@@ -96,10 +121,10 @@ func systemResolvers(path string, port uint16) []netip.AddrPort {
 
 // exchange asks the best upstream, and the next as well whenever one fails or keeps silent.
 // The first real answer wins. A SERVFAIL or REFUSED is returned if nothing better can be expected.
-func (us *upstreams) exchange(ctx context.Context, q *dns.Msg) (*dns.Msg, error) {
+func (us *upstreams) exchange(ctx context.Context, q *dns.Msg) (_ *dns.Msg, from *upstream, _ error) {
 	order, atOnce := us.plan()
 	if len(order) == 0 {
-		return nil, errNoUpstream
+		return nil, nil, errNoUpstream
 	}
 	type result struct {
 		from *upstream
@@ -147,17 +172,17 @@ func (us *upstreams) exchange(ctx context.Context, q *dns.Msg) (*dns.Msg, error)
 			case r.err != nil:
 				err = r.err
 			case r.msg.Rcode == dns.RcodeSuccess, r.msg.Rcode == dns.RcodeNameError:
-				return r.msg, nil
+				return r.msg, r.from, nil
 			default:
-				refusal = r.msg
+				refusal, from = r.msg, r.from
 			}
 		}
 		askNext()
 	}
 	if refusal != nil {
-		return refusal, nil
+		return refusal, from, nil
 	}
-	return nil, err
+	return nil, nil, err
 }
 
 // plan puts responsive upstreams before silent ones, and says how many to ask from the start:
@@ -222,8 +247,8 @@ func (us *upstreams) heard(u *upstream, err error) {
 	us.mu.Unlock()
 	switch {
 	case err != nil && !wasFailed:
-		us.log.Warn("DNS upstream is unreachable", "upstream", u.addr, "error", err)
+		us.log.Warn("DNS upstream is unreachable", "upstream", u.Addr, "error", err)
 	case err == nil && wasFailed:
-		us.log.Info("DNS upstream is back", "upstream", u.addr)
+		us.log.Info("DNS upstream is back", "upstream", u.Addr)
 	}
 }

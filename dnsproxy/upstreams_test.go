@@ -54,7 +54,7 @@ func TestSilentUpstreamIsPassedOver(t *testing.T) {
 	r.udp(lan).expect("x.example A", "NOERROR; 192.0.2.2")
 	r.advance(time.Second)
 	order, atOnce := r.upstreams.plan()
-	equal(t, "first choice", order[0].addr, cfg.Upstreams[1])
+	equal(t, "first choice", order[0].Addr, cfg.Upstreams[1])
 	equal(t, "asked at once", atOnce, 1)
 }
 
@@ -117,7 +117,7 @@ func TestLateAnswerIsCached(t *testing.T) {
 	r := newRig(t, through(up), func(s *settings) { s.upstreamWait = time.Millisecond })
 	c := r.udp(lan)
 	c.expect("x.example A", "SERVFAIL; EDE 22")
-	f := r.join(t.Context(), cacheKey{name: "x.example.", qtype: dns.TypeA, pool: testZone().ProxyPool}, Client{})
+	f := r.join(t.Context(), cacheKey{name: "x.example.", qtype: dns.TypeA, pool: testZone().ProxyPool, via: r.upstreams}, Client{})
 	close(release)
 	receive(t, f.done)
 	c.expect("x.example A", "NOERROR; 192.0.2.1")

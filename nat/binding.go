@@ -159,6 +159,18 @@ func (b *Binding) touch() {
 	}
 }
 
+// Rebind gives the address to another endpoint, and reports whether it did. It does
+// not if that one has an address already.
+func (b *Binding) Rebind(e Endpoint) bool {
+	t := b.table
+	if t.byEndpoint[e] != nil {
+		return false
+	}
+	delete(t.byEndpoint, b.Endpoint)
+	b.Endpoint, t.byEndpoint[e] = e, b
+	return true
+}
+
 // Pin keeps the binding active until the matching Unpin.
 func (b *Binding) Pin() {
 	b.pins++

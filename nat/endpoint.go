@@ -54,6 +54,7 @@ const (
 	Peer                    // a host of another site
 	Public                  // an address on the Internet
 	Foreign                 // an outsider's address that collides with ours; it routes nowhere
+	Named                   // whichever host of another site has a name; only a binding is to one
 )
 
 // An Endpoint is who an address means, whichever realm it was written in.
@@ -61,7 +62,7 @@ const (
 type Endpoint struct {
 	Kind Kind
 	ID   ID         // Local and Peer
-	Zone string     // Peer
+	Zone string     // Peer; for Named, the whole name
 	Addr netip.Addr // Public and Foreign
 }
 

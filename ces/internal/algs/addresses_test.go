@@ -79,8 +79,10 @@ var decodeRows = []row{
 	{name: "our public address", from: "phone", to: "pbx", purpose: media, prepare: takeOwnTransit, wrote: "203.0.113.2:1", want: "phone:1 at first hand"},
 	{name: "Internet address", from: "pbx", to: "far", purpose: signalling, prepare: borrow(lentPort), wrote: "203.0.113.2:30000", want: "public 203.0.113.2:30000"},
 	{name: "outsider's inner address", from: "far", to: "pbx", wrote: "{phone.proxy}:1", want: "foreign {phone.proxy}:1"},
+	{name: "called address", from: "pbx", to: "remote's name", wrote: "{pbx.called}:1", want: "remote:1"},
 	{name: "proxy address", from: "pbx", to: "far", wrote: "{phone.proxy}:1", want: "phone:1"},
 	{name: "neighbour", from: "pbx", to: "far", wrote: "10.1.0.10:1", want: "phone:1 at first hand"},
+	{name: "stray address", from: "pbx", to: "far", wrote: "{pbx.called}:1", want: "foreign {pbx.called}:1"},
 	{name: "stray address", from: "guest", to: "far", wrote: "10.2.0.11:1", want: "foreign 10.2.0.11:1"},
 
 	{name: "sender's mapping", from: "phone", to: "far", prepare: mapPhone, wrote: "198.51.100.1:9000", want: "phone:4000 at first hand"},
@@ -156,6 +158,8 @@ func (s *scene) expand(text string) string {
 			return "id-" + h.ID.String() + ".a.test"
 		case "proxy":
 			return s.Bind(h.Endpoint()).Proxy.String()
+		case "called":
+			return s.nameAlone().String()
 		case "tag":
 			session, err := s.Session(h, "remote")
 			s.Must(err)

@@ -124,7 +124,10 @@ func (f *follower) decodeAddress(from alg.Side, a netip.AddrPort, u alg.Use) rea
 	case h == nil: // row: outsider's inner address
 		return foreign(a)
 	}
-	if b := f.a.table.Bindings.ByProxy(ip); b != nil { // row: proxy address
+	if other := f.Party(from.Other()).Endpoint; other.Kind == nat.Peer && ip == sender.Tuple().Dst.Addr() { // row: called address
+		return hearsay(other, port) // its binding may be to a name alone, or to the last host with that name
+	}
+	if b := f.a.table.Bindings.ByProxy(ip); b != nil && b.Endpoint.Kind != nat.Named { // row: proxy address
 		return hearsay(b.Endpoint, port)
 	}
 	if l := s.Link(sender.Tuple().Link); l != nil && !l.Realm.Isolated {

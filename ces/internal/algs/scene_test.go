@@ -109,10 +109,21 @@ func (s *scene) line(from, to string, port uint16) alg.Flow {
 		session, err := s.Session(h, to)
 		s.Must(err)
 		s.join(s.ToPeer(session, port))
+	case "remote's name":
+		session, err := s.Session(h, "remote")
+		s.Must(err)
+		end := nat.End{Binding: s.Bind(peering.Remote(session))}
+		end.SetTuple(nat.Tuple{Link: parttest.Tunnel, Proto: nat.UDP, Src: netip.AddrPortFrom(session.In, port), Dst: netip.AddrPortFrom(session.Out, port)})
+		s.join(s.Add(h, s.HostEnd(h, nat.UDP, port, netip.AddrPortFrom(s.nameAlone(), port)), end))
 	default:
 		s.join(s.ToHost(h, s.Host(to), port))
 	}
 	return s.followed
+}
+
+// nameAlone returns an address that a forwarder was given for the peer's host.
+func (s *scene) nameAlone() netip.Addr {
+	return s.Bind(nat.Endpoint{Kind: nat.Named, Zone: "remote.b.test"}).Proxy
 }
 
 func (s *scene) remote() nat.Endpoint {

@@ -42,6 +42,8 @@ type Config struct {
 	WebPorts         []uint16       // TCP ports of pool addresses that are routed by Host or SNI
 	TrustedResolvers []netip.Prefix // whose client-subnet option is believed
 	UpdateKeys       []UpdateKey
+	DNSZones         []DNSZone
+	Forwarders       []string // names of the hosts that ask the DNS for others
 
 	origin origin
 }
@@ -65,6 +67,7 @@ type Realm struct {
 	Name        string
 	Interface   string
 	Isolated    bool
+	Direct      bool   // a neighbour's name gives its real address
 	DHCPFile    string // the absolute path of dnsmasq's DHCP leases; optional
 	PortMapping bool   // serve PCP and NAT-PMP
 	Deny        policy.Rules

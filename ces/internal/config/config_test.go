@@ -165,8 +165,8 @@ func TestEveryKey(t *testing.T) {
 			{"wan1", nil, true, []netip.Addr{addr("192.0.2.9")}},
 		},
 		Realms: []Realm{
-			{"office", "lan0", false, "", false, policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},
-			{"guest", "lan1", true, "/srv/leases", true, nil},
+			{Name: "office", Interface: "lan0", Deny: policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},
+			{Name: "guest", Interface: "lan1", Isolated: true, DHCPFile: "/srv/leases", PortMapping: true},
 		},
 		ProxyPool: prefix("100.64.0.0/12"),
 		Hosts: []Host{{

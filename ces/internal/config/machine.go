@@ -49,6 +49,9 @@ func (c *Config) CheckMachine(ifaces map[string]Interface) error {
 			m.checkPublic(c.origin.line(publicAddress, h.PublicAddress.String()), "public_address", h.PublicAddress)
 		}
 	}
+	for _, z := range c.DNSZones {
+		m.checkDNSZone(z)
+	}
 	for _, caller := range c.origin.callers {
 		m.checkCaller(caller)
 	}

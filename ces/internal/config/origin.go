@@ -31,6 +31,7 @@ const (
 	hostMAC       role = "hardware address"
 	webName       role = "web name"
 	keyName       role = "update key name"
+	dnsZone       role = "DNS zone"
 	dhcpFile      role = "lease file"
 )
 

@@ -73,7 +73,7 @@ func (d *decoder) site(root node) {
 	d.anchor(root.get("anchor"))
 	c.Policy = d.terms(root.get("policy"))
 	c.Web, c.Log = d.web(root.get("web")), d.log(root.get("log"))
-	dns := d.fields(root.get("dns"), "upstreams", "update_keys")
+	dns := d.fields(root.get("dns"), "upstreams", "update_keys", "zones", "forwarders")
 	c.Upstreams = each(d, dns.get("upstreams"), maxServers, withPort(dnsPort))
 	for _, n := range d.items(dns.get("update_keys"), maxUpdateKeys) {
 		c.UpdateKeys = append(c.UpdateKeys, d.updateKey(n))
@@ -82,6 +82,8 @@ func (d *decoder) site(root node) {
 	for i, n := range realms { // their rules may name hosts
 		c.Realms[i].Deny = d.denials(n.get("deny"))
 	}
+	c.DNSZones = d.dnsZones(dns.get("zones"))
+	c.Forwarders = each(d, dns.get("forwarders"), maxForwarders, d.parseForwarder)
 	d.public(root.get("public"))
 	c.ALG = d.algPorts(root.get("alg"))
 	set(d, &c.FastPath, root.get("fast_path"), parseBool)
@@ -115,13 +117,14 @@ func (d *decoder) uplink(n node) Uplink {
 }
 
 func (d *decoder) realm(n node) Realm {
-	n = d.fields(n, "name", "interface", "isolated", "leases", "port_mapping", "deny")
+	n = d.fields(n, "name", "interface", "isolated", "direct", "leases", "port_mapping", "deny")
 	var r Realm
 	if name := d.need(n, "name", "office"); set(d, &r.Name, name, parseRealmName) {
 		d.claim(name, realmName, r.Name)
 	}
 	r.Interface = d.link(n, "lan0")
 	set(d, &r.Isolated, n.get("isolated"), parseBool)
+	set(d, &r.Direct, n.get("direct"), parseBool)
 	if file := n.get("leases"); set(d, &r.DHCPFile, file, d.parsePath) {
 		d.claim(file, dhcpFile, r.DHCPFile)
 	}

@@ -35,6 +35,11 @@ func (rt *Router) Admit(now time.Time, r *Route) error {
 	if rt.denies(r) {
 		return reason.DenyRule
 	}
+	if r.named != nil && r.Session == nil {
+		if err := rt.askByName(now, r); err != nil {
+			return err
+		}
+	}
 	r.Callee.Pinhole = rt.ALGs.PinholeFor(r.Callee.Target, r.Tuple.Proto, r.Caller.Endpoint)
 	r.Caller.Pinhole = rt.ALGs.PinholeFor(r.Caller.Target, r.Tuple.Proto, r.Callee.Endpoint)
 	if r.Callee.Endpoint.Kind == nat.Peer {
@@ -115,6 +120,8 @@ func (rt *Router) denies(r *Route) bool {
 		to = rt.Site.AsCaller(r.Callee.Host)
 	} else if r.Session != nil {
 		to.Name = r.Session.Remote.Name
+	} else if r.named != nil {
+		to.Name = r.named.Name
 	}
 	if i := own.Find(to, r.Tuple.Proto, r.Callee.Port); i >= 0 {
 		r.Basis, r.Rule = ByDenial, i

@@ -13,13 +13,14 @@ import (
 	"customeredge/ces/internal/public/pool"
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
+	"customeredge/ces/internal/table"
 	"customeredge/dnsproxy"
 	"customeredge/nat"
 )
 
 // This file answers for a [dnsproxy.Directory] and a [portmap.Mapper].
 
-// Lookup returns the proxy address of a name in our zone or a peer's.
+// Lookup returns the address of a name in our zone or a peer's.
 func (e *Engine) Lookup(now time.Time, c dnsproxy.Client, name, zone string) (netip.Addr, <-chan struct{}, error) {
 	e.now = now
 	addr, err := e.lookup(c, name, zone)
@@ -45,11 +46,21 @@ func (e *Engine) lookup(c dnsproxy.Client, name, zone string) (netip.Addr, error
 		}
 		return a, nil
 	}
+	if h := e.directNeighbour(asker, name, zone); h != nil {
+		return h.Address, nil
+	}
 	ep, peerName, err := e.resolve(asker, name, zone)
+	payer := &asker.Outbound.Owner
+	if e.isForwarder(asker) {
+		payer = e.forwardersAccount()
+		if isAboutAsker(err) {
+			ep, peerName, err = e.standFor(name, zone)
+		}
+	}
 	if err != nil {
 		return netip.Addr{}, err
 	}
-	b, err := e.Table.Bind(e.now, ep, peerName, &asker.Outbound.Owner)
+	b, err := e.Table.Bind(e.now, ep, peerName, payer)
 	if err != nil {
 		return netip.Addr{}, err
 	}
@@ -75,7 +86,7 @@ func (e *Engine) resolve(asker *site.Host, name, zone string) (ep nat.Endpoint, 
 	}
 	remote := site.HostLabelled(name)
 	to := policy.Caller{Kind: nat.Peer, Name: remote.Name, Zone: zone}
-	if own, realm := e.Site.Denials(asker); own.Bar(to) || realm.Bar(to) {
+	if own, realm := e.Site.Denials(asker); (own.Bar(to) || realm.Bar(to)) && !e.isForwarder(asker) {
 		return ep, "", reason.DenyRule // and the peer never hears of the asker
 	}
 	// If an ALG wrote the name, the host may answer only to a later party.
@@ -118,7 +129,7 @@ func (e *Engine) dnsOutcome(err error) (<-chan struct{}, error) {
 // Reverse returns the name of the host that a proxy address stands for.
 func (e *Engine) Reverse(proxy netip.Addr) (string, bool) {
 	b := e.Table.Bindings.ByProxy(proxy)
-	if b == nil || b.Endpoint.Kind != nat.Peer && e.Site.Hosts.Of(b.Endpoint) == nil {
+	if b == nil || table.ZoneOf(b) == "" && e.Site.Hosts.Of(b.Endpoint) == nil {
 		return "", false
 	}
 	return e.Table.NameOf(b.Endpoint), true

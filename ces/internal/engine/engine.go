@@ -77,11 +77,12 @@ type Engine struct {
 	chores   chore.Queue
 	now      time.Time // of the call in progress
 
-	fragments map[nat.Link]*packet.Reassembler[wire.Ticket]
-	answers   map[*site.Link]*answerRates
-	parking   parking
-	news      chan struct{} // closed at the next news, if a lookup is waiting
-	current   arrival       // kept here so that it is not allocated for each packet
+	fragments  map[nat.Link]*packet.Reassembler[wire.Ticket]
+	answers    map[*site.Link]*answerRates
+	parking    parking
+	forwarders nat.Owner     // pays for the bindings of their lookups
+	news       chan struct{} // closed at the next news, if a lookup is waiting
+	current    arrival       // kept here so that it is not allocated for each packet
 }
 
 // New returns an engine with no links.

@@ -59,6 +59,9 @@ func (rt *Router) establish(now time.Time, r *Route) (*table.Flow, error) {
 	if r.Session != nil {
 		rt.Peers.Enter(r.Session, f)
 	}
+	if r.named != nil && r.named != ends[nat.Callee].Binding {
+		table.Keep(f, r.named)
+	}
 	rt.Peers.NoteTurns(f)
 	rt.Public.Settle(now, f, r.Call, r.Entrance)
 	if !r.midway {

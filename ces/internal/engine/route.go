@@ -36,6 +36,8 @@ type Route struct {
 	excused bool
 	source  netip.Addr
 
+	named *nat.Binding // the address that was called, if its name decides who that is
+
 	midway bool // its connection is under way, so no ALG can start on it
 }
 
@@ -114,13 +116,13 @@ func (rt *Router) toProxy(r *Route) error {
 		return reason.UnboundProxy
 	case b.Endpoint.Kind == nat.Local:
 		return rt.ToHost(r, rt.Site.Hosts.Of(b.Endpoint))
-	case b.Endpoint.Kind != nat.Peer:
+	case b.Endpoint.Kind != nat.Peer && b.Endpoint.Kind != nat.Named:
 		return reason.StandIn
-	case !rt.Site.IsPeer(b.Endpoint.Zone) || rt.Site.Tunnel() == nil:
+	case !rt.Site.IsPeer(table.ZoneOf(b)) || rt.Site.Tunnel() == nil:
 		return reason.NoSuchHost
 	}
 	r.Callee.Endpoint, r.Callee.Link = b.Endpoint, rt.Site.Tunnel()
-	return nil
+	return rt.toName(r, b)
 }
 
 // ToHost makes a host, which may be nil, the callee.

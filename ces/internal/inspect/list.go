@@ -69,7 +69,7 @@ func (i *Inspector) Bindings(pause Pause) iter.Seq[admin.Binding] {
 }
 
 func (i *Inspector) describeBinding(b *nat.Binding) admin.Binding {
-	kinds := [...]string{nat.Local: "local", nat.Peer: "peer", nat.Foreign: "foreign"}
+	kinds := [...]string{nat.Local: "local", nat.Peer: "peer", nat.Foreign: "foreign", nat.Named: "peer"}
 	return admin.Binding{Proxy: b.Proxy, Name: i.Table.NameOf(b.Endpoint), Kind: kinds[b.Endpoint.Kind], Pinned: b.Pinned()}
 }
 

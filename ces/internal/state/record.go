@@ -69,7 +69,8 @@ type Binding struct {
 }
 
 // bindingJSON is a host of ours if it has an ID alone, a peer's if it has a zone
-// too, and a stand-in if it has an address.
+// too, and a stand-in if it has an address. With an address and a zone it is a name at
+// a peer. An older release reads that as a stand-in, and so gives the address to no one.
 type bindingJSON struct {
 	ID      nat.ID     `json:"id,omitempty"`
 	Zone    string     `json:"zone,omitempty"`
@@ -81,7 +82,11 @@ type bindingJSON struct {
 func (b Binding) slot() slot { return slot{bindingsBucket, b.Proxy.String()} }
 
 func (b Binding) value() ([]byte, error) {
-	return json.Marshal(bindingJSON{b.Endpoint.ID, b.Endpoint.Zone, b.Name, b.Endpoint.Addr, b.Used.UTC()})
+	j := bindingJSON{b.Endpoint.ID, b.Endpoint.Zone, b.Name, b.Endpoint.Addr, b.Used.UTC()}
+	if b.Endpoint.Kind == nat.Named {
+		j.Foreign = b.Proxy
+	}
+	return json.Marshal(j)
 }
 
 // ForgetBinding removes the binding of a proxy address.
@@ -171,6 +176,8 @@ func (s *Snapshot) addBinding(at slot, value []byte) error {
 	}
 	b := Binding{Proxy: proxy, Name: j.Name, Used: j.Used}
 	switch {
+	case j.Foreign.Is4() && j.Zone != "":
+		b.Endpoint = nat.Endpoint{Kind: nat.Named, Zone: j.Zone}
 	case j.Foreign.Is4():
 		b.Endpoint = nat.Endpoint{Kind: nat.Foreign, Addr: j.Foreign}
 	case j.ID == 0:

@@ -228,3 +228,16 @@ func TestASetupComesBackAndABindingCanGo(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 }
+
+func TestANameIsAStandInToAnOlderRelease(t *testing.T) {
+	b := Binding{Proxy: netip.MustParseAddr("198.18.0.4"), Endpoint: nat.Endpoint{Kind: nat.Named, Zone: "pc.cesb.test"}, Name: "pc", Used: used}
+	value, err := b.value()
+	check(t, err)
+	if want := `{"zone":"pc.cesb.test","name":"pc","foreign":"198.18.0.4","used":"2026-01-02T03:04:05Z"}`; string(value) != want {
+		t.Errorf("stored as %s", value)
+	}
+	var got Snapshot
+	if check(t, got.add(b.slot(), value)); !reflect.DeepEqual(got.Bindings, []Binding{b}) {
+		t.Errorf("got %+v", got)
+	}
+}

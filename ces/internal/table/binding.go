@@ -24,6 +24,7 @@ func (t *Table) loadBindings(now time.Time, stored []state.Binding) {
 	for _, s := range slices.SortedStableFunc(slices.Values(stored), byUse) {
 		if b := t.Bindings.Restore(now, s.Proxy, s.Endpoint); b != nil {
 			b.Name, b.Saved = s.Name, s.Used
+			t.names.note(b)
 		} else {
 			t.ledger.Store(state.ForgetBinding(s.Proxy))
 		}
@@ -37,6 +38,9 @@ func (t *Table) Bind(now time.Time, ep nat.Endpoint, name string, payer *nat.Own
 	if t.ledger.Failing() && t.Bindings.ByEndpoint(ep) == nil {
 		return nil, reason.NotStored
 	}
+	if name != "" && t.Bindings.ByEndpoint(ep) == nil {
+		t.identify(ep, name)
+	}
 	b, err := t.Bindings.Bind(now, ep, payer)
 	if err != nil {
 		return nil, reason.ForLimit(err, reason.BindingShare, reason.BindingLimit)
@@ -44,6 +48,9 @@ func (t *Table) Bind(now time.Time, ep nat.Endpoint, name string, payer *nat.Own
 	fresh, renamed := b.Saved.IsZero(), name != "" && name != b.Name
 	if renamed {
 		b.Name = name
+	}
+	if fresh || renamed {
+		t.names.note(b)
 	}
 	if fresh || renamed || now.Sub(b.Saved) > resaveAfter {
 		b.Saved = now
@@ -70,7 +77,7 @@ func (t *Table) NameOf(ep nat.Endpoint) string {
 		return h.Name + "." + t.site.Config.Zone
 	}
 	if b := t.Bindings.ByEndpoint(ep); b != nil && b.Name != "" {
-		return b.Name + "." + ep.Zone
+		return b.Name + "." + ZoneOf(b)
 	}
 	return t.site.ReservedName(ep)
 }

@@ -38,6 +38,7 @@ type Table struct {
 
 	site     *site.Site
 	cache    Cache
+	names    names
 	ledger   *ledger.Ledger
 	counters *reason.Counters
 	chores   *chore.Queue

@@ -59,6 +59,7 @@ type Realm struct {
 	Name        string   `yaml:"name"`
 	Interface   string   `yaml:"interface"`
 	Isolated    bool     `yaml:"isolated,omitempty"`
+	Direct      bool     `yaml:"direct,omitempty"`
 	Leases      string   `yaml:"leases,omitempty"`
 	PortMapping bool     `yaml:"port_mapping,omitempty"`
 	Deny        []Denial `yaml:"deny,omitempty"`
@@ -127,6 +128,14 @@ type Policy struct {
 type DNSConfig struct {
 	Upstreams  []string    `yaml:"upstreams,flow"`
 	UpdateKeys []UpdateKey `yaml:"update_keys,omitempty"`
+	Zones      []DNSZone   `yaml:"zones,omitempty"`
+	Forwarders []string    `yaml:"forwarders,omitempty,flow"`
+}
+
+// A DNSZone is an entry of "zones".
+type DNSZone struct {
+	Zone      string   `yaml:"zone"`
+	Upstreams []string `yaml:"upstreams,flow"`
 }
 
 // An UpdateKey is an entry of "update_keys".

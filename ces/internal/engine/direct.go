@@ -1,0 +1,53 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+
+	"customeredge/ces/internal/policy"
+	"customeredge/ces/internal/site"
+	"customeredge/dnsproxy"
+	"customeredge/nat"
+)
+
+// This file has the names that give real addresses, in a realm that is direct.
+
+// directNeighbour returns the host with a name, if the asker gets its real address. A
+// reserved name is how an ALG writes a proxy address, and so it always gives one.
+func (e *Engine) directNeighbour(asker *site.Host, name, zone string) *site.Host {
+	if _, reserved := site.ParseIDLabel(name); reserved || zone != e.Site.Config.Zone {
+		return nil
+	}
+	if h := e.Site.Hosts.Named(name); h != nil && e.getsRealAddress(asker, h) {
+		return h
+	}
+	return nil
+}
+
+// NeighbourAt returns the name that gives a client a real address.
+func (e *Engine) NeighbourAt(c dnsproxy.Client, a netip.Addr) (string, bool) {
+	h := e.hostAt(c.Link, a)
+	if h == nil {
+		return "", false
+	}
+	asker := e.hostAt(c.Link, c.Addr)
+	if asker == nil {
+		asker = site.Unlisted("", h.Realm, c.Addr)
+	}
+	if !e.getsRealAddress(asker, h) {
+		return "", false
+	}
+	return e.Table.NameOf(h.Endpoint()), true
+}
+
+func (e *Engine) getsRealAddress(asker, h *site.Host) bool {
+	return e.Site.MeetDirectly(asker, h) && !e.asksForOtherRealms(asker)
+}
+
+// asksForOtherRealms reports whether a forwarder may pass its answer to a host that is
+// no neighbour of its own. Neighbours need no rule to ask it.
+func (e *Engine) asksForOtherRealms(h *site.Host) bool {
+	const dnsPort = 53
+	opensDNS := func(r policy.Rule) bool { return r.Offers(nat.UDP, dnsPort) || r.Offers(nat.TCP, dnsPort) }
+	return e.isForwarder(h) && len(e.Site.Config.Realms) > 1 && slices.ContainsFunc(h.Allow, opensDNS)
+}
