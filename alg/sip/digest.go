@@ -12,6 +12,12 @@ import (
 // does not depend on what was sent.
 type digest uint64
 
+// then returns the digest of a sequence: what d stands for, and after it next.
+func (d digest) then(next digest) digest {
+	const multiplier = 31 // makes the order count; the results are stored, so it must stay
+	return d*multiplier + next
+}
+
 // A seed keeps collisions unguessable. Unlike maphash's, it can be stored.
 type seed [2]uint64
 

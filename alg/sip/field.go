@@ -26,6 +26,8 @@ const (
 	kindBody     // SDP
 )
 
+func (k kind) isOfVia() bool { return k == kindVia || k == kindReceived }
+
 // A form is the way that a URI is set off from the text around it.
 type form uint8
 
@@ -48,6 +50,7 @@ type field struct {
 	anyProto    bool // no transport was named
 	inert       bool // nobody will send to it
 	top         bool // part of the first Via
+	viasAbove   uint16
 
 	tokenAt    int // where a token can go, or 0
 	token      span
@@ -59,7 +62,7 @@ type field struct {
 	hasParams  bool // the URI has more than a token after its port
 
 	user    digest
-	hint    digest // tells apart fields that name the same target
+	hint    digest // see hint.go
 	tag     span   // From and To
 	expires expiry // Contact
 

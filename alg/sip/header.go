@@ -142,7 +142,7 @@ func (m *message) parseURI(f *field) error {
 			transport = p.Value
 			fallthrough
 		default:
-			f.hint += m.digest(p.Whole.In(m.text))
+			f.hint = f.hint.withParam(m.digest(p.Whole.In(m.text)))
 		}
 	})
 	f.setTransport(transport.In(m.text), u.Secure)
@@ -159,7 +159,9 @@ func (m *message) add(f *field, maddr span) {
 		m.fields = append(m.fields, *f)
 		return
 	}
-	name, socket := hostOnly(f.kind, f.host), *f
-	name.hint, socket.host = f.hint+1, maddr
+	name := hostOnly(f.kind, f.host)
+	name.hint, name.viasAbove = f.hint.besideMaddr(), f.viasAbove
+	socket := *f
+	socket.host = maddr
 	m.fields = append(m.fields, name, socket)
 }

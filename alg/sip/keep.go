@@ -115,7 +115,7 @@ func (t *tracker) keepLeg(l *leg) {
 	for r := range l.ends {
 		k.Members[r], k.Memos[r] = l.ends[r].members, t.memos[r][:0]
 		for i := range l.ends[r].memory {
-			if m := &l.ends[r].memory[i]; m.kind != kindVia && m.kind != kindReceived {
+			if m := &l.ends[r].memory[i]; !m.kind.isOfVia() {
 				k.Memos[r] = append(k.Memos[r], keepMemo(m))
 			}
 		}

@@ -34,7 +34,7 @@ func (p *pass) sockets() (d digest) {
 	m := &p.msg
 	add := func(spans ...span) {
 		for _, s := range spans {
-			d = d*31 + p.digest(s.In(m.text))
+			d = d.then(p.digest(s.In(m.text)))
 		}
 	}
 	for i := range m.streams {

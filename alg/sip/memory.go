@@ -64,49 +64,73 @@ func (mem *memory) note(m memo) {
 	*mem = append(*mem, m)
 }
 
-// recall returns the memo that best fits a field on its way to the party, or
-// nil. The field has to mean the same target, or to be spelled as we sent it:
-// not everything can be decoded, such as a shared public address with no port.
+// recall returns the memo that best fits a field on its way to the party, or nil.
+// Of those that fit equally, it is the newest.
 func (mem memory) recall(f *field, spelled digest) *memo {
 	var best *memo
-	bestScore := 0
+	var bestFit fit
 	for i := range mem {
-		m := &mem[i]
-		score := f.kind.echoes(m.kind)
-		if score == 0 {
-			continue
-		}
-		echoed := m.sent == spelled
-		if !echoed && (!f.known || m.target != f.target || m.wrote.host == "" != f.keepHost) {
-			continue
-		}
-		if echoed {
-			score++
-		}
-		if m.hint == f.hint {
-			score += 8
-		} else if f.kind == kindVia || f.kind == kindReceived {
-			continue // another hop or transaction
-		}
-		if score >= bestScore {
-			best, bestScore = m, score
+		if next, ok := mem[i].fit(f, spelled); ok && !next.isWorseThan(bestFit) {
+			best, bestFit = &mem[i], next
 		}
 	}
 	return best
 }
 
-// echoes says how likely a field of kind k is to repeat one of kind from, as
-// an even number. Zero is never.
-func (k kind) echoes(from kind) int {
+// A fit is the evidence that a field repeats a memo, the weightiest first.
+type fit struct {
+	sameHint bool
+	echo     echo
+	asSent   bool // the field is spelled as we sent it
+}
+
+func (f fit) isWorseThan(other fit) bool {
+	switch {
+	case f.sameHint != other.sameHint:
+		return other.sameHint
+	case f.echo != other.echo:
+		return f.echo < other.echo
+	}
+	return other.asSent && !f.asSent
+}
+
+// fit reports false if a field cannot repeat the memo. It has to mean the same target,
+// or to be spelled as we sent it: not everything can be decoded, such as a shared
+// public address with no port.
+func (m *memo) fit(f *field, spelled digest) (fit, bool) {
+	found := fit{sameHint: m.hint == f.hint, echo: f.kind.echoes(m.kind), asSent: m.sent == spelled}
+	switch {
+	case found.echo == echoNever:
+		return found, false
+	case f.kind.isOfVia() && !found.sameHint: // another hop or transaction
+		return found, false
+	case found.asSent:
+		return found, true
+	}
+	hasSameParts := (m.wrote.host == "") == f.keepHost
+	return found, f.known && m.target == f.target && hasSameParts
+}
+
+// An echo is how likely one kind of field is to repeat another.
+type echo uint8
+
+const (
+	echoNever echo = iota
+	echoRare
+	echoSameKind
+	echoRequired // RFC 3261 builds the one from the other
+)
+
+func (k kind) echoes(from kind) echo {
 	switch {
 	case k == kindRequestURI && from == kindContact, k == kindRoute && from == kindRecorded:
-		return 6
+		return echoRequired
 	case k == from:
-		return 4
+		return echoSameKind
 	case k == kindRequestURI && from == kindRecorded, k == kindRoute && from == kindContact: // strict routing
-		return 2
+		return echoRare
 	case k == kindReferTo && from == kindContact:
-		return 2
+		return echoRare
 	}
-	return 0
+	return echoNever
 }

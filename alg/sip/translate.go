@@ -72,7 +72,7 @@ func (p *pass) translate() {
 				continue
 			}
 			if p.digest(f.tag.In(m.text)) == p.leg.key.tag {
-				f.hint += 2 // From and To may differ in nothing else
+				f.hint = f.hint.ofCaller() // From and To may differ in nothing else
 			}
 		}
 		if f.kind == kindReceived && f.top && !m.isRequest() && f.host.In(m.text) == sentBy &&
@@ -166,7 +166,7 @@ func (p *pass) convert(f *field, use alg.Use) (out spelling, bare bool) {
 		out, bare = f.own(back.wrote), back.bare
 	}
 	// Nobody answers a response, so its Vias do not come back.
-	if f.known && (p.msg.isRequest() || f.kind != kindVia && f.kind != kindReceived) {
+	if f.known && (p.msg.isRequest() || !f.kind.isOfVia()) {
 		p.leg.ends[p.role].memory.note(memo{
 			kind: f.kind, bare: f.form == formBare, hint: f.hint,
 			sent: p.digestSpelling(out), target: f.target, wrote: in,
@@ -176,7 +176,7 @@ func (p *pass) convert(f *field, use alg.Use) (out spelling, bare bool) {
 }
 
 func (p *pass) digestSpelling(s spelling) digest {
-	return (p.digest(s.host)*31+p.digest(s.port))*31 + p.digest(s.token)
+	return p.digest(s.host).then(p.digest(s.port)).then(p.digest(s.token))
 }
 
 // recall looks for the receiver's own spelling of f: on this leg, on the legs

@@ -15,7 +15,7 @@ func (m *message) parseVias(s *siplex.Scanner) error {
 }
 
 func (m *message) parseVia(s *siplex.Scanner) bool {
-	f := field{kind: kindVia, top: m.vias == 0}
+	f := field{kind: kindVia, top: m.vias == 0, viasAbove: uint16(m.vias)}
 	hop, ok := s.Hop(func(p siplex.Param) { f.setToken(p) })
 	if !ok {
 		return false
@@ -26,7 +26,7 @@ func (m *message) parseVia(s *siplex.Scanner) bool {
 	if f.top {
 		m.branch = branch
 	}
-	f.hint = m.digest(branch) - hopStep*digest(m.vias)
+	f.hint = m.digest(branch)
 	m.vias++
 	m.add(&f, hop.Maddr)
 
@@ -35,7 +35,7 @@ func (m *message) parseVia(s *siplex.Scanner) bool {
 	}
 	// Whichever of the two is missing, the sent-by stands in for it.
 	seen := field{
-		kind: kindReceived, top: f.top, hint: f.hint, proto: f.proto, defaultPort: f.defaultPort,
+		kind: kindReceived, top: f.top, viasAbove: f.viasAbove, hint: f.hint, proto: f.proto, defaultPort: f.defaultPort,
 		host: hop.Received, port: hop.RPort, inert: true,
 	}
 	if hop.Received.Empty() {
@@ -48,15 +48,11 @@ func (m *message) parseVia(s *siplex.Scanner) bool {
 	return true
 }
 
-// hopStep leaves room between hints for the host beside a maddr.
-const hopStep = 2
-
-// numberVias makes each Via's hint count hops from the bottom of the stack,
-// where it stays whatever is pushed or popped. Old clients send no branch.
+// numberVias completes the hints of the Vias, once it is known how many there are.
 func (m *message) numberVias() {
 	for i := range m.fields {
-		if f := &m.fields[i]; f.kind == kindVia || f.kind == kindReceived {
-			f.hint += hopStep * digest(m.vias)
+		if f := &m.fields[i]; f.kind.isOfVia() {
+			f.hint = f.hint.atHeight(m.vias - int(f.viasAbove))
 		}
 	}
 }
