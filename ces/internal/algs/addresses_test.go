@@ -43,8 +43,8 @@ const (
 func mapPhone(s *scene) {
 	s.Table.MapAt(s.Host("phone"), s.Host("phone").Socket(nat.UDP, 4000, netip.MustParseAddr("198.51.100.1")), 9000)
 }
-func offerMedia(s *scene)      { s.offer(media, 4000) }
-func offerSignalling(s *scene) { s.offer(signalling, 4000) }
+func offerMedia(s *scene)      { s.offer(media) }
+func offerSignalling(s *scene) { s.offer(signalling) }
 func mapAndOffer(s *scene)     { mapPhone(s); offerSignalling(s) }
 
 // borrow leaves the peer's answer at hand, and a lease that holds what it has lent.

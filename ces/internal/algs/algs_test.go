@@ -29,7 +29,7 @@ func TestAPinholeShutsAsSoonAsItsALGIsOff(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newScene(t)
-			s.offer(signalling, 4000)
+			s.offer(signalling)
 			s.Reload(change[0], change[1])
 			s.ALGs.Reload()
 			parttest.Equal(t, "admits before the chore", s.admits("phone", 4000, far), false)
@@ -41,7 +41,7 @@ func TestAPinholeShutsAsSoonAsItsALGIsOff(t *testing.T) {
 
 func TestWhatADepartedMachineOpenedServesNoOne(t *testing.T) {
 	s := newScene(t)
-	s.offer(media, 4000)
+	s.offer(media)
 	s.Reload("10.1.0.10", "10.1.0.20")
 	s.ALGs.CutOff(s.Site.Hosts.Departed())
 	parttest.Equal(t, "admits before the chore", s.admits("phone", 4000, far), false)
@@ -57,7 +57,7 @@ func TestWhatADepartedMachineOpenedServesNoOne(t *testing.T) {
 
 func TestALeaseOutlastsItsTimeWhileMediaUsesIt(t *testing.T) {
 	s := newScene(t)
-	s.offer(media, 4000)
+	s.offer(media)
 	phone := s.Host("phone")
 	f := s.ToPublic(phone, nat.UDP, 4000, netip.AddrPortFrom(farAddr, 5000))
 	caller := &table.Party{Host: phone, Pinhole: s.ALGs.PinholeFor(s.target("phone", 4000), nat.UDP, far)}
@@ -135,7 +135,7 @@ func TestAPanicShutsThePassivePortsOfItsFlow(t *testing.T) {
 
 func TestAPanicAtTheEndOfALeaseStillFreesIt(t *testing.T) {
 	s := newScene(t)
-	s.offer(media, 4000)
+	s.offer(media)
 	s.panicsIn = "ended"
 	s.ALGs.Tick(s.Now.Add(time.Minute))
 	s.expectHeld(0, 0)

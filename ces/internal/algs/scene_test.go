@@ -163,11 +163,10 @@ func (s *scene) pass(f alg.Flow, p alg.Purpose, text string) (alg.Addr, error) {
 	return f.Encode(alg.Server, t, u)
 }
 
-// offer has the phone offer one of its ports to the Internet.
-func (s *scene) offer(p alg.Purpose, port int) alg.Addr {
-	a, err := s.pass(s.line("phone", "far", probePort), p, "10.1.0.10:"+strconv.Itoa(port))
+// offer has the phone offer its port 4000 to the Internet.
+func (s *scene) offer(p alg.Purpose) {
+	_, err := s.pass(s.line("phone", "far", probePort), p, "10.1.0.10:4000")
 	s.Must(err)
-	return a
 }
 
 func (s *scene) admits(host string, port uint16, party nat.Endpoint) bool {

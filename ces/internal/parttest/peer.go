@@ -38,17 +38,18 @@ func (r *Rig) hear(ev cetp.Event) {
 
 // Exchange delivers messages until neither site has any.
 func (r *Rig) Exchange() {
-	for r.deliver()+r.node.peer.deliver() > 0 {
+	for len(r.node.outbox)+len(r.node.peer.node.outbox) > 0 {
+		r.deliver()
+		r.node.peer.deliver()
 	}
 }
 
-func (r *Rig) deliver() int {
+func (r *Rig) deliver() {
 	outbox := r.node.outbox
 	r.node.outbox = nil
 	for _, m := range outbox {
 		r.node.peer.hear(cetp.Event{Kind: cetp.Received, Message: m})
 	}
-	return len(outbox)
 }
 
 // Session asks for a session with the peer's host, and waits for the answer.

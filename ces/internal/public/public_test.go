@@ -56,13 +56,14 @@ func (r *rig) expect(from, to, want string) {
 	parttest.Equal(r.T, from+" calls "+to, got, want)
 }
 
-func (r *rig) contact(port uint16, remote string) {
-	r.ToPublic(r.Host("pc"), nat.UDP, port, netip.AddrPortFrom(addr(remote), 53))
+// contact has the pc send from its port 5000.
+func (r *rig) contact(remote string) {
+	r.ToPublic(r.Host("pc"), nat.UDP, 5000, netip.AddrPortFrom(addr(remote), 53))
 }
 
 func TestEachWayInIsOnlyForItsOwnCallers(t *testing.T) {
 	r := newRig(t)
-	r.contact(5000, friend)
+	r.contact(friend)
 	r.expect(stranger, "198.51.100.10:80", "server:80")
 	r.expect(friend, "198.51.100.1:5000", "pc:5000 granted")
 	r.expect(stranger, "198.51.100.1:5000", "pc:5000")
@@ -73,15 +74,15 @@ func TestEachWayInIsOnlyForItsOwnCallers(t *testing.T) {
 
 func TestADepartedMachinesContactsLetNoOneIn(t *testing.T) {
 	r := newRig(t)
-	r.contact(5000, friend)
+	r.contact(friend)
 	r.Rig.Reload("10.1.0.10", "10.1.0.20")
 	r.expect(friend, "198.51.100.1:5000", "pc:5000")
 }
 
 func TestAContactThatASweepMayEndLetsNoOneIn(t *testing.T) {
 	r := newRig(t)
-	r.contact(5000, friend)
-	r.contact(5000, stranger)
+	r.contact(friend)
+	r.contact(stranger)
 	r.Rig.Reload("name: pc,", "name: pc, deny: [{to: "+stranger+"/32, ports: udp/54}],")
 	r.Table.SweepEnds(func(*nat.End) bool { return false })
 	r.expect(stranger, "198.51.100.1:5000", "pc:5000")

@@ -38,7 +38,7 @@ const modelPorts = 8 * chore.Step
 func (m *model) randomPort() uint16 { return nat.FirstUnprivileged + uint16(m.random.IntN(modelPorts)) }
 
 // send finds the flow of a port, or opens one.
-func (m *model) send(port uint16) *record {
+func (m *model) send(port uint16) {
 	pc := m.Host("pc")
 	end := m.HostEnd(pc, nat.UDP, port, server)
 	got, _ := m.Table.Lookup(m.Now, end.Tuple())
@@ -46,7 +46,7 @@ func (m *model) send(port uint16) *record {
 		if got != r.flow || !slices.Equal(r.had, r.want) {
 			m.T.Fatalf("port %d: found %p for %p, after reviews %v of %v", port, got, r.flow, r.had, r.want)
 		}
-		return r
+		return
 	}
 	if got != nil {
 		m.T.Fatalf("port %d: found a flow that should have ended", port)
@@ -56,7 +56,6 @@ func (m *model) send(port uint16) *record {
 	m.Table.Offload(r.flow)
 	m.records = append(m.records, r)
 	m.byFlow[r.flow], m.byPort[port] = r, r
-	return r
 }
 
 func (m *model) review() {
