@@ -7,6 +7,7 @@ import (
 	"go/token"
 	"go/types"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -31,6 +32,23 @@ func TestTheEnginesPartsImportInOrder(t *testing.T) {
 				t.Errorf("%s imports admin, which is for inspect alone", part)
 			}
 		}
+	}
+}
+
+func TestTheDocsListThePartsInOrder(t *testing.T) {
+	page, err := os.ReadFile(root + "/docs/architecture.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, table, _ := strings.Cut(string(page), "| Part | Owns |\n|---|---|\n")
+	table, _, _ = strings.Cut(table, "\n\n")
+	var listed []string
+	for row := range strings.Lines(table) {
+		name, _, _ := strings.Cut(strings.TrimPrefix(row, "| `"), "`")
+		listed = append(listed, name)
+	}
+	if !slices.Equal(listed, engineParts) {
+		t.Errorf("the page lists %q, and the parts are %q", listed, engineParts)
 	}
 }
 
