@@ -83,7 +83,7 @@ func TestAContactThatASweepMayEndLetsNoOneIn(t *testing.T) {
 	r := newRig(t)
 	r.contact(friend)
 	r.contact(stranger)
-	r.Rig.Reload("name: pc,", "name: pc, deny: [{to: "+stranger+"/32, ports: udp/54}],")
+	r.Rig.Reload("name: pc,", "name: pc, deny: [{to: "+stranger+"/32, ports: udp/54}, {to: public, ports: tcp/25}],")
 	r.Table.SweepEnds(func(*nat.End) bool { return false })
 	r.expect(stranger, "198.51.100.1:5000", "pc:5000")
 	r.expect(friend, "198.51.100.1:5000", "pc:5000 granted")
