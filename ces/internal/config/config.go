@@ -70,6 +70,7 @@ type Realm struct {
 	Direct      bool   // a neighbour's name gives its real address
 	DHCPFile    string // the absolute path of dnsmasq's DHCP leases; optional
 	PortMapping bool   // serve PCP and NAT-PMP
+	Allow       policy.Rules
 	Deny        policy.Rules
 }
 

@@ -43,7 +43,7 @@ uplinks:
   - {interface: wan1, pool: self, watch: 192.0.2.9}
 realms:
   - {name: office, interface: lan0, deny: {to: pbx}}
-  - {name: guest, interface: lan1, isolated: true, leases: /srv/leases, port_mapping: true}
+  - {name: guest, interface: lan1, isolated: true, leases: /srv/leases, port_mapping: true, allow: {from: pbx}}
 proxy_pool: 100.64.0.0/12
 hosts:
   - name: files   # a comment
@@ -166,7 +166,8 @@ func TestEveryKey(t *testing.T) {
 		},
 		Realms: []Realm{
 			{Name: "office", Interface: "lan0", Deny: policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},
-			{Name: "guest", Interface: "lan1", Isolated: true, DHCPFile: "/srv/leases", PortMapping: true},
+			{Name: "guest", Interface: "lan1", Isolated: true, DHCPFile: "/srv/leases", PortMapping: true,
+				Allow: policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},
 		},
 		ProxyPool: prefix("100.64.0.0/12"),
 		Hosts: []Host{{

@@ -168,6 +168,10 @@ var mistakes = []struct{ text, want string }{
 	{withKeys("identity: 'id:00000001'"), "5: chooses a host's ID"},
 	{withKeys("identity: ['tel:+1', 'tel:+2']"), "5: two tel identities"},
 	{withFrom("peers, identity: []"), `5: "identity" is empty`},
+	{edit("lan0", "lan0, allow: {from: [peers, public]}"), "3: cannot be let in to a whole realm"},
+	{edit("lan0", "lan0, allow: {from: 10.2.0.0/24}"), "3: name a realm or a host"},
+	{edit("lan0", "lan0, allow: {from: lab}"), "3: not a realm or a host"},
+	{edit("lan0", "lan0, allow: {ports: icmp}"), `3: "from" is missing`},
 	{withKeys("deny: [{ports: tcp/25}]"), `5: "to" is missing`},
 	{withKeys("deny: [{to: public, ports: []}]"), "5: to deny every port"},
 

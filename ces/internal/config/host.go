@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -28,7 +29,7 @@ func (d *decoder) hosts(n node) []Host {
 			if d.full() {
 				return hosts
 			}
-			hosts[i].Allow = append(hosts[i].Allow, d.rule(rule))
+			hosts[i].Allow = append(hosts[i].Allow, d.rule(rule, d.parseSource))
 		}
 		hosts[i].Deny = d.denials(nodes[i].get("deny"))
 	}
@@ -90,12 +91,36 @@ func (d *decoder) realmNames() []string {
 	return names
 }
 
-func (d *decoder) rule(n node) policy.Rule {
+// realmRules decodes the "allow" of a realm.
+func (d *decoder) realmRules(n node) (rules policy.Rules) {
+	for _, item := range d.items(n, maxRules) {
+		if d.full() {
+			break
+		}
+		rules = append(rules, d.rule(item, d.parseRealmSource))
+	}
+	return rules
+}
+
+// parseRealmSource refuses the public, or any machine could publish itself by asking DHCP for a name.
+func (d *decoder) parseRealmSource(text string) (policy.Source, error) {
+	s, err := d.parseSource(text)
+	switch {
+	case err != nil:
+	case s.Kind == policy.AnyPublic:
+		err = errors.New(`cannot be let in to a whole realm; put the rule under each host that the Internet may call`)
+	case s.Kind == policy.Prefix:
+		err = errors.New(`matches only public callers, who cannot be let in to a whole realm; name a realm or a host, or put the rule under a host`)
+	}
+	return s, err
+}
+
+func (d *decoder) rule(n node, parseSource func(string) (policy.Source, error)) policy.Rule {
 	n = d.fields(n, "from", "identity", "ports")
 	var r policy.Rule
 	for _, item := range d.items(d.need(n, "from", "[local, peers]"), maxRuleList) {
 		var s policy.Source
-		if set(d, &s, item, d.parseSource) && s.Kind == policy.Prefix {
+		if set(d, &s, item, parseSource) && s.Kind == policy.Prefix {
 			d.c.origin.callers = append(d.c.origin.callers, callerPrefix{s.Prefix, item.line})
 		}
 		r.From = append(r.From, s)

@@ -80,6 +80,7 @@ func (d *decoder) site(root node) {
 	}
 	c.Hosts = d.hosts(root.get("hosts"))
 	for i, n := range realms { // their rules may name hosts
+		c.Realms[i].Allow = d.realmRules(n.get("allow"))
 		c.Realms[i].Deny = d.denials(n.get("deny"))
 	}
 	c.DNSZones = d.dnsZones(dns.get("zones"))
@@ -117,7 +118,7 @@ func (d *decoder) uplink(n node) Uplink {
 }
 
 func (d *decoder) realm(n node) Realm {
-	n = d.fields(n, "name", "interface", "isolated", "direct", "leases", "port_mapping", "deny")
+	n = d.fields(n, "name", "interface", "isolated", "direct", "leases", "port_mapping", "allow", "deny")
 	var r Realm
 	if name := d.need(n, "name", "office"); set(d, &r.Name, name, parseRealmName) {
 		d.claim(name, realmName, r.Name)

@@ -24,6 +24,7 @@ const (
 	ByPinhole
 	ByNeighbours
 	ByRule
+	ByRealmRule
 	ByEntrance
 	ByPeer
 	ByNothing
@@ -52,8 +53,10 @@ func (rt *Router) Admit(now time.Time, r *Route) error {
 		r.Basis = ByPinhole
 	case caller != nil && rt.Site.Neighbours(caller, callee):
 		r.Basis = ByNeighbours
-	case rt.allows(r):
+	case rt.allows(r, callee.Allow):
 		r.Basis = ByRule
+	case rt.allows(r, rt.Site.RealmAllow(callee.Realm)):
+		r.Basis = ByRealmRule
 	case r.Entrance.Granted:
 		r.Basis = ByEntrance
 	default:
@@ -63,11 +66,11 @@ func (rt *Router) Admit(now time.Time, r *Route) error {
 	return nil
 }
 
-// allows reports whether a rule of the callee names the caller, in any of its roles.
-func (rt *Router) allows(r *Route) bool {
+// allows reports whether one of the rules names the caller, in any of its roles.
+func (rt *Router) allows(r *Route, rules policy.Rules) bool {
 	h := r.Callee.Host
 	names := func(c policy.Caller) bool {
-		r.Rule = h.Allow.Find(c, r.Tuple.Proto, r.Callee.Port)
+		r.Rule = rules.Find(c, r.Tuple.Proto, r.Callee.Port)
 		return r.Rule >= 0
 	}
 	if caller := r.Caller.Host; caller != nil {

@@ -37,7 +37,7 @@ realms:
   - {name: lab, interface: lan1}|  - {name: office, interface: lan0, OFFICE}
   - {name: lab, interface: lan1, isolated: true}|  - {name: office, interface: lan1, OFFICE}
   - {name: lab, interface: lan0}>
-  - {name: <guest|guest|visitors>, interface: lan2, leases: /guests}
+  - {name: <guest|guest|visitors>, interface: lan2, leases: /guests<|, allow: [{from: [local, peers], ports: PORTS}]>}
 hosts:
   - {name: <hosta|hosta|alpha>, realm: office, address: <10.1.0.120|10.1.0.120|10.1.0.50>, allow: [{from: <ALL|ALL|local>, ports: PORTS}]}
   - {name: hostc, realm: office, address: 10.1.0.121<|, policy: {offer: [name]}|, disable_alg: [sip, ftp]|, deny: [{to: peers}]>}

@@ -209,6 +209,8 @@ func (i *Inspector) describeBasis(r *engine.Route) string {
 		return fmt.Sprintf("deny rule %d of realm %s", r.Rule+1, r.Caller.Host.Realm)
 	case engine.ByRule:
 		return fmt.Sprintf("allow rule %d of %s", r.Rule+1, h.Name)
+	case engine.ByRealmRule:
+		return fmt.Sprintf("allow rule %d of realm %s", r.Rule+1, h.Realm)
 	case engine.ByDefault:
 		return "no deny rule keeps a host from the Internet"
 	case engine.ByNeighbours:
@@ -226,6 +228,9 @@ func (i *Inspector) describeBasis(r *engine.Route) string {
 		}
 		return "the host has sent from that port to the caller, or has mapped it"
 	case engine.ByNothing:
+		if n := len(i.Site.RealmAllow(h.Realm)); n > 0 {
+			return fmt.Sprintf("none of the %d allow rules of %s and realm %s names both the caller and the port", len(h.Allow)+n, h.Name, h.Realm)
+		}
 		return fmt.Sprintf("none of the %d allow rules of %s names both the caller and the port", len(h.Allow), h.Name)
 	}
 	return ""

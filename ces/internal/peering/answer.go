@@ -3,6 +3,7 @@ package peering
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"customeredge/ces/internal/state"
@@ -36,7 +37,7 @@ func (a answerer) Policy(zone string, local cetp.Host) cetp.Policy {
 	own, realm := s.Denials(h)
 	terms := s.Terms(h.Host)
 	terms.Alias, terms.Identities = s.Hosts.Alias(h), h.AllIdentities()
-	terms.Want = h.Allow.Want(zone) | own.Want(zone) | realm.Want(zone)
+	terms.Want = h.Allow.Want(zone) | s.RealmAllow(h.Realm).Want(zone) | own.Want(zone) | realm.Want(zone)
 	return terms
 }
 
@@ -47,7 +48,7 @@ func (a answerer) Admit(zone string, local cetp.Host, remote nat.ID, shown cetp.
 	if h == nil {
 		return nil, &cetp.Refusal{Reason: cetp.NoSuchHost}
 	}
-	services := h.Allow.Services(Caller(zone, shown))
+	services := slices.Concat(h.Allow, a.p.site.RealmAllow(h.Realm)).Services(Caller(zone, shown))
 	switch {
 	case len(services) == 0 && !a.p.Media.Admits(h.Endpoint(), nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: remote}):
 		return nil, &cetp.Refusal{Reason: cetp.Denied, Text: "no rule of the host admits the caller"}

@@ -173,7 +173,7 @@ func (p *Peers) Services(now time.Time, zone string) ([]cetp.Service, error) {
 }
 
 // ownServices lists each sip_server on the first SIP port, for the transports that
-// its rules name, or for both if it has no rules.
+// its rules or its realm's name, or for both if it has no rules of its own.
 func (p *Peers) ownServices(forPeers bool) (services []cetp.Service) {
 	const name, defaultPort = "sip", 5060
 	cfg := p.site.Config
@@ -184,7 +184,7 @@ func (p *Peers) ownServices(forPeers bool) (services []cetp.Service) {
 		}
 		for _, proto := range []nat.Proto{nat.UDP, nat.TCP} {
 			offers := func(r policy.Rule) bool { return r.Offers(proto, port) }
-			if len(h.Allow) == 0 || slices.ContainsFunc(h.Allow, offers) {
+			if len(h.Allow) == 0 || slices.ContainsFunc(h.Allow, offers) || slices.ContainsFunc(p.site.RealmAllow(h.Realm), offers) {
 				services = append(services, cetp.Service{Name: name, Proto: proto, Host: h.Name, Port: port})
 			}
 		}

@@ -62,6 +62,7 @@ type Realm struct {
 	Direct      bool     `yaml:"direct,omitempty"`
 	Leases      string   `yaml:"leases,omitempty"`
 	PortMapping bool     `yaml:"port_mapping,omitempty"`
+	Allow       []Rule   `yaml:"allow,omitempty"`
 	Deny        []Denial `yaml:"deny,omitempty"`
 }
 
