@@ -64,7 +64,7 @@ func load(o Options) (*config.Config, map[string]config.Interface, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	ifaces, err := interfaces()
+	ifaces, err := interfaces(cfg)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -51,8 +51,14 @@ type machine struct {
 	attachments attachments
 }
 
-func interfaces() (map[string]config.Interface, error) {
-	found, err := kernel.Interfaces()
+func interfaces(cfg *config.Config) (map[string]config.Interface, error) {
+	var withRouted []string
+	for _, r := range cfg.Realms {
+		if cfg.Coexist {
+			withRouted = append(withRouted, r.Interface)
+		}
+	}
+	found, err := kernel.Interfaces(withRouted...)
 	ifaces := make(map[string]config.Interface)
 	for name, iface := range found {
 		ifaces[name] = config.Interface(iface)
@@ -153,7 +159,7 @@ func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 
 // surveyInterfaces tells the engine and the DNS server of any change.
 func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
-	all, err := interfaces()
+	all, err := interfaces(g.machine.cfg)
 	if err != nil {
 		return kernel.Plan{}, err
 	}
@@ -169,7 +175,7 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 // detachStale removes the programs that an earlier run or config left where we
 // want none, as they would go on forwarding with no engine behind them.
 func (g *gateway) detachStale() error {
-	all, err := interfaces()
+	all, err := kernel.Interfaces()
 	for name, iface := range all {
 		if _, managed := g.machine.ifaces[name]; !managed || g.cache == nil {
 			err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))

@@ -48,6 +48,7 @@ func (l *spareLists) push(n *node[Flow], f *Flow, s State) {
 
 // Flows finds a flow from either end's packets, and keeps a timer for each.
 type Flows struct {
+	_      [0]func() // not comparable
 	limit  int
 	epoch  time.Time
 	byEnd  [2]*index[tupleKey, Flow]

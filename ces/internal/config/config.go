@@ -32,7 +32,9 @@ type Config struct {
 	Certificate   string // the absolute path of the site's own; optional
 	Policy        policy.Terms
 	ALG           map[string]ALG
+	Coexist       bool // follow the machine's routes, and leave what is not ours to the kernel
 	FastPath      bool
+	NoShortcut    bool // the fast path translates, but leaves all forwarding to the kernel
 	MeterCalls    bool
 	Timeouts      Timeouts
 	Limits        Limits
@@ -59,6 +61,7 @@ type Uplink struct {
 	Interface string
 	Pool      []netip.Addr // may include the uplink's own
 	PoolSelf  bool         // the pool also has whatever address the uplink has now
+	Source    netip.Addr   // the one of its addresses that hosts leave from; optional
 	Watch     []netip.Addr // pinged to see that it leads somewhere; optional
 }
 
@@ -74,11 +77,14 @@ type Realm struct {
 	Deny        policy.Rules
 }
 
+// SelfRealm is the realm of the gateway's own machine. No other can have that name.
+const SelfRealm = "(gateway)"
+
 // A Host is a named machine in a realm.
 type Host struct {
 	Name          string // one label
 	Realm         string
-	Address       netip.Addr // zero if DHCP or an update gives it
+	Address       netip.Addr // zero if DHCP or an update gives it, and in SelfRealm
 	MAC           string     // lower case, with colons; if set, only a DHCP lease to it counts
 	PublicAddress netip.Addr // optional
 	SIPServer     bool
@@ -148,4 +154,7 @@ type Interface struct {
 	MTU   int
 	Up    bool
 	Addrs []netip.Prefix // the IPv4 addresses, each with its prefix length
+
+	Routed []netip.Prefix // what lies behind routers there, in order; only for a realm, with coexist
+	Source netip.Addr     // the one that its default route asks for, if any
 }

@@ -161,8 +161,8 @@ func TestEveryKey(t *testing.T) {
 		StateDir:      "/srv/ces",
 		ControlSocket: "/srv/ces.sock",
 		Uplinks: []Uplink{
-			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}, false, nil},
-			{"wan1", nil, true, []netip.Addr{addr("192.0.2.9")}},
+			{"wan0", []netip.Addr{addr("198.51.100.20"), addr("198.51.100.21"), addr("198.51.100.32"), addr("198.51.100.33"), addr("198.51.100.40")}, false, netip.Addr{}, nil},
+			{"wan1", nil, true, netip.Addr{}, []netip.Addr{addr("192.0.2.9")}},
 		},
 		Realms: []Realm{
 			{Name: "office", Interface: "lan0", Deny: policy.Rules{{From: []policy.Source{{Kind: policy.Host, Name: "pbx.a.test"}}}}},

@@ -41,8 +41,12 @@ func (d *decoder) host(n node) Host {
 	if name := d.need(n, "name", "printer"); set(d, &h.Name, name, parseHostName) {
 		d.claim(name, hostName, h.Name)
 	}
-	h.Realm = d.realmOf(n, "host")
-	d.locate(&h, n)
+	if addr := n.get("address"); addr.kind == scalar && strings.EqualFold(addr.text, "self") {
+		d.self(&h, n)
+	} else {
+		h.Realm = d.realmOf(n, "host")
+		d.locate(&h, n)
+	}
 	if addr := n.get("public_address"); set(d, &h.PublicAddress, addr, parseHostAddr) {
 		d.claimPublic(addr, h.PublicAddress)
 	}
@@ -59,6 +63,20 @@ func (d *decoder) host(n node) Host {
 		d.failf(n.get("forwards").line, `a host with a "public_address" cannot have "forwards"; open its ports with "allow"`)
 	}
 	return h
+}
+
+// self makes a host the gateway's own machine.
+func (d *decoder) self(h *Host, n node) {
+	h.Realm = SelfRealm
+	d.claim(n.get("address"), hostAddress, "self")
+	for _, key := range []string{"realm", "mac", "public_address", "forwards"} {
+		if other := n.get(key); other.kind != absent {
+			d.failf(other.line, `the host with "address: self" is the gateway's own machine, which has no %q; remove that`, key)
+		}
+	}
+	for _, k := range d.listed[h.Name] {
+		d.failf(k.line, "the host %s is the gateway's own machine, so no update can move it; leave it out here", h.Name)
+	}
 }
 
 // realmOf returns the realm of a host or an update key.

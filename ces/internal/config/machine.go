@@ -26,6 +26,7 @@ func (c *Config) CheckMachine(ifaces map[string]Interface) error {
 		if len(absent) == len(c.Uplinks) || !slices.Contains(absent, u.Interface) {
 			m.checkLink(u.Interface, "uplink")
 		}
+		m.checkSource(u)
 		// One mistake is enough for a range.
 		failed := -1
 		for _, a := range u.Pool {
@@ -97,6 +98,15 @@ func (m *machine) checkLink(name, use string) bool {
 	return true
 }
 
+// checkSource lets pass an uplink that has yet to get its addresses.
+func (m *machine) checkSource(u Uplink) {
+	addrs := m.ifaces[u.Interface].Addrs
+	if u.Source.IsValid() && len(addrs) > 0 && !slices.ContainsFunc(addrs, func(p netip.Prefix) bool { return p.Addr() == u.Source }) {
+		m.failf(m.c.origin.line(sourceAddress, u.Source.String()), "source %s is not an address of %s; use one that it has, such as %s",
+			u.Source, quote(u.Interface), addrs[0].Addr())
+	}
+}
+
 func (m *machine) checkPublic(line int, what string, a netip.Addr) bool {
 	if realm, subnet, ok := m.inRealm(single(a)); ok {
 		m.failf(line, "%s %s is inside %s, the subnet of realm %s; use an address that is routed to an uplink", what, a, subnet, realm)
@@ -122,7 +132,8 @@ func (m *machine) checkHost(h Host) {
 		return
 	}
 	i := slices.IndexFunc(m.c.Realms, func(r Realm) bool { return r.Name == h.Realm })
-	subnets := m.ifaces[m.c.Realms[i].Interface].Addrs
+	iface := m.ifaces[m.c.Realms[i].Interface]
+	subnets := iface.Addrs
 	if len(subnets) == 0 {
 		return // reported for the realm
 	}
@@ -139,6 +150,11 @@ func (m *machine) checkHost(h Host) {
 		}
 		if !p.Contains(h.Address) {
 			outside = append(outside, p.Masked().String())
+		}
+	}
+	for _, p := range iface.Routed {
+		if p.Contains(h.Address) {
+			return
 		}
 	}
 	if len(outside) == len(subnets) {
@@ -160,7 +176,7 @@ func (m *machine) checkCaller(c callerPrefix) {
 // inRealm finds the first realm with a subnet that holds all of p.
 func (m *machine) inRealm(p netip.Prefix) (realm string, subnet netip.Prefix, ok bool) {
 	for _, r := range m.c.Realms {
-		for _, s := range m.ifaces[r.Interface].Addrs {
+		for _, s := range slices.Concat(m.ifaces[r.Interface].Addrs, m.ifaces[r.Interface].Routed) {
 			if s.Bits() <= p.Bits() && s.Contains(p.Addr()) {
 				return r.Name, s.Masked(), true
 			}

@@ -26,6 +26,7 @@ const (
 	hostName      role = "host name"
 	hostAddress   role = "host address"
 	publicAddress role = "public or pool address"
+	sourceAddress role = "source address"
 	peerZone      role = "peer zone"
 	peerKey       role = "peer key"
 	hostMAC       role = "hardware address"

@@ -40,7 +40,7 @@ const dnsPort = 53
 // site decodes the whole file, each part after those that it refers to.
 func (d *decoder) site(root node) {
 	root = d.fields(root, "zone", "state_dir", "control_socket", "uplinks", "realms", "proxy_pool",
-		"hosts", "dns", "peers", "anchor", "cetp", "alg", "fast_path", "meter_calls", "timeouts", "limits", "public", "policy", "web", "log")
+		"hosts", "dns", "peers", "anchor", "cetp", "alg", "coexist", "fast_path", "meter_calls", "timeouts", "limits", "public", "policy", "web", "log")
 	paths := d.paths(root)
 	c := &Config{
 		StateDir:      paths.StateDir,
@@ -54,6 +54,7 @@ func (d *decoder) site(root node) {
 	d.c = c
 
 	set(d, &c.Zone, d.need(root, "zone", "office.example.com"), parseZone)
+	set(d, &c.Coexist, root.get("coexist"), parseBool)
 	if n := root.get("proxy_pool"); set(d, &c.ProxyPool, n, parseProxyPool) {
 		c.origin.proxyPool = n.line
 	}
@@ -87,15 +88,31 @@ func (d *decoder) site(root node) {
 	c.Forwarders = each(d, dns.get("forwarders"), maxForwarders, d.parseForwarder)
 	d.public(root.get("public"))
 	c.ALG = d.algPorts(root.get("alg"))
-	set(d, &c.FastPath, root.get("fast_path"), parseBool)
+	d.fastPath(root.get("fast_path"))
 	set(d, &c.MeterCalls, root.get("meter_calls"), parseBool)
 	c.Timeouts = d.timeouts(root.get("timeouts"))
 	c.Limits = d.limits(root.get("limits"))
 }
 
+func (d *decoder) fastPath(n node) {
+	set(d, &d.c.FastPath, n, func(s string) (bool, error) {
+		if d.c.NoShortcut = strings.EqualFold(s, "through_firewall"); d.c.NoShortcut {
+			return true, nil
+		}
+		on, err := parseBool(s)
+		if err != nil {
+			err = errors.New("is neither true nor false; write one of those, or through_firewall")
+		}
+		return on, err
+	})
+}
+
 func (d *decoder) uplink(n node) Uplink {
-	n = d.fields(n, "interface", "pool", "watch")
+	n = d.fields(n, "interface", "pool", "source", "watch")
 	u := Uplink{Interface: d.link(n, "wan0"), Watch: each(d, n.get("watch"), maxWatched, parseHostAddr)}
+	if source := n.get("source"); set(d, &u.Source, source, parseHostAddr) {
+		d.claim(source, sourceAddress, u.Source.String())
+	}
 	for _, item := range d.items(n.get("pool"), maxPool) {
 		if item.kind == scalar && strings.EqualFold(item.text, "self") {
 			u.PoolSelf = true

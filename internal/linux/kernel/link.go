@@ -24,10 +24,14 @@ type Interface struct {
 	MTU   int
 	Up    bool
 	Addrs []netip.Prefix // IPv4, less those that we added
+
+	Routed []netip.Prefix // what lies behind routers there, in order
+	Source netip.Addr     // the one that its default route asks for, if any
 }
 
-// Interfaces returns the machine's interfaces by name.
-func Interfaces() (map[string]Interface, error) {
+// Interfaces returns the machine's interfaces by name. It fills in Routed for those
+// that are named.
+func Interfaces(withRouted ...string) (map[string]Interface, error) {
 	links, err := dump(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("listing interfaces: %w", err)
@@ -35,6 +39,10 @@ func Interfaces() (map[string]Interface, error) {
 	addrs, err := listAddrs()
 	if err != nil {
 		return nil, fmt.Errorf("listing addresses: %w", err)
+	}
+	routes, err := mainRoutes()
+	if err != nil {
+		return nil, fmt.Errorf("listing routes: %w", err)
 	}
 	byIndex := make(map[int][]netip.Prefix)
 	for _, a := range addrs {
@@ -47,7 +55,11 @@ func Interfaces() (map[string]Interface, error) {
 		a := l.Attrs()
 		// The carrier, as IFF_RUNNING can lag it by a second.
 		const up = unix.IFF_UP | unix.IFF_LOWER_UP
-		ifaces[a.Name] = Interface{Index: a.Index, MTU: a.MTU, Up: a.RawFlags&up == up, Addrs: byIndex[a.Index]}
+		i := Interface{Index: a.Index, MTU: a.MTU, Up: a.RawFlags&up == up, Addrs: byIndex[a.Index], Source: routes.source(a.Index)}
+		if slices.Contains(withRouted, a.Name) {
+			i.Routed = routes.behind(a.Index, i.Addrs)
+		}
+		ifaces[a.Name] = i
 	}
 	return ifaces, nil
 }

@@ -23,6 +23,7 @@ type Config struct {
 	Anchor        string               `yaml:"anchor,omitempty"`
 	CETP          CETPConfig           `yaml:"cetp,omitzero"`
 	ALG           map[string]ALGConfig `yaml:"alg,omitempty"`
+	Coexist       bool                 `yaml:"coexist,omitempty"`
 	FastPath      bool                 `yaml:"fast_path"`
 	Timeouts      Timeouts             `yaml:"timeouts,omitzero"`
 	Limits        Limits               `yaml:"limits,omitzero"`
@@ -51,6 +52,7 @@ type LogConfig struct {
 type Uplink struct {
 	Interface string   `yaml:"interface"`
 	Pool      []string `yaml:"pool,omitempty,flow"`
+	Source    string   `yaml:"source,omitempty"`
 	Watch     []string `yaml:"watch,omitempty,flow"`
 }
 

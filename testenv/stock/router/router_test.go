@@ -128,9 +128,10 @@ func (r *router) unit(t *testing.T, property string) string {
 }
 
 // networkState is what removing the package must restore.
+// The order of the routes depends on which interface networkd came to first.
 func (r *router) networkState(t *testing.T) string {
 	t.Helper()
-	return r.sh(t, `nft list ruleset; ip -4 rule; ip -4 route show table all; ip -4 -br address; tc qdisc; ls /sys/fs/bpf
+	return r.sh(t, `nft list ruleset; ip -4 rule; ip -4 route show table all | sort; ip -4 -br address; tc qdisc; ls /sys/fs/bpf
 		cd /proc/sys/net/ipv4; grep . conf/*/forwarding conf/*/rp_filter conf/*/accept_local conf/*/send_redirects fwmark_reflect`)
 }
 
