@@ -102,7 +102,7 @@ func (c *call) checkPath(in inbox) error {
 }
 
 // checkSpelling checks that a private machine's Via, Contact and SDP arrive as
-// names in name mode, and that everything else arrives as addresses.
+// names in name mode once they have passed a gateway, and everything else as addresses.
 func (c *call) checkSpelling(in inbox) error {
 	var errs []error
 	follow := func(name string, path []machine) {
@@ -111,20 +111,23 @@ func (c *call) checkSpelling(in inbox) error {
 			if m == nil {
 				continue // checkPath reports it
 			}
-			check := func(field, host string, author machine) {
+			check := func(field, host string, from int) {
+				author := path[from]
+				isElsewhere := func(other machine) bool { return other.gateway != author.gateway }
+				passedGateway := !c.suite.Direct || slices.ContainsFunc(path[from:i+2], isElsewhere)
 				_, err := netip.ParseAddr(host)
-				if named := err != nil; host == "" || named != (c.Mode == Names && author.private()) {
+				if named := err != nil; host == "" || named != (c.Mode == Names && author.private() && passedGateway) {
 					errs = append(errs, fmt.Errorf("%s got %q for %s in the %s of the %v", at.host, host, author.host, field, m))
 				}
 			}
 			if m.Status == 0 {
-				check("Via", m.ViaHost(), path[i])
+				check("Via", m.ViaHost(), i)
 			}
-			check("Contact", m.ContactHost(), path[0])
+			check("Contact", m.ContactHost(), 0)
 			if c.suite.Servers.Anchor {
-				check("SDP", m.MediaHost(), path[i])
+				check("SDP", m.MediaHost(), i)
 			} else {
-				check("SDP", m.MediaHost(), path[0])
+				check("SDP", m.MediaHost(), 0)
 			}
 		}
 	}

@@ -31,6 +31,16 @@ func Topology(more ...string) *testbed.Topology {
 	return t
 }
 
+// MakeDirect has every realm give its hosts each other's real addresses.
+func MakeDirect(t *testbed.Topology) *testbed.Topology {
+	for _, c := range t.Configs() {
+		for _, r := range c.Realms {
+			r.Direct = true
+		}
+	}
+	return t
+}
+
 // distinctTopology keeps the shared subnet, but gives site B addresses that
 // site A does not use. Only then can a host that receives 10.1.0.120 tell its
 // own address from one that has leaked.

@@ -76,6 +76,9 @@ func (s Suite) checkOn(ctx context.Context, topo *testbed.Topology, opt Options)
 			}
 		}
 	}
+	if s.Direct {
+		MakeDirect(topo)
+	}
 	bed, err := testbed.Up(topo, testbed.Options{CES: opt.CES})
 	if err != nil {
 		return nil, err

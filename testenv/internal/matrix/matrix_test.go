@@ -8,7 +8,7 @@ import (
 )
 
 func TestSuitesHaveEveryRunOnce(t *testing.T) {
-	want := map[string]int{"scenarios": 52, "placements": 216, "tcp": 26, "anchored": 20, "direct": 40}
+	want := map[string]int{"scenarios": 52, "placements": 216, "tcp": 26, "anchored": 20, "direct": 40, "neighbours": 56}
 	for _, s := range Suites() {
 		runs := make(map[Run]bool)
 		for _, r := range s.Runs {

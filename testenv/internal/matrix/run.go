@@ -75,6 +75,7 @@ type Suite struct {
 	Title   string
 	Runs    []Run
 	TCP     bool
+	Direct  bool // the realms are, so neighbours meet without the gateway
 	Servers testbed.SIPServerOptions
 }
 
@@ -99,6 +100,10 @@ func Suites() []Suite {
 		{
 			Name: "direct", Title: "With no Record-Route",
 			Runs: BothWays(direct, both...), Servers: testbed.SIPServerOptions{NoRecordRoute: true},
+		},
+		{
+			Name: "neighbours", Title: "With direct: true, so that neighbours meet on the switch",
+			Runs: BothWays(scenarios+" aB-cP", both...), Direct: true,
 		},
 	}
 }
