@@ -15,13 +15,23 @@ type Finding = admin.Finding
 // Diagnose looks for what would keep the site from working, on this machine and
 // around it. It changes nothing, and the gateway may be running or not.
 func Diagnose(ctx context.Context, o Options) []Finding {
+	return doctor.Examine(ctx, patient(o))
+}
+
+// Survey is the part of Diagnose for a site that has yet to start. It returns only what
+// is in the gateway's way, and what the gateway would break.
+func Survey(ctx context.Context, o Options) []Finding {
+	return doctor.Survey(ctx, patient(o))
+}
+
+func patient(o Options) doctor.Site {
 	cfg, ifaces, err := check(o)
 	site := doctor.Site{Mistakes: err}
 	// A config that does not fit the machine still tells what to check.
 	if cfg != nil {
 		site.Config, site.Plan = cfg, plan(cfg, ifaces)
 	}
-	return doctor.Examine(ctx, site)
+	return site
 }
 
 // Introduce writes, for people to read, the DNS records that delegate the site's

@@ -31,7 +31,8 @@ func doctorCommand(o *ces.Options) *cobra.Command {
 		return cmd.Context().Err()
 	})
 	cmd.Long = `Check the config, the kernel's features, ports that another program holds, forward
-chains that drop, connection-tracking helpers, the zone's delegation and the peers.
+chains that drop, connection-tracking helpers, how DNS fits the servers that are
+there, the zone's delegation and the peers.
 
 It changes nothing, and works whether or not the gateway runs. It exits 1 if it
 finds a fault, but not for a warning.`

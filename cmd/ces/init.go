@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 
 	"customeredge/ces"
 	"customeredge/cmd/ces/internal/propose"
+	"customeredge/internal/dnsmasq"
 	"customeredge/internal/linux/kernel"
 )
 
@@ -22,7 +24,8 @@ func initCommand(o *ces.Options) *cobra.Command {
 		Use:   "init [ZONE]",
 		Short: "Write a first config, and print what the parent zone and the peers need",
 		Long: `Write a first config from this machine's interfaces, make the site's key, and print
-the DNS records that delegate the zone and the lines to give a peer.
+the DNS records that delegate the zone and the lines to give a peer. Before those, it
+names what is in the gateway's way or would stop working, and the remedy.
 
 A config that exists is never changed. With no arguments, the records and lines
 for that one are printed again.`,
@@ -38,52 +41,62 @@ for that one are printed again.`,
 				return fmt.Errorf("%s exists, and was left as it is; edit it, or see the proposal with --print", o.ConfigFile)
 			}
 			fmt.Fprintf(out, "%s exists, and was left as it is.\n\n", o.ConfigFile)
-			return ces.Introduce(*o, out)
+			return errors.Join(writeSurvey(out, ces.Survey(cmd.Context(), *o)), ces.Introduce(*o, out))
 		}
 		hostname, _ := os.Hostname() // any zone will do
 		if choices.Zone = propose.Zone(hostname); len(args) > 0 {
 			choices.Zone = args[0]
 		}
-		text, err := proposal(*o, choices)
+		text, findings, err := proposal(cmd.Context(), *o, choices)
 		if err != nil {
 			return err
 		}
 		if printOnly {
 			_, err = io.WriteString(out, text)
-			return err
+			return errors.Join(err, writeSurvey(cmd.ErrOrStderr(), findings))
 		}
 		if err := create(o.ConfigFile, text); err != nil {
 			return err
 		}
 		fmt.Fprintf(out, "Wrote %s:\n\n%s\n", o.ConfigFile, text)
-		return ces.Introduce(*o, out)
+		return errors.Join(writeSurvey(out, findings), ces.Introduce(*o, out))
 	}
 	return cmd
 }
 
-// proposal returns a config that "ces check" accepts.
-func proposal(o ces.Options, choices propose.Choices) (string, error) {
+func writeSurvey(w io.Writer, findings []ces.Finding) error {
+	if len(findings) == 0 {
+		return nil
+	}
+	fmt.Fprint(w, "Before you start the gateway:\n\n")
+	err := writeFindings(w, findings)
+	fmt.Fprintln(w)
+	return err
+}
+
+// proposal returns a config that "ces check" accepts, and what a survey finds with it.
+func proposal(ctx context.Context, o ces.Options, choices propose.Choices) (string, []ces.Finding, error) {
 	machine, err := kernel.Candidates()
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
-	text, err := propose.Config(choices, machine)
+	text, err := propose.Config(choices, machine, dnsmasq.Running())
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
 	dir, err := os.MkdirTemp("", "ces-init-")
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
 	defer os.RemoveAll(dir)
 	o.ConfigFile = filepath.Join(dir, "proposal")
 	if err := create(o.ConfigFile, text); err != nil {
-		return "", err
+		return "", nil, err
 	}
 	if err := ces.Check(o); err != nil {
-		return "", errors.New(strings.ReplaceAll(err.Error(), dir+"/", ""))
+		return "", nil, errors.New(strings.ReplaceAll(err.Error(), dir+"/", ""))
 	}
-	return text, nil
+	return text, ces.Survey(ctx, o), nil
 }
 
 // create writes a file that does not exist, and leaves none if it fails.

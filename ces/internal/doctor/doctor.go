@@ -32,6 +32,8 @@ type examination struct {
 	running    bool
 	started    time.Time         // when the gateway did
 	interfaces []admin.Interface // as the gateway reports them
+	counters   map[string]uint64 // likewise
+	masqs      []masq
 }
 
 // A report collects the findings of one check.
@@ -58,8 +60,21 @@ func (r *report) otherwise(text string) {
 	}
 }
 
+// surveyed are the checks of what the gateway would break, or what is in its way.
+var surveyed = []string{"ports", "dnsmasq", "names", "pool", "zones"}
+
 // Examine runs every check that the site's config allows.
 func Examine(ctx context.Context, s Site) []admin.Finding {
+	return examine(ctx, s, func(string) bool { return true })
+}
+
+// Survey returns the warnings and faults that matter before the gateway first starts.
+func Survey(ctx context.Context, s Site) []admin.Finding {
+	findings := examine(ctx, s, func(check string) bool { return slices.Contains(surveyed, check) })
+	return slices.DeleteFunc(findings, func(f admin.Finding) bool { return f.Level == admin.OK || f.Check == "gateway" })
+}
+
+func examine(ctx context.Context, s Site, wanted func(check string) bool) []admin.Finding {
 	if os.Geteuid() != 0 {
 		return []admin.Finding{{Check: "kernel", Level: admin.Fault, Text: "only root can examine the machine", Remedy: "Run this as root."}}
 	}
@@ -68,6 +83,7 @@ func Examine(ctx context.Context, s Site) []admin.Finding {
 	e.checkConfig(&first[0])
 	if e.Config != nil {
 		e.checkGateway(ctx, &first[1])
+		e.masqs = e.findMasqs()
 	}
 	checks := []struct {
 		name        string
@@ -80,13 +96,17 @@ func Examine(ctx context.Context, s Site) []admin.Finding {
 		{"forward", checkForward, false},
 		{"helpers", checkHelpers, false},
 		{"resolvers", e.checkResolvers, true},
+		{"dnsmasq", e.checkMasqs, true},
+		{"names", e.checkHidden, true},
+		{"pool", e.checkPool, true},
+		{"zones", e.checkZones, true},
 		{"delegation", e.checkDelegation, true},
 		{"peers", e.checkPeers, true},
 	}
 	reports := make([]report, len(checks))
 	var wg sync.WaitGroup
 	for i, c := range checks {
-		if reports[i].check = c.name; e.Config != nil || !c.needsConfig {
+		if reports[i].check = c.name; wanted(c.name) && (e.Config != nil || !c.needsConfig) {
 			wg.Go(func() { c.run(ctx, &reports[i]) })
 		}
 	}
@@ -116,7 +136,7 @@ func (e *examination) checkGateway(ctx context.Context, r *report) {
 	ctx, cancel := context.WithTimeout(ctx, 2*patience)
 	defer cancel()
 	status, err := admin.Client(e.Config.ControlSocket).Status(ctx)
-	e.started, e.interfaces = status.Started, status.Interfaces
+	e.started, e.interfaces, e.counters = status.Started, status.Interfaces, status.Counters
 	switch e.running = err == nil; {
 	case e.running:
 		r.ok("it is running")

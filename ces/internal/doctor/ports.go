@@ -17,6 +17,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/dnsmasq"
 	"customeredge/internal/linux/sockopt"
 	"customeredge/nat"
 )
@@ -45,9 +46,17 @@ func (e *examination) places() []place {
 	return places
 }
 
+// A clash is a program that holds one of our ports.
+type clash struct {
+	pid  int // 0 if it cannot be told
+	port uint16
+}
+
 // checkPorts binds as the gateway would, since only the kernel knows all that conflicts.
 func (e *examination) checkPorts(ctx context.Context, r *report) {
 	gateway := listenerOn(e.Config.ControlSocket)
+	var clashes []clash
+	where := make(map[clash][]string)
 	for _, p := range e.places() {
 		err := p.bind(ctx)
 		if !errors.Is(err, unix.EADDRINUSE) {
@@ -60,25 +69,39 @@ func (e *examination) checkPorts(ctx context.Context, r *report) {
 		if gateway != 0 && holds(gateway, sockets) {
 			continue
 		}
+		c, device := clash{holder(sockets), p.addr.Port()}, cmp.Or(p.device, "this machine")
+		if where[c] == nil {
+			clashes = append(clashes, c)
+		}
+		if !slices.Contains(where[c], device) {
+			where[c] = append(where[c], device)
+		}
+	}
+	for _, c := range clashes {
 		name, who := "", "another program"
-		if pid := holder(sockets); pid != 0 {
-			comm, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
+		if c.pid != 0 {
+			comm, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", c.pid))
 			name = strings.TrimSpace(string(comm))
-			who = fmt.Sprintf("%s (process %d)", name, pid)
+			who = fmt.Sprintf("%s (process %d)", name, c.pid)
 		}
 		remedy := "Stop it, or choose another cetp.port here."
-		if p.addr.Port() == dnsPort {
-			remedy = dnsRemedy(name)
+		if c.port == dnsPort {
+			remedy = e.dnsRemedy(c.pid, name)
 		}
-		r.fault(fmt.Sprintf("%s holds port %d on %s", who, p.addr.Port(), cmp.Or(p.device, "this machine")), remedy)
+		r.fault(fmt.Sprintf("%s holds port %d on %s", who, c.port, strings.Join(where[c], ", ")), remedy)
 	}
 	r.otherwise(fmt.Sprintf("no other program holds port %d or %d", dnsPort, e.Config.CETPPort))
 }
 
-func dnsRemedy(program string) string {
+func (e *examination) dnsRemedy(pid int, program string) string {
+	if i := slices.IndexFunc(e.masqs, func(m masq) bool { return m.PID == pid }); i >= 0 {
+		return e.arrangement(e.masqs[i], true)
+	}
 	switch program {
 	case "dnsmasq":
-		return `Set "port=0" in its config. It goes on serving DHCP, but then needs "dhcp-option=option:dns-server,0.0.0.0".`
+		return `It serves no realm. Give it "bind-dynamic", and "interface=" lines for where it is needed.`
+	case "pihole-FTL":
+		return fmt.Sprintf("Move its DNS to port %d, and name 127.0.0.1:%[1]d in dns.upstreams. If it serves DHCP, also give it %q.", dnsmasq.SparePort, dnsmasq.DNSOption)
 	case "systemd-resolve":
 		return "Remove DNSStubListenerExtra from resolved.conf."
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -16,18 +17,27 @@ import (
 // resolvers returns those that the gateway would ask.
 func (s Site) resolvers() []netip.AddrPort {
 	resolvers := slices.Clone(s.Config.Upstreams)
-	if system, err := dns.ClientConfigFromFile("/etc/resolv.conf"); err == nil && len(resolvers) == 0 {
-		for _, server := range system.Servers {
-			if addr, err := netip.ParseAddr(server); err == nil {
-				resolvers = append(resolvers, netip.AddrPortFrom(addr, dnsPort))
-			}
-		}
+	if len(resolvers) == 0 {
+		resolvers = systemResolvers()
 	}
 	return slices.DeleteFunc(resolvers, func(a netip.AddrPort) bool {
 		return a.Port() == dnsPort && slices.ContainsFunc(s.Plan.Links, func(l kernel.Link) bool {
 			return slices.ContainsFunc(l.Addrs, func(own netip.Prefix) bool { return own.Addr() == a.Addr() })
 		})
 	})
+}
+
+func systemResolvers() (resolvers []netip.AddrPort) {
+	system, err := dns.ClientConfigFromFile("/etc/resolv.conf")
+	if err != nil {
+		return nil
+	}
+	for _, server := range system.Servers {
+		if addr, err := netip.ParseAddr(server); err == nil {
+			resolvers = append(resolvers, netip.AddrPortFrom(addr, dnsPort))
+		}
+	}
+	return resolvers
 }
 
 // ask returns the first answer from any of the servers that is not an error.
@@ -43,7 +53,7 @@ func ask(ctx context.Context, servers []netip.AddrPort, name string, qtype uint1
 		go func() {
 			query := new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).SetEdns0(1232, false)
 			query.RecursionDesired = recurse
-			answer, err := exchange(ctx, query, server)
+			answer, err := exchange(ctx, nil, query, server)
 			results <- result{answer, err}
 		}()
 	}
@@ -56,23 +66,35 @@ func ask(ctx context.Context, servers []netip.AddrPort, name string, qtype uint1
 	return last.answer, last.err
 }
 
-func exchange(ctx context.Context, query *dns.Msg, server netip.AddrPort) (*dns.Msg, error) {
-	client := dns.Client{Timeout: patience}
+// errDeclined is a reply with an error code.
+var errDeclined = errors.New("answers")
+
+// exchange takes a nil dialer for the usual one.
+func exchange(ctx context.Context, dialer *net.Dialer, query *dns.Msg, server netip.AddrPort) (*dns.Msg, error) {
+	client := dns.Client{Timeout: patience, Dialer: dialer}
 	answer, _, err := client.ExchangeContext(ctx, query, server.String())
 	if err == nil && answer.Truncated {
 		client.Net = "tcp"
 		answer, _, err = client.ExchangeContext(ctx, query, server.String())
 	}
 	if err == nil && answer.Rcode != dns.RcodeSuccess && answer.Rcode != dns.RcodeNameError {
-		return nil, fmt.Errorf("%s answers %s", server.Addr(), dns.RcodeToString[answer.Rcode])
+		return nil, fmt.Errorf("%s %w %s", server.Addr(), errDeclined, dns.RcodeToString[answer.Rcode])
 	}
 	return answer, err
 }
 
 func (e *examination) checkResolvers(ctx context.Context, r *report) {
 	const remedy = "Name a resolver that works, other than the gateway itself, in dns.upstreams or /etc/resolv.conf."
-	if _, err := ask(ctx, e.resolvers(), ".", dns.TypeSOA, true); err != nil {
-		r.fault(fmt.Sprint("outside names will not resolve: ", err), remedy)
+	_, err := ask(ctx, e.resolvers(), ".", dns.TypeSOA, true)
+	i := slices.IndexFunc(e.masqs, func(m masq) bool { return slices.ContainsFunc(e.Config.Upstreams, e.leadsTo(m)) })
+	switch text := fmt.Sprint("outside names will not resolve: ", err); {
+	case err == nil:
+	case i < 0:
+		r.fault(text, remedy)
+	case e.masqs[i].Port != e.masqs[i].PortBeside():
+		r.fault(text, e.arrangement(e.masqs[i], false))
+	default:
+		r.fault(text, `Restart dnsmasq if its config has changed. Give it "no-resolv" and a "server=" line for a resolver that works, other than this machine.`)
 	}
 	r.otherwise("an upstream resolver answers")
 }

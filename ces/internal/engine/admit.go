@@ -119,11 +119,12 @@ func (rt *Router) denies(r *Route) bool {
 	}
 	ep := r.Callee.Endpoint
 	to := policy.Caller{Kind: ep.Kind, Zone: ep.Zone, Addr: ep.Addr}
-	if r.Callee.Host != nil {
+	switch {
+	case r.Callee.Host != nil:
 		to = rt.Site.AsCaller(r.Callee.Host)
-	} else if r.Session != nil {
+	case r.Session != nil:
 		to.Name = r.Session.Remote.Name
-	} else if r.named != nil {
+	case r.named != nil:
 		to.Name = r.named.Name
 	}
 	if i := own.Find(to, r.Tuple.Proto, r.Callee.Port); i >= 0 {

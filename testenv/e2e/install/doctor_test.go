@@ -70,7 +70,7 @@ func TestDoctorGivesACleanBill(t *testing.T) {
 	t.Parallel()
 	g := bedtest.Start(t, testbed.Standard().Keep("dns", "gwa", "gwb")).Gateway("gwa")
 	before := run(t, g, "nft -s list ruleset")
-	diagnose(t, g, "", "ok config", "ok gateway", "ok kernel", "ok ports", "ok forward", "ok helpers", "ok resolvers",
+	diagnose(t, g, "", "ok config", "ok gateway", "ok kernel", "ok ports", "ok forward", "ok helpers", "ok resolvers", "ok names", "ok pool",
 		"ok delegation cesa.test leads to this gateway", "ok peers cesb.test is connected")
 	if after := run(t, g, "nft -s list ruleset"); after != before {
 		t.Errorf("the rules changed from:\n%s\nto:\n%s", before, after)

@@ -30,7 +30,7 @@ func TestInit(t *testing.T) {
 
 	out := r.sh("ces init Office.Example.COM.; ces check; cp /etc/ces/ces.yaml first")
 	bedtest.Contains(t, out, "zone: office.example.com\n", "- interface: wan0", "interface: lan0", "interface: lan1", "interface: lan2",
-		"interface: local", "name: a-b", "Left out: docker0", "Left out: public", "proxy_pool: 198.19.0.0/16",
+		"interface: local", "direct: true", "name: a-b", "Left out: docker0", "Left out: public", "proxy_pool: 198.19.0.0/16",
 		"ns.office.example.com. IN A 198.51.100.1\n", strings.TrimSpace(r.sh("ces key")))
 
 	refuses("ces init other.example.com", "was left as it is")

@@ -30,31 +30,21 @@ func (s scene) awaitHost(t *testing.T, name, addr string) {
 	})
 }
 
-const dhcpScript = `#!/bin/sh
-[ "$1" = bound ] || exit 0
-ip addr add "$ip/$mask" dev "$interface"
-ip route add default via "$router"
-`
-
 func TestLeases(t *testing.T) {
 	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		const only = "10.1.0.50"
 		p := newPlan(poolAddr.String())
 		p.config.FastPath = fast
-		p.config.Realms[0].Leases, p.config.Realms[0].PortMapping = "dnsmasq.leases", true
+		p.config.Realms[0].Leases, p.config.Realms[0].PortMapping = testbed.DnsmasqLeases, true
 		p.config.Hosts = []*testbed.HostConfig{{Name: "laptop", Allow: public("tcp/7000", "udp/7000"), Forwards: []testbed.Forward{{Port: "tcp/7000", PublicPort: 2200}}}}
 		for _, name := range []string{"laptop", "visitor"} {
-			n := p.office.AddStranger(name, only)
-			n.Interfaces[0].Addrs, n.Routes = nil, nil
+			p.office.AddDHCPClient(name)
 		}
 		p.host("neighbour")
 		s := start(t, p.Topology, "dnsmasq", "dhcp_release", "busybox", "natpmpc")
-		bedtest.Must(s.gw.StartServer(t.Context(), "udp", 67, "dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--port=0", "--interface=lan0", "--no-ping",
-			"--dhcp-authoritative", "--dhcp-range="+only+","+only+",1h", "--dhcp-leasefile="+s.gw.Path("dnsmasq.leases")))(t)
+		bedtest.Must(s.gw.StartDnsmasq(t.Context(), testbed.DnsmasqBeside, "interface=lan0", "dhcp-authoritative", "dhcp-range="+only+","+only+",1h"))(t)
 		join := func(h *testbed.Host) {
-			check(t, h.WriteFile("dhcp.sh", []byte(dhcpScript)))
-			run(t, h, "chmod +x dhcp.sh")
-			run(t, h, "busybox udhcpc -f -q -n -t 15 -T 2 -C -i eth0 -s ./dhcp.sh -x hostname:%s", h.Name)
+			bedtest.Must(h.JoinDHCP(t.Context()))(t)
 			s.awaitHost(t, h.Name, only)
 			check(t, serveName(h, 7000))
 		}

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"customeredge/internal/dnsmasq"
 	"customeredge/internal/inet"
 	"customeredge/internal/linux/kernel"
 )
@@ -42,7 +43,7 @@ func label(name string) string {
 }
 
 // Config returns the text of a config.
-func Config(c Choices, machine []kernel.Candidate) (string, error) {
+func Config(c Choices, machine []kernel.Candidate, masqs []dnsmasq.Server) (string, error) {
 	addrs := make(map[string][]netip.Prefix)
 	uplinks, realms := slices.Clone(c.Uplinks), slices.Clone(c.Realms)
 	var leftOut []string
@@ -79,11 +80,26 @@ func Config(c Choices, machine []kernel.Candidate) (string, error) {
 		}
 		taken[realm] = true
 		fmt.Fprintf(&text, "  - name: %s\n    interface: %s  # %s\n", scalar(realm), scalar(name), describe(addrs[name]))
+		text.WriteString("    direct: true  # a neighbour's name gives its real address\n")
 	}
 	text.WriteString(strings.Join(leftOut, ""))
 	fmt.Fprintf(&text, "\nproxy_pool: %s\n", freePool(machine))
+	text.WriteString(dnsSection(masqs, realms, addrs))
 	text.WriteString(hostsAdvice)
 	return text.String(), nil
+}
+
+// dnsSection keeps the dnsmasq that answers a realm now, with its records and blocklists.
+func dnsSection(masqs []dnsmasq.Server, realms []string, addrs map[string][]netip.Prefix) string {
+	for _, m := range masqs {
+		for _, name := range realms {
+			if m.Port != 0 && len(addrs[name]) > 0 && m.Serves(name, addrs[name]) {
+				upstream := netip.AddrPortFrom(m.Addr(addrs[name][0].Addr()), m.PortBeside())
+				return fmt.Sprintf("\ndns:\n  upstreams: [%q]  # dnsmasq, with port=%d\n", upstream, upstream.Port())
+			}
+		}
+	}
+	return ""
 }
 
 const hostsAdvice = `
