@@ -91,6 +91,9 @@ func reversePrefix(zone string) netip.Prefix {
 func (d *decoder) parseZoneUpstream(s string) (ZoneUpstream, error) {
 	name, port, hasPort := strings.Cut(s, ":")
 	if h := d.listedHost(name); h != nil {
+		if h.Realm == SelfRealm {
+			return ZoneUpstream{}, errors.New("is the gateway's own machine; write the other server's address and port, as in 127.0.0.1:5335")
+		}
 		if !h.Address.IsValid() {
 			return ZoneUpstream{}, errors.New(`is a host with no "address"; give it one`)
 		}

@@ -9,7 +9,7 @@ import (
 const twoRealms = `zone: a.test
 uplinks: [{interface: wan0}]
 realms: [{name: office, interface: lan0, direct: true}, {name: lab, interface: lan1, leases: /leases}]
-hosts: [{name: dc, realm: office, address: 10.1.0.5}, {name: twin, realm: lab, address: 10.1.0.5}, {name: ns2, realm: lab, address: 10.1.0.6}, {name: pc, realm: lab}]
+hosts: [{name: dc, realm: office, address: 10.1.0.5}, {name: twin, realm: lab, address: 10.1.0.5}, {name: ns2, realm: lab, address: 10.1.0.6}, {name: pc, realm: lab}, {name: router, address: self}]
 `
 
 const withZones = twoRealms + `dns:
@@ -50,6 +50,7 @@ func TestMistakesInDNSZonesAndForwarders(t *testing.T) {
 		zone("b.test", "dc") + "peers:\n" + peerLine("b.test", 1): `under "peers" too`,
 		zone("ad.test", ""):                                       `"upstreams" is missing or empty`,
 		zone("ad.test", "nobody"):                                 "neither an IP address nor a name",
+		zone("ad.test", "router"):                                 "own machine",
 		zone("ad.test", "pc"):                                     `no "address"`,
 		zone("ad.test", `"dc:0"`):                                 "port",
 		zone("ad.test", "198.18.0.9"):                             "inside proxy_pool",

@@ -12,9 +12,9 @@ import (
 
 // This file has the names that give real addresses, in a realm that is direct.
 
-// directNeighbour returns the host with a name, if the asker gets its real address. A
+// DirectNeighbour returns the host with a name, if the asker gets its real address. A
 // reserved name is how an ALG writes a proxy address, and so it always gives one.
-func (e *Engine) directNeighbour(asker *site.Host, name, zone string) *site.Host {
+func (e *Engine) DirectNeighbour(asker *site.Host, name, zone string) *site.Host {
 	if _, reserved := site.ParseIDLabel(name); reserved || zone != e.Site.Config.Zone {
 		return nil
 	}

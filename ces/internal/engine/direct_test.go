@@ -1,10 +1,13 @@
 package engine_test
 
 import (
+	"strings"
 	"testing"
 
 	"customeredge/ces/internal/site"
 	"customeredge/dnsproxy"
+	"customeredge/internal/admin"
+	"customeredge/nat"
 )
 
 func (s *simSite) makeDirect() {
@@ -41,6 +44,19 @@ func TestOnlyANeighbourInADirectRealmGetsARealAddress(t *testing.T) {
 
 	c.udp(1000, cached, "to an address from before")
 	a.receive()
+}
+
+func TestExplainSaysThatNoRuleHoldsOnTheSwitch(t *testing.T) {
+	w := newWorld(t)
+	w.a.reload("address: 10.1.0.121", "address: 10.1.0.121, deny: [{to: local}]")
+	proxy := w.machine("hostc").find(w.machine("hosta"), 0).Addr()
+	w.a.makeDirect()
+	for to, want := range map[string]string{"hosta": "realm office is direct", "twin": "deny rule 1", proxy.String(): "deny rule 1"} {
+		x, _, err := w.a.Explain(w.now, admin.Question{From: "hostc", To: to, Proto: nat.TCP, Port: 80})
+		if err != nil || !strings.HasPrefix(x.Rule, want) || x.Admitted != (to == "hosta") {
+			t.Errorf("to %s: %+v, %v", to, x, err)
+		}
+	}
 }
 
 func TestAForwarderThatOtherRealmsAskGetsProxyAddresses(t *testing.T) {

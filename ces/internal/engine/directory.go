@@ -46,7 +46,7 @@ func (e *Engine) lookup(c dnsproxy.Client, name, zone string) (netip.Addr, error
 		}
 		return a, nil
 	}
-	if h := e.directNeighbour(asker, name, zone); h != nil {
+	if h := e.DirectNeighbour(asker, name, zone); h != nil {
 		return h.Address, nil
 	}
 	ep, peerName, err := e.resolve(asker, name, zone)

@@ -41,6 +41,9 @@ func (i *Inspector) Explain(now time.Time, q admin.Question) (admin.Explanation,
 	if _, verdict := errors.AsType[reason.Reason](err); err != nil && !verdict && !errors.Is(err, alg.ErrPending) {
 		return admin.Explanation{}, nil, err
 	}
+	if x, ok := i.onTheSwitch(&r, inet.Canonical(q.To)); ok && err == nil {
+		return x, nil, nil
+	}
 	if err == nil {
 		err = i.engine.Router.Admit(now, &r)
 	}
@@ -59,6 +62,19 @@ func (i *Inspector) Explain(now time.Time, q admin.Question) (admin.Explanation,
 	x.Sent, x.Delivered = i.describeTranslation(&r)
 	x.ALG = i.ALGs.WouldFollow(q.Proto, r.Ends())
 	return x, nil, nil
+}
+
+// onTheSwitch explains a call to a name that gives a real address.
+func (i *Inspector) onTheSwitch(r *engine.Route, to string) (admin.Explanation, bool) {
+	label, zone := i.splitName(to)
+	from := r.Caller.Host
+	if from == nil || i.engine.DirectNeighbour(from, label, zone) == nil {
+		return admin.Explanation{}, false
+	}
+	return admin.Explanation{
+		From: i.describeParty(r, &r.Caller), To: i.describeParty(r, &r.Callee), Admitted: true,
+		Rule: fmt.Sprintf("realm %s is direct, so the name gives the real address and the gateway sees no packet", from.Realm),
+	}, true
 }
 
 // splitName returns the label and zone of a name, which is ours if it has no other.
