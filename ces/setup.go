@@ -26,7 +26,7 @@ func Survey(ctx context.Context, o Options) []Finding {
 
 func patient(o Options) doctor.Site {
 	cfg, ifaces, err := check(o)
-	site := doctor.Site{Mistakes: err}
+	site := doctor.Site{Tunnel: tunnelName, Mistakes: err}
 	// A config that does not fit the machine still tells what to check.
 	if cfg != nil {
 		site.Config, site.Plan = cfg, plan(cfg, ifaces)

@@ -30,9 +30,9 @@ func doctorCommand(o *ces.Options) *cobra.Command {
 		}
 		return cmd.Context().Err()
 	})
-	cmd.Long = `Check the config, the kernel's features, ports that another program holds, forward
-chains that drop, connection-tracking helpers, how DNS fits the servers that are
-there, the zone's delegation and the peers.
+	cmd.Long = `Check the config, the kernel's features, ports that another program holds, how
+DNS fits the servers that are there, the zone's delegation and the peers. Name the
+interfaces, routes and firewall rules that would stop working or change meaning.
 
 It changes nothing, and works whether or not the gateway runs. It exits 1 if it
 finds a fault, but not for a warning.`

@@ -14,7 +14,7 @@ import (
 	"customeredge/ces"
 	"customeredge/cmd/ces/internal/propose"
 	"customeredge/internal/dnsmasq"
-	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/survey"
 )
 
 func initCommand(o *ces.Options) *cobra.Command {
@@ -76,7 +76,7 @@ func writeSurvey(w io.Writer, findings []ces.Finding) error {
 
 // proposal returns a config that "ces check" accepts, and what a survey finds with it.
 func proposal(ctx context.Context, o ces.Options, choices propose.Choices) (string, []ces.Finding, error) {
-	machine, err := kernel.Candidates()
+	machine, err := survey.Read(ctx)
 	if err != nil {
 		return "", nil, err
 	}

@@ -53,7 +53,7 @@ func (s Site) leadsTo(m masq) func(netip.AddrPort) bool {
 }
 
 // arrangement lists what is still to do for a dnsmasq to work beside the gateway.
-func (s Site) arrangement(m masq, holdsPort bool) string {
+func (e *examination) arrangement(m masq, holdsPort bool) string {
 	var lines, steps []string
 	if holdsPort || m.Port != m.PortBeside() {
 		lines = append(lines, fmt.Sprint("port=", m.PortBeside()))
@@ -64,13 +64,13 @@ func (s Site) arrangement(m masq, holdsPort bool) string {
 	if len(lines) > 0 {
 		steps = append([]string{"Put these lines in dnsmasq's config, in place of any other port, and restart it:"}, lines...)
 	}
-	if !slices.ContainsFunc(s.Config.Upstreams, s.leadsTo(m)) {
+	if !slices.ContainsFunc(e.Config.Upstreams, e.leadsTo(m)) {
 		steps = append(steps, "Have the gateway ask it, and no other:", fmt.Sprintf("dns: {upstreams: [%q]}", m.upstream()))
 	}
 	if holdsPort && asksLoopback() {
 		steps = append(steps, ownLookups(m))
 	}
-	if others := s.alsoServed(m); holdsPort && len(others) > 0 {
+	if others := e.alsoServed(m); holdsPort && len(others) > 0 {
 		steps = append(steps,
 			fmt.Sprintf("If hosts on %s ask this machine for names, redirect them in a NAT prerouting chain, and accept that port:", strings.Join(others, ", ")),
 			fmt.Sprintf(`iifname { "%s" } fib daddr type local meta l4proto { tcp, udp } th dport 53 redirect to :%d`, strings.Join(others, `", "`), m.PortBeside()))
@@ -88,11 +88,9 @@ func ownLookups(m masq) string {
 }
 
 // alsoServed returns the interfaces on which dnsmasq answers, and the gateway will not.
-func (s Site) alsoServed(m masq) (names []string) {
-	all, _ := kernel.Candidates() // the rest of the advice holds without them
-	for _, c := range all {
-		isOurs := slices.ContainsFunc(s.Plan.Links, func(l kernel.Link) bool { return l.Name == c.Name })
-		if !isOurs && len(c.Addrs) > 0 && m.Serves(c.Name, c.Addrs) {
+func (e *examination) alsoServed(m masq) (names []string) {
+	for _, c := range e.unlisted {
+		if len(c.Addrs) > 0 && m.Serves(c.Name, c.Addrs) {
 			names = append(names, c.Name)
 		}
 	}

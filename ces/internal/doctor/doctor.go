@@ -24,11 +24,13 @@ const patience = 4 * time.Second
 type Site struct {
 	Config   *config.Config // nil if it cannot be read
 	Plan     kernel.Plan
-	Mistakes error // what "ces check" says
+	Tunnel   string // the name of its interface
+	Mistakes error  // what "ces check" says
 }
 
 type examination struct {
 	Site
+	layout
 	running    bool
 	started    time.Time         // when the gateway did
 	interfaces []admin.Interface // as the gateway reports them
@@ -61,7 +63,7 @@ func (r *report) otherwise(text string) {
 }
 
 // surveyed are the checks of what the gateway would break, or what is in its way.
-var surveyed = []string{"ports", "dnsmasq", "names", "pool", "zones"}
+var surveyed = []string{"interfaces", "routes", "ports", "forward", "input", "nat", "rules", "helpers", "dnsmasq", "names", "pool", "zones"}
 
 // Examine runs every check that the site's config allows.
 func Examine(ctx context.Context, s Site) []admin.Finding {
@@ -78,7 +80,7 @@ func examine(ctx context.Context, s Site, wanted func(check string) bool) []admi
 	if os.Geteuid() != 0 {
 		return []admin.Finding{{Check: "kernel", Level: admin.Fault, Text: "only root can examine the machine", Remedy: "Run this as root."}}
 	}
-	e := &examination{Site: s}
+	e := &examination{Site: s, layout: s.readLayout(ctx)}
 	first := []report{{check: "config"}, {check: "gateway"}}
 	e.checkConfig(&first[0])
 	if e.Config != nil {
@@ -92,9 +94,14 @@ func examine(ctx context.Context, s Site, wanted func(check string) bool) []admi
 	}{
 		{"kernel", e.checkKernel, false},
 		{"uplinks", e.checkUplinks, true},
+		{"interfaces", e.checkInterfaces, true},
+		{"routes", e.checkRoutes, true},
 		{"ports", e.checkPorts, true},
-		{"forward", checkForward, false},
-		{"helpers", checkHelpers, false},
+		{"forward", e.checkForward, false},
+		{"input", e.checkInput, true},
+		{"nat", e.checkNAT, true},
+		{"rules", e.checkRules, true},
+		{"helpers", e.checkHelpers, true},
 		{"resolvers", e.checkResolvers, true},
 		{"dnsmasq", e.checkMasqs, true},
 		{"names", e.checkHidden, true},

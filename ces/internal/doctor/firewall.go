@@ -2,136 +2,274 @@ package doctor
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"maps"
-	"os"
 	"slices"
 	"strings"
 
-	"customeredge/internal/linux/mark"
+	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/policy"
+	"customeredge/internal/admin"
+	"customeredge/internal/linux/firewall"
+	"customeredge/internal/linux/survey"
+	"customeredge/nat"
 )
 
-// A table is someone else's rules, from nftables or from legacy iptables, reduced
-// to what they do to any packet that the gateway has translated.
-type table struct {
-	name   string
-	chains map[string]*chain
+// This file finds where the operator's firewall and the config disagree.
+
+var forwarding = []firewall.Hook{firewall.Forward, firewall.Postrouting}
+
+// A blockage is the ways that one barrier stops, and that one rule would open.
+type blockage struct {
+	barrier firewall.Barrier
+	level   admin.Level
+	in, out string
 }
 
-type chain struct {
-	rules   []rule
-	forward bool   // it is on the forward hook
-	drops   bool   // by its policy
-	admit   string // the command that makes it accept our packets
+type blockages struct {
+	order []blockage
+	what  map[blockage][]string
 }
 
-type rule struct {
-	applies bool // to all of our packets; a rule for some is the operator's choice
-	action  action
-	target  string // of a jump or a goto
-	helper  string // the connection-tracking helper that it assigns
-}
-
-type action int
-
-const (
-	carryOn action = iota
-	accept
-	drop
-	jump
-	goTo
-	leave
-)
-
-const (
-	ourMark     = uint32(mark.Translated)
-	nftAdmit    = "meta mark & 0xff000000 == 0xce000000 accept"
-	xtAdmit     = "-m mark --mark 0xce000000/0xff000000 -j ACCEPT"
-	autoHelpers = "/proc/sys/net/netfilter/nf_conntrack_helper"
-)
-
-// run returns accept or drop, or carryOn if the chain decides nothing. A chain
-// that has been seen decided nothing then, so it is not run again.
-func (t table) run(name string, seen map[string]bool) action {
-	c := t.chains[name]
-	if c == nil || seen[name] {
-		return carryOn
+func (bs *blockages) add(b blockage, what string) {
+	if bs.what == nil {
+		bs.what = make(map[blockage][]string)
 	}
-	seen[name] = true
-	for _, r := range c.rules {
-		if !r.applies {
+	if bs.what[b] == nil {
+		bs.order = append(bs.order, b)
+	}
+	if all := bs.what[b]; len(all) == 0 || all[len(all)-1] != what {
+		bs.what[b] = append(all, what)
+	}
+}
+
+func (bs *blockages) report(r *report) {
+	for _, b := range bs.order {
+		verb := "drops"
+		if !b.barrier.Total {
+			verb = "drops all but some of"
+		}
+		r.add(b.level, fmt.Sprintf("%v %s %s", b.barrier, verb, sample(bs.what[b])),
+			"Accept what the gateway admits by its mark, now and in your saved rules:\n"+b.barrier.Opening(b.in, b.out))
+	}
+}
+
+// stoppers returns the barriers that let none of some packets pass.
+func (e *examination) stoppers(p firewall.Packet, hooks ...firewall.Hook) []firewall.Barrier {
+	return slices.DeleteFunc(e.machine.Firewall.Walk(p, hooks...).Barriers, func(b firewall.Barrier) bool { return !b.Total })
+}
+
+func (e *examination) checkForward(_ context.Context, r *report) {
+	e.canRead(r)
+	var found blockages
+	if e.Config == nil {
+		for _, b := range e.stoppers(firewall.Packet{Ours: true}, forwarding...) {
+			found.add(blockage{b, admin.Fault, "", ""}, "the gateway's packets")
+		}
+		found.report(r)
+		r.otherwise("no chain drops all the gateway's packets")
+		return
+	}
+	closed := e.findWaysOut(&found)
+	e.findWaysIn(&found)
+	e.findNeighbours(&found)
+	found.report(r)
+	e.checkAcceptRule(r)
+	e.checkSources(r)
+
+	text := "the firewall passes what the config admits"
+	if len(closed) > 0 {
+		text += ", but keeps " + sample(closed) + " from the Internet"
+	}
+	if slices.ContainsFunc(e.realms, func(to realm) bool { return e.stopsSome(e.pinholes(to, "")) }) {
+		text += "; it drops what an ALG lets in, such as active FTP"
+	}
+	r.otherwise(text)
+}
+
+func (e *examination) stopsSome(ways []way) bool {
+	return slices.ContainsFunc(ways, func(w way) bool { return len(e.machine.Firewall.Walk(w.packet, forwarding...).Barriers) > 0 })
+}
+
+// findWaysOut returns the realms that have no Internet. That is the operator's choice,
+// unless it holds for every realm.
+func (e *examination) findWaysOut(found *blockages) (closed []string) {
+	const https = 443
+	for n, by := range e.publicLinks() {
+		toInternet := func(from realm) firewall.Packet {
+			p := outbound(from, by)
+			p.Proto, p.Ports = uint8(nat.TCP), [2]uint16{https, https} // a rule for ping or mail is not the Internet
+			return p
+		}
+		level := admin.Fault
+		if n > 0 {
+			level = admin.Warning // it may be a private line to a peer
+		}
+		if stopped := e.findWayOut(found, level, "the Internet by "+by.Name, e.realms, toInternet); n == 0 {
+			closed = stopped
+		}
+	}
+	if len(e.Config.Peers) > 0 {
+		callers := slices.DeleteFunc(slices.Clone(e.realms), func(from realm) bool { return from.config.Deny.Bar(policy.Caller{Kind: nat.Peer}) })
+		e.findWayOut(found, admin.Fault, "peers", callers, func(from realm) firewall.Packet {
+			p := outbound(from, e.tunnel)
+			p.Dst, p.Proto = firewall.Within(e.Config.ProxyPool), uint8(nat.TCP)
+			return p
+		})
+	}
+	if slices.ContainsFunc(e.Config.Peers, func(p config.Peer) bool { return p.Transit.First != 0 }) && len(e.uplinks) > 0 {
+		p := firewall.Packet{In: e.tunnel.Link(), Out: e.uplinks[0].Link(), Dst: firewall.Internet(), Ours: true}
+		for _, b := range e.stoppers(p, forwarding...) {
+			found.add(blockage{b, admin.Fault, p.In.Name, ""}, "the transit that is lent to peers")
+		}
+	}
+	return closed
+}
+
+func (e *examination) findWayOut(found *blockages, level admin.Level, where string, realms []realm, class func(realm) firewall.Packet) (closed []string) {
+	var all blockages
+	for _, from := range realms {
+		p := class(from)
+		out, back := e.stoppers(p, forwarding...), e.stoppers(answers(p), forwarding...)
+		for _, b := range out {
+			all.add(blockage{b, level, "", p.Out.Name}, "every realm's traffic to "+where)
+		}
+		for _, b := range back {
+			all.add(blockage{b, level, p.Out.Name, ""}, "the answers from "+where)
+		}
+		if len(out)+len(back) > 0 {
+			closed = append(closed, from.String())
+		}
+	}
+	if len(closed) == len(realms) {
+		for _, b := range all.order {
+			found.add(b, all.what[b][0])
+		}
+	}
+	return closed
+}
+
+func (e *examination) findWaysIn(found *blockages) {
+	find := func(w way, level admin.Level) {
+		for _, b := range e.machine.Firewall.Walk(w.packet, forwarding...).Barriers {
+			at := blockage{b, level, w.packet.In.Name, ""}
+			if !b.Total {
+				at.level = admin.Warning
+			}
+			found.add(at, w.what)
+		}
+	}
+	for _, w := range e.waysIn() {
+		find(w, admin.Fault)
+	}
+	for _, to := range e.realms {
+		var ways []way
+		if to.config.PortMapping {
+			ways = e.pinholes(to, "calls to the port maps of "+to.String())
+		}
+		if slices.ContainsFunc(e.Config.Hosts, func(h config.Host) bool { return h.SIPServer && h.Realm == to.config.Name }) {
+			ways = append(ways, e.pinholes(to, "the media that callers send first to "+to.String())...)
+		}
+		for _, w := range ways {
+			find(w, admin.Warning)
+		}
+	}
+}
+
+// findNeighbours is for names within a realm, whose packets pass through the router.
+func (e *examination) findNeighbours(found *blockages) {
+	for _, r := range e.realms {
+		hasNames := r.config.DHCPFile != "" || slices.ContainsFunc(e.Config.Hosts, func(h config.Host) bool { return h.Realm == r.config.Name })
+		if r.config.Direct || r.config.Isolated || !hasNames {
 			continue
 		}
-		switch r.action {
-		case accept, drop:
-			return r.action
-		case leave:
-			return carryOn
-		case jump, goTo:
-			if verdict := t.run(r.target, seen); verdict != carryOn || r.action == goTo {
-				return verdict
+		p := r.Toward(r.Interface)
+		p.Ours = true
+		for _, b := range e.stoppers(p, forwarding...) {
+			found.add(blockage{b, admin.Warning, r.Name, r.Name}, fmt.Sprintf(`calls by name within %v, which lacks "direct: true"`, r))
+		}
+	}
+}
+
+// checkAcceptRule finds where a rule for the gateway's mark undoes the operator's own.
+func (e *examination) checkAcceptRule(r *report) {
+	var hidden []*firewall.Rule
+	compare := func(ours firewall.Packet) {
+		plain := ours
+		plain.Ours = false
+		without := e.machine.Firewall.Walk(plain, forwarding...)
+		with := e.machine.Firewall.Walk(ours, forwarding...)
+		if len(with.Only(firewall.Accept, without)) == 0 {
+			return
+		}
+		for _, rule := range without.Only(firewall.Drop, with) {
+			if !slices.ContainsFunc(without.Barriers, func(b firewall.Barrier) bool { return b.Rule == rule }) {
+				hidden = append(hidden, rule)
 			}
 		}
 	}
-	return carryOn
-}
-
-// dropping returns the forward chains that drop what no narrower rule accepts.
-func (t table) dropping() []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(t.chains)), func(name string) bool {
-		if !t.chains[name].forward {
-			return true
+	for _, from := range e.realms {
+		for _, by := range e.publicLinks() {
+			compare(outbound(from, by))
 		}
-		verdict := t.run(name, make(map[string]bool))
-		return verdict == accept || verdict == carryOn && !t.chains[name].drops
-	})
-}
-
-func readTables(ctx context.Context, r *report) []table {
-	native, nativeErr := readNftables()
-	legacy, legacyErr := readLegacy(ctx)
-	if err := errors.Join(nativeErr, legacyErr); err != nil {
-		r.warn("cannot read all of the firewall: "+strings.ReplaceAll(err.Error(), "\n", "; "), `Look through "nft list ruleset" and "iptables-legacy-save" yourself.`)
-	}
-	return append(native, legacy...)
-}
-
-func checkForward(ctx context.Context, r *report) {
-	for _, t := range readTables(ctx, r) {
-		for _, name := range t.dropping() {
-			r.fault(fmt.Sprintf("the chain %s of %s drops the gateway's packets, which are untracked", name, t.name),
-				"Accept them by their mark, now and in your saved rules:\n"+t.chains[name].admit)
+		for _, to := range e.realms {
+			isAllowed := len(to.config.Allow.Services(policy.Caller{Kind: nat.Local, Realm: from.config.Name, Zone: e.Config.Zone})) > 0
+			if isAllowed && e.machine.Crossing(from.Interface, to.Interface, e.Config.ProxyPool) == survey.Bypassed {
+				r.warn(fmt.Sprintf(`the firewall passes only some traffic from %v to %v, but its rule for the gateway's mark passes all that "allow" admits`, from, to),
+					fmt.Sprintf("Narrow the realm's \"allow\", or keep that rule to what comes from outside, as with:\n%s", e.narrowAcceptRule()))
+			}
 		}
 	}
-	r.otherwise("no chain drops the gateway's packets by default")
+	if len(hidden) > 0 {
+		r.warn("the rule that accepts the gateway's mark comes before "+rulesNamed(hidden)+", which then drops nothing of the realms'",
+			"Move the rule for the mark after your own drop and reject rules.")
+	}
 }
 
-// checkHelpers only warns: a helper cannot edit an untracked packet, so it does
-// no harm, but neither does it do what the operator has relied on.
-func checkHelpers(ctx context.Context, r *report) {
-	const idle = ", but helpers see none of the gateway's flows"
-	const instead = ` For FTP, SIP and TFTP, list the ports under "alg" instead.`
-	if value, _ := os.ReadFile(autoHelpers); strings.TrimSpace(string(value)) == "1" {
-		r.warn("the kernel assigns helpers by itself"+idle, "Set net.netfilter.nf_conntrack_helper=0."+instead)
+func (e *examination) narrowAcceptRule() string {
+	names := []string{fmt.Sprintf("%q", e.tunnel.Name)}
+	for _, u := range e.Config.Uplinks {
+		names = append(names, fmt.Sprintf("%q", u.Interface))
 	}
-	for _, t := range readTables(ctx, r) {
-		for _, name := range slices.Sorted(maps.Keys(t.chains)) {
-			for _, rule := range t.chains[name].rules {
-				if rule.helper != "" {
-					r.warn(fmt.Sprintf("the chain %s of %s assigns the helper %s%s", name, t.name, rule.helper, idle),
-						"Remove the rule, unless it is for the router's own traffic."+instead)
+	return fmt.Sprintf("iifname { %s } meta mark & 0xff000000 == 0xce000000 accept", strings.Join(names, ", "))
+}
+
+// checkInput is for the gateway's own sockets.
+func (e *examination) checkInput(_ context.Context, r *report) {
+	e.canRead(r)
+	var found blockages
+	toPort := func(from survey.Interface, proto nat.Proto, port uint16) firewall.Packet {
+		p := firewall.Packet{In: from.Link(), Proto: uint8(proto), Ports: [2]uint16{port, port}, Local: true, Ours: true}
+		for _, own := range from.Addrs {
+			p.Dst = append(p.Dst, firewall.At(own.Addr())...)
+		}
+		return p
+	}
+	// A realm without DNS is the operator's choice, unless every realm is.
+	var deaf blockages
+	served := len(e.realms)
+	for _, from := range e.realms {
+		p := toPort(from.Interface, nat.UDP, dnsPort)
+		p.Src = firewall.Within(from.Subnets()...)
+		barriers := e.stoppers(p, firewall.Input)
+		for _, b := range barriers {
+			deaf.add(blockage{b, admin.Fault, from.Name, ""}, "DNS queries from "+from.String())
+		}
+		served -= min(len(barriers), 1)
+	}
+	if served == 0 {
+		deaf.report(r)
+	}
+	for _, u := range e.uplinks {
+		for _, proto := range []nat.Proto{nat.TCP, nat.UDP} {
+			p := toPort(u.Interface, proto, e.Config.CETPPort)
+			p.Src = firewall.Internet()
+			for _, b := range e.stoppers(p, firewall.Input) {
+				if len(e.Config.Peers) > 0 { // only a warning, as this site can still call them
+					found.add(blockage{b, admin.Warning, u.Name, ""}, fmt.Sprintf("peers' calls to %v/%d", proto, e.Config.CETPPort))
 				}
 			}
 		}
 	}
-	r.otherwise("no connection-tracking helper is in use")
-}
-
-// shellWord quotes a name for a command that the operator may paste.
-func shellWord(s string) string {
-	if strings.Trim(strings.ToLower(s), "abcdefghijklmnopqrstuvwxyz0123456789_-") == "" {
-		return s
-	}
-	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
+	found.report(r)
+	r.otherwise("the firewall lets hosts and peers reach the gateway")
 }

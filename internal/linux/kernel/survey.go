@@ -1,54 +1,72 @@
 package kernel
 
 import (
-	"cmp"
-	"fmt"
-	"net"
 	"net/netip"
-	"slices"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
-// A Candidate is an interface, as one who has no config yet would see it.
-type Candidate struct {
-	Name         string
-	Addrs        []netip.Prefix
-	Default      bool // a default route leaves by it
-	PointToPoint bool
+// This file lists what others have set up, for package survey.
+
+// A Route is one next hop of a route that is not ours.
+type Route struct {
+	Dst    netip.Prefix
+	Via    netip.Addr // zero if Dst is on the link
+	Link   int
+	Table  uint32
+	Metric uint32
 }
 
-// Candidates returns every interface but the loopback. Those with a default
-// route come first, the preferred one ahead.
-func Candidates() ([]Candidate, error) {
-	ifaces, err := Interfaces()
-	if err != nil {
-		return nil, err
-	}
-	links, err := net.Interfaces()
-	if err != nil {
-		return nil, err
-	}
-	routes, err := dump(func() ([]netlink.Route, error) { return netlink.RouteList(nil, netlink.FAMILY_V4) })
-	if err != nil {
-		return nil, fmt.Errorf("listing routes: %w", err)
-	}
-	routes = slices.DeleteFunc(routes, func(r netlink.Route) bool { return prefixOf(r.Dst).Bits() > 0 })
-	slices.SortStableFunc(routes, func(a, b netlink.Route) int { return cmp.Compare(a.Priority, b.Priority) })
-	rank := func(l net.Interface) int {
-		for i, r := range routes {
-			if r.LinkIndex == l.Index || slices.ContainsFunc(r.MultiPath, func(h *netlink.NexthopInfo) bool { return h.LinkIndex == l.Index }) {
-				return i
-			}
+// IsMain reports whether the route is in the main table.
+func (r Route) IsMain() bool { return r.Table == unix.RT_TABLE_MAIN }
+
+// OthersRoutes returns the unicast routes of every table.
+func OthersRoutes() (routes []Route, err error) {
+	all, err := dump(func() ([]netlink.Route, error) {
+		return netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{}, netlink.RT_FILTER_TABLE)
+	})
+	for _, r := range all {
+		if r.Protocol == protocol || r.Type != unix.RTN_UNICAST {
+			continue
 		}
-		return len(routes)
-	}
-	slices.SortFunc(links, func(a, b net.Interface) int { return cmp.Or(rank(a)-rank(b), cmp.Compare(a.Name, b.Name)) })
-	var candidates []Candidate
-	for _, l := range links {
-		if l.Flags&net.FlagLoopback == 0 {
-			candidates = append(candidates, Candidate{l.Name, ifaces[l.Name].Addrs, rank(l) < len(routes), l.Flags&net.FlagPointToPoint != 0})
+		for _, hop := range hopsOf(r) {
+			routes = append(routes, Route{prefixOf(r.Dst), addrOf(hop.Gw), hop.LinkIndex, uint32(r.Table), uint32(r.Priority)})
 		}
 	}
-	return candidates, nil
+	return routes, err
+}
+
+// A RoutingRule is one that is neither ours nor among the kernel's first three.
+type RoutingRule struct {
+	Priority uint32
+	Src, Dst netip.Prefix
+	In       string // empty for any interface
+	Inverted bool
+	Table    uint32 // zero if it looks up none, as when it prohibits
+}
+
+// OthersRoutingRules returns those that can match a forwarded packet.
+func OthersRoutingRules() (rules []RoutingRule, err error) {
+	all, err := listRules()
+	for _, r := range all {
+		isBuiltIn := r.Table == unix.RT_TABLE_LOCAL || r.Table == unix.RT_TABLE_MAIN || r.Table == unix.RT_TABLE_DEFAULT
+		isForSockets := !r.Invert && (r.OifName != "" || r.UIDRange != nil || r.IifName == "lo")
+		if r.Protocol != protocol && !isBuiltIn && !isForSockets && r.Goto < 0 {
+			rules = append(rules, RoutingRule{uint32(r.Priority), prefixOf(r.Src), prefixOf(r.Dst), r.IifName, r.Invert, uint32(r.Table)})
+		}
+	}
+	return rules, err
+}
+
+// Forwards reports whether the kernel forwards what comes in on an interface.
+func Forwards(iface string) bool {
+	value, _ := readSysctl(confPath(iface, "forwarding"))
+	return value == "1"
+}
+
+// FiltersBridges reports whether br_netfilter shows bridged frames to the IP chains.
+func FiltersBridges() bool {
+	value, _ := readSysctl(bridgeFilter)
+	return value == "1"
 }

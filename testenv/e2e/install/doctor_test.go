@@ -70,7 +70,8 @@ func TestDoctorGivesACleanBill(t *testing.T) {
 	t.Parallel()
 	g := bedtest.Start(t, testbed.Standard().Keep("dns", "gwa", "gwb")).Gateway("gwa")
 	before := run(t, g, "nft -s list ruleset")
-	diagnose(t, g, "", "ok config", "ok gateway", "ok kernel", "ok ports", "ok forward", "ok helpers", "ok resolvers", "ok names", "ok pool",
+	diagnose(t, g, "", "ok config", "ok gateway", "ok kernel", "ok ports", "ok forward", "ok helpers", "ok resolvers",
+		"ok interfaces", "ok routes", "ok input", "ok nat", "ok rules", "ok names", "ok pool",
 		"ok delegation cesa.test leads to this gateway", "ok peers cesb.test is connected")
 	if after := run(t, g, "nft -s list ruleset"); after != before {
 		t.Errorf("the rules changed from:\n%s\nto:\n%s", before, after)
@@ -127,6 +128,7 @@ func TestDoctorOnFirewalls(t *testing.T) {
 	bedtest.Need(t, "iptables-nft", "iptables-legacy", "ping")
 	bed, g := stoppedGateway(t, "hosta", "hostd")
 	g.Config.FastPath = false // so that the firewall sees every packet
+	g.Config.Hosts, g.Config.Realms = nil, g.Config.Realms[:1]
 	check(t, g.Start(t.Context()))
 	passes := func(seconds string) bool {
 		_, err := bed.Host("hosta").Run(t.Context(), "ping", "-c1", "-W"+seconds, "198.51.100.100")
@@ -136,17 +138,14 @@ func TestDoctorOnFirewalls(t *testing.T) {
 		return "nft 'table inet own { chain sub { counter reject; }; chain out { type filter hook forward priority 0; " + forward + "; }; }'"
 	}
 	drops := map[string]bool{
-		nft("policy drop; ct state established,related accept; iifname lan0 accept"): true,
-		nft("tcp dport 25 accept; jump sub"):                                         true,
-		nft("policy drop; meta mark 5 accept"):                                       true,
-		nft("tcp dport 25 drop; ct state invalid drop; meta nfproto ipv6 drop"):      false,
-		nft("policy drop; ct state { established, untracked } accept"):               false,
-		nft("policy drop; ct state vmap { invalid : drop, untracked : accept }"):     false,
+		nft("policy drop; iifname lan0 accept"):                                 true,
+		nft("tcp dport 25 accept; jump sub"):                                    true,
+		nft("policy drop; meta mark 5 accept"):                                  true,
+		nft("tcp dport 25 drop; ct state invalid drop; meta nfproto ipv6 drop"): false,
 	}
 	for _, iptables := range []string{"iptables-nft", "iptables-legacy"} {
 		drops[iptables+" -P FORWARD DROP"] = true
 		drops[fmt.Sprintf("%s -N x; %[1]s -A x -m comment --comment 'no -j ACCEPT' -j REJECT; %[1]s -A FORWARD -j x", iptables)] = true
-		drops[fmt.Sprintf("%s -P FORWARD DROP; %[1]s -A FORWARD -m conntrack --ctstate UNTRACKED -j ACCEPT", iptables)] = false
 	}
 	for rules, drop := range drops {
 		if drop {
@@ -154,9 +153,10 @@ func TestDoctorOnFirewalls(t *testing.T) {
 			if passes("0.1") {
 				t.Errorf("%s: packets pass", rules)
 			}
+			rules = ""
 			for _, f := range findings {
 				if _, command, _ := strings.Cut(f.Remedy, "\n"); f.Check == "forward" {
-					rules = command
+					rules += command + "\n"
 				}
 			}
 		}
@@ -167,7 +167,8 @@ func TestDoctorOnFirewalls(t *testing.T) {
 			iptables-legacy -P FORWARD ACCEPT; iptables-legacy -F; iptables-legacy -X`)
 	}
 
-	diagnose(t, g, `iptables-nft -t raw -A PREROUTING -p tcp --dport 21 -j CT --helper ftp
+	diagnose(t, g, `echo 'alg: {ftp: off, sip: off, tftp: off}' >>ces.yaml
+		iptables-nft -t raw -A PREROUTING -p tcp --dport 21 -j CT --helper ftp
 		iptables-legacy -t raw -A PREROUTING -p udp --dport 69 -j CT --helper tftp
 		nft 'table ip own { ct helper phones { type "sip" protocol udp; }; chain in { type filter hook prerouting priority 0; udp dport 5060 ct helper set "phones"; }; }'
 		# Linux 6.0 removed this sysctl.

@@ -14,6 +14,7 @@ import (
 	"customeredge/internal/dnsmasq"
 	"customeredge/internal/inet"
 	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/survey"
 )
 
 // Choices are what the operator has decided. What is left empty is worked out.
@@ -24,9 +25,8 @@ type Choices struct {
 }
 
 var (
-	virtualNetwork = regexp.MustCompile(`^(docker|virbr|lxcbr|lxdbr|incusbr|podman|cni|veth|br-[0-9a-f]{12}$)`)
-	notInLabel     = regexp.MustCompile(`[^a-z0-9]+`)
-	plainWord      = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9._-]*$`)
+	notInLabel = regexp.MustCompile(`[^a-z0-9]+`)
+	plainWord  = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9._-]*$`)
 
 	proxyPools = []string{"198.18.0.0/16", "198.19.0.0/16", "100.127.0.0/16", "10.255.0.0/16", "172.31.0.0/16"}
 )
@@ -43,58 +43,44 @@ func label(name string) string {
 }
 
 // Config returns the text of a config.
-func Config(c Choices, machine []kernel.Candidate, masqs []dnsmasq.Server) (string, error) {
-	addrs := make(map[string][]netip.Prefix)
-	uplinks, realms := slices.Clone(c.Uplinks), slices.Clone(c.Realms)
-	var leftOut []string
-	for _, iface := range machine {
-		addrs[iface.Name] = iface.Addrs
-		switch why := unfit(iface); {
-		case slices.Contains(c.Uplinks, iface.Name), slices.Contains(c.Realms, iface.Name):
-		case iface.Default && c.Uplinks == nil:
-			uplinks = append(uplinks, iface.Name)
-		case why == "" && c.Realms == nil:
-			realms = append(realms, iface.Name)
-		case len(iface.Addrs) > 0:
-			leftOut = append(leftOut, fmt.Sprintf("  # Left out: %s, which %s.\n", scalar(iface.Name), cmp.Or(why, "was not chosen")))
-		}
-	}
+func Config(c Choices, m *survey.Machine, masqs []dnsmasq.Server) (string, error) {
+	uplinks, realms, leftOut := assign(c, m)
 	switch {
 	case len(uplinks) == 0:
 		return "", errors.New("no interface has a default route; name the one toward the Internet with --uplink")
 	case len(realms) == 0:
 		return "", errors.New("no interface looks like a LAN; give one a private IPv4 address, or name one with --realm")
 	}
+	pool := freePool(m)
 
 	var text strings.Builder
-	fmt.Fprintf(&text, "zone: %s\n\nuplinks:\n", scalar(inet.Canonical(c.Zone)))
-	for _, name := range uplinks {
-		fmt.Fprintf(&text, "  - interface: %s  # %s\n", scalar(name), describe(addrs[name]))
+	fmt.Fprintf(&text, "zone: %s\n\n", scalar(inet.Canonical(c.Zone)))
+	text.WriteString("coexist: true  # the machine's own routes, firewall and other interfaces go on working\n\nuplinks:\n")
+	for _, u := range uplinks {
+		fmt.Fprintf(&text, "  - interface: %s  # %s\n", scalar(u.Name), describe(u.Addrs))
+		if source := snatAddr(m, realms, u); source.IsValid() {
+			fmt.Fprintf(&text, "    source: %v  # as in your SNAT rule\n", source)
+		}
 	}
 	text.WriteString("\nrealms:\n")
-	taken := map[string]bool{"": true, "local": true, "peers": true, "public": true}
-	for _, name := range realms {
-		realm := label(name)
-		for n := 1; taken[realm]; n++ {
-			realm = fmt.Sprint("lan", n)
-		}
-		taken[realm] = true
-		fmt.Fprintf(&text, "  - name: %s\n    interface: %s  # %s\n", scalar(realm), scalar(name), describe(addrs[name]))
+	for _, r := range realms {
+		fmt.Fprintf(&text, "  - name: %s\n    interface: %s  # %s%s\n", scalar(r.name), scalar(r.Name), describe(r.Addrs), behind(r.Routed))
 		text.WriteString("    direct: true  # a neighbour's name gives its real address\n")
+		text.WriteString(allowSection(m, realms, r, pool))
 	}
 	text.WriteString(strings.Join(leftOut, ""))
-	fmt.Fprintf(&text, "\nproxy_pool: %s\n", freePool(machine))
-	text.WriteString(dnsSection(masqs, realms, addrs))
+	fmt.Fprintf(&text, "\nproxy_pool: %s\n", pool)
+	text.WriteString(dnsSection(masqs, realms))
 	text.WriteString(hostsAdvice)
 	return text.String(), nil
 }
 
 // dnsSection keeps the dnsmasq that answers a realm now, with its records and blocklists.
-func dnsSection(masqs []dnsmasq.Server, realms []string, addrs map[string][]netip.Prefix) string {
+func dnsSection(masqs []dnsmasq.Server, realms []realm) string {
 	for _, m := range masqs {
-		for _, name := range realms {
-			if m.Port != 0 && len(addrs[name]) > 0 && m.Serves(name, addrs[name]) {
-				upstream := netip.AddrPortFrom(m.Addr(addrs[name][0].Addr()), m.PortBeside())
+		for _, r := range realms {
+			if m.Port != 0 && len(r.Addrs) > 0 && m.Serves(r.Name, r.Addrs) {
+				upstream := netip.AddrPortFrom(m.Addr(r.Addrs[0].Addr()), m.PortBeside())
 				return fmt.Sprintf("\ndns:\n  upstreams: [%q]  # dnsmasq, with port=%d\n", upstream, upstream.Port())
 			}
 		}
@@ -104,34 +90,32 @@ func dnsSection(masqs []dnsmasq.Server, realms []string, addrs map[string][]neti
 
 const hostsAdvice = `
 # Every host reaches the Internet. To be reached from outside its realm, a host
-# needs a name and an "allow" rule under "hosts"; see docs/config.md.
+# needs an "allow" rule under "hosts" or under its realm; see docs/config.md.
 `
 
-// unfit says why an interface is unlikely to be a realm, or returns "".
-func unfit(iface kernel.Candidate) string {
-	private := func(p netip.Prefix) bool { return !p.IsSingleIP() && inet.IsPrivate(p.Addr()) }
-	switch {
-	case iface.Default:
-		return "has a default route"
-	case iface.PointToPoint:
-		return "is a tunnel"
-	case virtualNetwork.MatchString(iface.Name):
-		return "seems to serve containers or virtual machines"
-	case !slices.ContainsFunc(iface.Addrs, private):
-		return "has no private subnet"
-	}
-	return ""
-}
-
-// freePool falls back on the usual pool, whose overlap "ces check" explains.
-func freePool(machine []kernel.Candidate) string {
-	for _, pool := range proxyPools {
-		overlaps := netip.MustParsePrefix(pool).Overlaps
-		if !slices.ContainsFunc(machine, func(c kernel.Candidate) bool { return slices.ContainsFunc(c.Addrs, overlaps) }) {
+// freePool falls back on the usual pool, whose overlap "ces check" or the survey explains.
+func freePool(m *survey.Machine) netip.Prefix {
+	const widest = 8 // a shorter prefix is a way to the Internet
+	for _, text := range proxyPools {
+		pool := netip.MustParsePrefix(text)
+		hasAddrs := slices.ContainsFunc(m.Interfaces, func(i survey.Interface) bool { return i.Meets(pool) })
+		isRouted := slices.ContainsFunc(m.Routes, func(r kernel.Route) bool { return r.Dst.Bits() >= widest && r.Dst.Overlaps(pool) })
+		if !hasAddrs && !isRouted {
 			return pool
 		}
 	}
-	return proxyPools[0]
+	return netip.MustParsePrefix(proxyPools[0])
+}
+
+func behind(routed []netip.Prefix) string {
+	const most = 4
+	switch {
+	case len(routed) == 0:
+		return ""
+	case len(routed) > most:
+		return fmt.Sprintf(", with %d subnets behind it", len(routed))
+	}
+	return ", with " + strings.Trim(fmt.Sprint(routed), "[]") + " behind it"
 }
 
 func describe(addrs []netip.Prefix) string {

@@ -1,0 +1,154 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"go4.org/netipx"
+
+	"customeredge/ces/internal/config"
+	"customeredge/internal/linux/firewall"
+	"customeredge/internal/linux/kernel"
+	"customeredge/internal/linux/survey"
+)
+
+const setCoexist = `Set "coexist: true" in the config.`
+
+// tags are the addresses of packets in the tunnel.
+var tags = netip.MustParsePrefix("240.0.0.0/4")
+
+// A layout is the machine, with the parts that the config gives its interfaces.
+type layout struct {
+	machine  *survey.Machine
+	unread   error // why it lacks interfaces or routes
+	realms   []realm
+	uplinks  []uplink
+	tunnel   survey.Interface
+	unlisted []survey.Interface // that have an address or a route
+}
+
+type realm struct {
+	survey.Interface
+	config config.Realm
+}
+
+func (r realm) String() string { return "realm " + r.config.Name }
+
+type uplink struct {
+	survey.Interface
+	config config.Uplink
+}
+
+func (s Site) readLayout(ctx context.Context) (l layout) {
+	l.machine, l.unread = survey.Read(ctx)
+	if s.Config == nil {
+		return l
+	}
+	listed := []string{s.Tunnel}
+	for _, c := range s.Config.Realms {
+		if i, ok := l.machine.Named(c.Interface); ok && len(i.Addrs) > 0 {
+			l.realms = append(l.realms, realm{i, c})
+		}
+		listed = append(listed, c.Interface)
+	}
+	for _, c := range s.Config.Uplinks {
+		if i, ok := l.machine.Named(c.Interface); ok {
+			l.uplinks = append(l.uplinks, uplink{i, c})
+		}
+		listed = append(listed, c.Interface)
+	}
+	l.tunnel, _ = l.machine.Named(s.Tunnel)
+	l.tunnel.Name = s.Tunnel // even while there is none
+	for _, i := range l.machine.Interfaces {
+		if !slices.Contains(listed, i.Name) && (len(i.Addrs) > 0 || len(l.routesBy(i)) > 0) {
+			l.unlisted = append(l.unlisted, i)
+		}
+	}
+	return l
+}
+
+func (l layout) routesBy(i survey.Interface) []kernel.Route {
+	return slices.DeleteFunc(slices.Clone(l.machine.Routes), func(r kernel.Route) bool { return r.Link != i.Index })
+}
+
+// outbound returns what a realm's hosts send to the Internet, with the gateway running.
+func outbound(from realm, by survey.Interface) firewall.Packet {
+	p := from.Toward(by)
+	p.Dst, p.Ours = firewall.Internet(), true
+	return p
+}
+
+// answers returns the packets that come back.
+func answers(p firewall.Packet) firewall.Packet {
+	ephemeral := [2]uint16{32768, 65535}
+	return firewall.Packet{In: p.Out, Out: p.In, Src: p.Dst, Dst: p.Src, Proto: p.Proto, Ports: ephemeral, Established: true, Ours: true}
+}
+
+// reached returns, once each, the rules that traffic between realms and uplinks may meet.
+func (l layout) reached(classes func(realm, uplink) []firewall.Packet, hooks ...firewall.Hook) (rules []*firewall.Rule) {
+	seen := make(map[*firewall.Rule]bool)
+	for _, from := range l.realms {
+		for _, by := range l.uplinks {
+			for _, p := range classes(from, by) {
+				for _, rule := range l.machine.Firewall.Walk(p, hooks...).Reached {
+					if !seen[rule] {
+						seen[rule], rules = true, append(rules, rule)
+					}
+				}
+			}
+		}
+	}
+	return rules
+}
+
+// canRead warns if a check lacks some of the firewall, so that it does not give a clean bill.
+func (l layout) canRead(r *report) {
+	for _, err := range []error{l.machine.FirewallErr, l.unread} {
+		if err != nil {
+			r.warn("cannot read all of the firewall: "+strings.ReplaceAll(err.Error(), "\n", "; "), `Look through "nft list ruleset" and "iptables-legacy-save" yourself.`)
+		}
+	}
+}
+
+// rulesNamed names the first few of some rules.
+func rulesNamed(rules []*firewall.Rule) string {
+	return sample(texts(rules))
+}
+
+func texts[T fmt.Stringer](items []T) (all []string) {
+	seen := make(map[string]bool)
+	for _, item := range items {
+		if text := item.String(); !seen[text] {
+			seen[text], all = true, append(all, text)
+		}
+	}
+	return all
+}
+
+// addresses writes ranges as prefixes where it can.
+func addresses(ranges []netipx.IPRange) string {
+	var all []string
+	for _, r := range ranges {
+		switch p, ok := r.Prefix(); {
+		case !ok:
+			all = append(all, r.String())
+		case p.IsSingleIP():
+			all = append(all, p.Addr().String())
+		default:
+			all = append(all, p.String())
+		}
+	}
+	return sample(all)
+}
+
+// allWithin reports whether there are ranges, and each is inside one of the prefixes.
+func allWithin(ranges []netipx.IPRange, prefixes ...netip.Prefix) bool {
+	return len(ranges) > 0 && !slices.ContainsFunc(ranges, func(r netipx.IPRange) bool {
+		return !slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(r.From()) && p.Contains(r.To()) })
+	})
+}
+
+func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
