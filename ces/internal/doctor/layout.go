@@ -15,7 +15,11 @@ import (
 	"customeredge/internal/linux/survey"
 )
 
-const setCoexist = `Set "coexist: true" in the config.`
+// Remedies that several checks give.
+const (
+	setCoexist     = `Set "coexist: true" in the config.`
+	routeElsewhere = `With "coexist: true", route it by an interface that is no uplink, such as a VLAN, a tunnel or an XFRM interface.`
+)
 
 // tags are the addresses of packets in the tunnel.
 var tags = netip.MustParsePrefix("240.0.0.0/4")
@@ -72,6 +76,13 @@ func (s Site) readLayout(ctx context.Context) (l layout) {
 
 func (l layout) routesBy(i survey.Interface) []kernel.Route {
 	return slices.DeleteFunc(slices.Clone(l.machine.Routes), func(r kernel.Route) bool { return r.Link != i.Index })
+}
+
+// coverRealm reports whether some ranges overlap a realm.
+func (l layout) coverRealm(ranges []netipx.IPRange) bool {
+	return slices.ContainsFunc(l.realms, func(r realm) bool {
+		return slices.ContainsFunc(firewall.Within(r.Subnets()...), func(subnet netipx.IPRange) bool { return slices.ContainsFunc(ranges, subnet.Overlaps) })
+	})
 }
 
 // outbound returns what a realm's hosts send to the Internet, with the gateway running.

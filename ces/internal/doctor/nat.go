@@ -6,8 +6,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"go4.org/netipx"
-
 	"customeredge/ces/internal/config"
 	"customeredge/internal/linux/firewall"
 	"customeredge/internal/linux/survey"
@@ -94,8 +92,7 @@ func (e *examination) checkTranslation(r *report, rule *firewall.Rule, u uplink)
 		if len(rule.Destinations()) == 0 {
 			what = "from " + addresses(rule.Sources())
 		}
-		r.warn(fmt.Sprintf("%v keeps NAT off traffic %s on %s, but the gateway translates all that a realm sends there", rule, what, u.Name),
-			"Route it by an interface that is no uplink, such as a VLAN, a tunnel or an XFRM interface, and set \"coexist: true\".")
+		r.warn(fmt.Sprintf("%v keeps NAT off traffic %s on %s, but the gateway translates all that a realm sends there", rule, what, u.Name), routeElsewhere)
 	}
 }
 
@@ -123,17 +120,11 @@ func (e *examination) isPublicAddress(rule *firewall.Rule) bool {
 
 // isExemption is false for a rule that covers our own LANs, and so is meant for traffic between them.
 func (e *examination) isExemption(rule *firewall.Rule) bool {
-	isForLANs := slices.ContainsFunc(e.realms, func(r realm) bool {
-		return slices.ContainsFunc(rule.Destinations(), func(to netipx.IPRange) bool { return to.Contains(r.Addrs[0].Addr()) })
-	})
-	return !isForLANs && len(rule.Destinations())+len(rule.Sources()) > 0
+	return !e.coverRealm(rule.Destinations()) && len(rule.Destinations())+len(rule.Sources()) > 0
 }
 
 func (e *examination) checkDestinationNAT(r *report, u uplink) {
-	p := firewall.Packet{In: u.Link(), Src: firewall.Internet(), Local: true}
-	for _, own := range u.Addrs {
-		p.Dst = append(p.Dst, firewall.At(own.Addr())...)
-	}
+	p := toMachine(u.Interface, firewall.Internet())
 	if !e.Config.Coexist {
 		if rules := those(e.machine.Firewall.Walk(p, firewall.Prerouting).NAT, isDNAT); len(rules) > 0 {
 			r.warn(fmt.Sprintf("%s forwards a port of %s, and will get no packets", rulesNamed(rules), u.Name),

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"go4.org/netipx"
+
 	"customeredge/internal/linux/firewall"
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/survey"
@@ -26,6 +28,7 @@ func (e *examination) checkInterfaces(_ context.Context, r *report) {
 	}
 	for _, to := range e.realms {
 		e.checkCrossings(r, to)
+		e.checkRoutedIn(r, to)
 	}
 	if len(others) > 0 {
 		r.otherwise("the kernel and your firewall keep " + sample(others))
@@ -83,12 +86,35 @@ func (e *examination) checkCrossings(r *report, to realm) {
 	}
 }
 
+// checkRoutedIn finds a network beyond an uplink that the operator lets call real addresses.
+// A rule that names a port or a host is more likely to go with DNAT.
+func (e *examination) checkRoutedIn(r *report, to realm) {
+	for _, u := range e.uplinks {
+		p := u.Toward(to.Interface)
+		p.Src = e.machine.Beyond(u.Interface)
+		rules := those(e.machine.Firewall.Walk(p, firewall.Forward).Reached, func(rule *firewall.Rule) bool {
+			isForHost := slices.ContainsFunc(rule.Destinations(), func(d netipx.IPRange) bool { return d.From() == d.To() })
+			return rule.Action == firewall.Accept && len(rule.Sources()) > 0 && !e.coverRealm(rule.Sources()) && len(rule.Ports()) == 0 && !isForHost
+		})
+		for _, rule := range rules {
+			r.warn(fmt.Sprintf("%v lets %s in from %s, but the gateway refuses what comes there for a realm's real addresses", rule, addresses(rule.Sources()), u.Name),
+				routeElsewhere+` Or give each host "forwards" or a "public_address".`)
+		}
+	}
+}
+
 func (e *examination) checkRoutes(_ context.Context, r *report) {
 	e.canRead(r)
 	for _, lan := range e.realms {
 		e.checkRoutesBehind(r, lan)
 	}
 	e.checkHiddenRoutes(r)
+	for _, s := range e.machine.IPsec {
+		isInner := func(lan realm) bool { return allWithin(firewall.Within(s.Dst), lan.Subnets()...) }
+		if slices.ContainsFunc(e.realms, func(lan realm) bool { return lan.Meets(s.Src) }) && !slices.ContainsFunc(e.realms, isInner) {
+			r.warn(fmt.Sprintf("an IPsec policy takes traffic from %v to %v, but the gateway translates all that a realm sends by an uplink", s.Src, s.Dst), routeElsewhere)
+		}
+	}
 	for _, rule := range e.machine.Rules {
 		if !e.Config.Coexist && slices.ContainsFunc(e.realms, func(from realm) bool { return survey.Steers(rule, from.Interface) }) {
 			if by := e.linksOf(rule.Table); len(by) > 0 {

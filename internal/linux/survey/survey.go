@@ -24,6 +24,7 @@ type Machine struct {
 	Interfaces []Interface // those with a default route first, the preferred one ahead
 	Routes     []kernel.Route
 	Rules      []kernel.RoutingRule
+	IPsec      []Selector
 	HasGateway bool // its rules are in place, so the machine no longer forwards as it did
 
 	Firewall    firewall.Ruleset
@@ -46,7 +47,7 @@ func Read(ctx context.Context) (*Machine, error) {
 	m.Firewall, m.FirewallErr = firewall.Read(ctx, kernel.TableName)
 	routes, routesErr := kernel.OthersRoutes()
 	rules, rulesErr := kernel.OthersRoutingRules()
-	m.Routes, m.Rules = routes, rules
+	m.Routes, m.Rules, m.IPsec = routes, rules, readIPsec()
 	if err := errors.Join(routesErr, rulesErr, m.readInterfaces()); err != nil {
 		return m, fmt.Errorf("reading interfaces and routes: %w", err)
 	}

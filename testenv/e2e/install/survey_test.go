@@ -105,9 +105,13 @@ var surveyCases = map[string][]string{
 	"ip address flush dev lan1; ip address add 198.51.100.254/30 dev lan1 noprefixroute; edit s/198.51.100.53/127.0.0.1/": {
 		"fault interfaces the router on wan0 has the address 198.51.100.254, .*realm guest",
 	},
-	"ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0 table 7": {"warning routes 10.4.0.0/24 .*only in table 7.*ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0"},
-	"ip route add 64.0.0.0/4 via 10.1.0.2":                   {"warning routes 64.0.0.0/4 .*too wide"},
-	"ip route add 198.18.5.0/24 dev wg0":                     {"fault routes the proxy pool .* hides 198.18.5.0/24 on wg0.*proxy_pool"},
+	"ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0 table 7":    {"warning routes 10.4.0.0/24 .*only in table 7.*ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0"},
+	"rule forward iifname wan0 ip saddr 192.168.77.0/24 accept": {"warning interfaces .*lets 192.168.77.0/24 in from wan0"},
+	"ip xfrm policy add src 10.1.0.0/24 dst 192.168.77.0/24 dir out tmpl src 198.51.100.1 dst 198.51.100.9 proto esp mode tunnel": {
+		"warning routes an IPsec policy takes traffic from 10.1.0.0/24 to 192.168.77.0/24.*XFRM interface",
+	},
+	"ip route add 64.0.0.0/4 via 10.1.0.2": {"warning routes 64.0.0.0/4 .*too wide"},
+	"ip route add 198.18.5.0/24 dev wg0":   {"fault routes the proxy pool .* hides 198.18.5.0/24 on wg0.*proxy_pool"},
 
 	"ip address add 198.51.100.7/24 dev wan0; snat oifname wan0 snat to 198.51.100.7":                                            {"warning nat .*translates to 198.51.100.7.*source.*public_address"},
 	"ip address add 198.51.100.7/24 dev wan0; snat oifname wan0 snat to 198.51.100.7; edit 's/wan0/wan0, source: 198.51.100.7/'": nil,
@@ -140,7 +144,9 @@ var surveyCases = map[string][]string{
 	"edit 's/lan0,/lan0, allow: {from: guest},/'; rule forward iifname lan1 tcp dport 631 accept; nft add rule inet office forward " + acceptMark: {
 		"warning forward .*only some traffic from realm guest to realm office.*iifname",
 	},
-	"nft flush chain inet office input": {"fault input .*DNS queries from realm office", "fault input .*DNS queries from realm guest"},
+	"edit 's/lan1,/lan1, isolated: true,/'; rule input tcp dport 22 accept":               nil,
+	"edit 's/lan1,/lan1, isolated: true,/'; rule input iifname lan1 udp dport 123 accept": {"warning input .*to realm guest, which is isolated.*address: self"},
+	"nft flush chain inet office input":                                                   {"fault input .*DNS queries from realm office", "fault input .*DNS queries from realm guest"},
 
 	"rule early iifname lan1 udp dport 5000 notrack":                                                {"warning rules .*chain early .*turns tracking off"},
 	"rule forward ip daddr 10.2.0.9 limit rate over 1 mbytes/second drop":                           {"warning rules .*one packet a second.*through_firewall"},
