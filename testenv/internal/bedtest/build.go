@@ -16,6 +16,9 @@ import (
 // Asking the go command again would cost each test a second.
 var buildCES = sync.OnceValues(func() (string, error) { return Build("customeredge/cmd/ces") })
 
+// Released is the commit that users have.
+const Released = "871e5a4"
+
 // CES returns the path of the gateway under test: $CES_BINARY if that is set,
 // and otherwise bin/ces, brought up to date.
 func CES(t testing.TB) string {

@@ -7,22 +7,23 @@ import (
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/device"
 	"customeredge/testenv/internal/testbed"
 	"customeredge/testenv/internal/traffic"
 )
 
 var sites = []struct {
 	name          string
-	uplink, realm maker
+	uplink, realm device.Maker
 	short         bool // is tested with -short too
 }{
-	{name: "VLAN", uplink: vlan, realm: vlan},
-	{name: "bridge", uplink: bridge, realm: bridge},
-	{name: "bond", uplink: bond, realm: bond},
-	{name: "VXLAN", uplink: vxlan, realm: vxlan},
-	{name: "GRE", uplink: gre, realm: gre},
-	{name: "WireGuard", uplink: wireGuard, realm: wireGuard, short: true},
-	{name: "PPPoE and VLAN", uplink: pppoe, realm: vlan, short: true},
+	{name: "VLAN", uplink: device.VLAN, realm: device.VLAN},
+	{name: "bridge", uplink: device.Bridge, realm: device.Bridge},
+	{name: "bond", uplink: device.Bond, realm: device.Bond},
+	{name: "VXLAN", uplink: device.VXLAN, realm: device.VXLAN},
+	{name: "GRE", uplink: device.GRE, realm: device.GRE},
+	{name: "WireGuard", uplink: device.WireGuard, realm: device.WireGuard, short: true},
+	{name: "PPPoE and VLAN", uplink: device.PPPoE, realm: device.VLAN, short: true},
 }
 
 // The host "twin" is behind the realm's device, and "hosta" is on plain Ethernet.
@@ -42,8 +43,8 @@ func TestDevices(t *testing.T) {
 		t.Run(s.name, func(t *testing.T) {
 			bed := bedtest.Wire(t, topology())
 			gwa := bed.Gateway("gwa")
-			replace(t, s.uplink, end{gwa.Host, "wan0"}, end{bed.Host("router"), "line"})
-			replace(t, s.realm, end{gwa.Host, "lan1"}, end{bed.Host("twin"), "eth0"})
+			device.Replace(t, s.uplink, device.End{Host: gwa.Host, Name: "wan0"}, device.End{Host: bed.Host("router"), Name: "line"})
+			device.Replace(t, s.realm, device.End{Host: gwa.Host, Name: "lan1"}, device.End{Host: bed.Host("twin"), Name: "eth0"})
 			bedtest.Check(t, bed.Start(t.Context()))
 			traffic.Check(t, bed, gwa, paths...)
 		})

@@ -13,8 +13,6 @@ import (
 
 const (
 	repository = "../../.."
-	// released is the commit that users have.
-	released = "871e5a4"
 )
 
 // A deb is a package of ces, alone in a directory.
@@ -31,7 +29,7 @@ func currentDeb(t *testing.T) deb {
 func releasedDeb(t *testing.T) deb {
 	t.Helper()
 	clone := t.TempDir()
-	local(t, repository, `git clone -q --shared --no-checkout . "$1"; git -C "$1" checkout -q "$2"`, clone, released)
+	local(t, repository, `git clone -q --shared --no-checkout . "$1"; git -C "$1" checkout -q "$2"`, clone, bedtest.Released)
 	return pack(t, clone)
 }
 
