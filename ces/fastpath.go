@@ -17,6 +17,7 @@ var errNotLoaded = errors.New("the eBPF programs could not be loaded; the log sa
 type attachments struct {
 	links     []kernel.Link
 	outcomes  map[nat.Link]error                // of the last try on each
+	tcx       bool                              // they are, or are to be, attached without a qdisc
 	published atomic.Pointer[[]admin.Interface] // for other goroutines
 }
 
@@ -24,6 +25,9 @@ type attachments struct {
 func (g *gateway) attach(links []kernel.Link) {
 	a := &g.machine.attachments
 	outcomes := make(map[nat.Link]error)
+	if tcx := g.cache != nil && g.machine.cfg.Coexist && g.cache.CanUseTCX(); tcx != a.tcx {
+		a.tcx, a.outcomes = tcx, nil
+	}
 	for _, l := range links {
 		err, tried := a.outcomes[l.Index]
 		if !tried {
@@ -55,11 +59,14 @@ func (g *gateway) tryAttach(l kernel.Link, last error) error {
 		return errNotLoaded
 	}
 	err := g.cache.Fits(l.Index)
-	if err == nil {
-		err = g.machine.NeedClsact(l)
-	}
-	if err == nil {
-		err = g.cache.Attach(l.Index)
+	switch {
+	case err != nil:
+	case g.machine.attachments.tcx:
+		err = errors.Join(g.cache.AttachTCX(l.Index), g.machine.RemoveQdiscs())
+	default:
+		if err = g.machine.NeedClsact(l); err == nil {
+			err = g.cache.AttachFilters(l.Index)
+		}
 	}
 	switch {
 	case err == nil && last != nil:
@@ -70,8 +77,23 @@ func (g *gateway) tryAttach(l kernel.Link, last error) error {
 	return err
 }
 
+func indexesOf(links []kernel.Link) (indexes []nat.Link) {
+	for _, l := range links {
+		indexes = append(indexes, l.Index)
+	}
+	return indexes
+}
+
+// publishAttachments tells the programs and the status how things stand.
 func (g *gateway) publishAttachments() {
 	a := &g.machine.attachments
+	if g.cache != nil {
+		s := fastpath.Settings{Links: indexesOf(a.links), Tracked: g.machine.Tracked(), NoShortcut: g.machine.cfg.NoShortcut}
+		if err := g.cache.Configure(s); err != nil {
+			g.counters.add("kernel", "setup_failed")
+			g.log.Error("cannot configure the fast path; trying again", "cause", err)
+		}
+	}
 	list := []admin.Interface{}
 	for _, l := range a.links {
 		i := admin.Interface{Name: l.Name, FastPath: g.cache != nil}

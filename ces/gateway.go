@@ -25,7 +25,6 @@ import (
 	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/linux/mark"
 	"customeredge/internal/linux/systemd"
-	"customeredge/nat"
 )
 
 // A gateway connects an engine to the world. Each source of input has a
@@ -169,11 +168,7 @@ func (g *gateway) openCache(ifaces map[string]config.Interface) {
 		g.log.Info("the fast path is off; every packet goes through NFQUEUE")
 		return
 	}
-	var links []nat.Link
-	for _, l := range plan(g.cfg, ifaces).Links {
-		links = append(links, l.Index)
-	}
-	cache, err := fastpath.Load(g.cfg.Limits.Flows, links)
+	cache, err := fastpath.Load(g.cfg.Limits.Flows, indexesOf(plan(g.cfg, ifaces).Links))
 	if err != nil {
 		g.log.Warn("no fast path; every packet goes through NFQUEUE", "cause", err)
 		return
@@ -250,7 +245,7 @@ func (g *gateway) noteStored(serial uint64, err error) {
 
 // output is the engine's view of the gateway.
 type output struct {
-	wire.Output
+	wire.Kernel
 	g *gateway
 }
 

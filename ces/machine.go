@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/netip"
 	"reflect"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -28,12 +27,14 @@ const (
 	tunnelName = "ces0"
 
 	// surveyInterval is how often we look for what sends no event: a new
-	// listening socket, or a change to nftables. Waiting for it also keeps us out of the
+	// listening socket, or iptables-legacy. Waiting for it also keeps us out of the
 	// way of a script that is replacing a qdisc.
 	surveyInterval = 2 * time.Second
 	// settleTime lets a burst of events, as from a DHCP client, pass as one.
 	settleTime = 50 * time.Millisecond
 )
+
+var errTunnelGone = errors.New("the interface " + tunnelName + " has gone")
 
 // machine is what the gateway last knew of the kernel. One goroutine owns it.
 type machine struct {
@@ -64,40 +65,6 @@ func interfaces(cfg *config.Config) (map[string]config.Interface, error) {
 		ifaces[name] = config.Interface(iface)
 	}
 	return ifaces, err
-}
-
-// plan says what the kernel must do for a config, given the interfaces it has.
-func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
-	p := kernel.Plan{ProxyPool: cfg.ProxyPool, CETPPort: cfg.CETPPort, WebPorts: cfg.WebPorts, SeveralUplinks: len(cfg.Uplinks) > 1}
-	for _, peer := range cfg.Peers {
-		if r := peer.Transit; r.First != 0 {
-			p.Transit = append(p.Transit, [2]uint16{r.First, r.Last})
-		}
-	}
-	add := func(name string, kind nat.Kind, lent []netip.Addr) {
-		if i, ok := ifaces[name]; ok {
-			p.Links = append(p.Links, kernel.Link{Name: name, Index: nat.Link(i.Index), Kind: kind, Up: i.Up, Addrs: i.Addrs, Lent: lent})
-		}
-	}
-	for _, u := range cfg.Uplinks {
-		add(u.Interface, nat.Public, slices.DeleteFunc(slices.Clone(u.Pool), func(a netip.Addr) bool {
-			return slices.ContainsFunc(ifaces[u.Interface].Addrs, func(own netip.Prefix) bool { return own.Addr() == a })
-		}))
-	}
-	// A host's public address goes on the uplink whose subnet has it, or the first.
-	for _, h := range cfg.Hosts {
-		if h.PublicAddress.IsValid() && len(p.Links) > 0 {
-			l := &p.Links[max(0, slices.IndexFunc(p.Links, func(l kernel.Link) bool {
-				return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(h.PublicAddress) })
-			}))]
-			l.Lent = append(l.Lent, h.PublicAddress)
-		}
-	}
-	for _, r := range cfg.Realms {
-		add(r.Interface, nat.Local, nil)
-	}
-	add(tunnelName, nat.Peer, nil)
-	return p
 }
 
 func managed(p kernel.Plan, all map[string]config.Interface) map[string]config.Interface {
@@ -149,7 +116,7 @@ func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 		}
 	}
 	g.turn(func(e *engine.Engine, now time.Time) { e.Resume(now, stored, flows) })
-	g.pinCache()
+	g.pinCache(p)
 	first := !kernel.HasRules()
 	if err = g.apply(p); err != nil && first {
 		return errors.Join(err, takeDown(m.Machine))
@@ -162,6 +129,9 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 	all, err := interfaces(g.machine.cfg)
 	if err != nil {
 		return kernel.Plan{}, err
+	}
+	if _, ok := all[tunnelName]; !ok {
+		return kernel.Plan{}, errTunnelGone // as it is when we stop, and its flows are for the next run
 	}
 	p := g.machine.plan(all)
 	if ifaces := managed(p, all); !reflect.DeepEqual(ifaces, g.machine.ifaces) {

@@ -11,7 +11,7 @@ import (
 
 // A kernelSide carries out the engine's orders, one at a time.
 type kernelSide interface {
-	wire.Output
+	wire.Kernel
 	Put(packet.Translation)
 	Delete(ends [2]nat.Tuple)
 	// Flush finishes the orders so far.
@@ -45,7 +45,7 @@ type batch struct {
 
 type order struct {
 	verb   verb
-	to     nat.Link
+	way    wire.Way
 	length int
 	ticket wire.Ticket
 }
@@ -61,12 +61,12 @@ const (
 	remove
 )
 
-func (o *outbox) Forward(t wire.Ticket, to nat.Link, b []byte) {
-	o.add(order{verb: forward, ticket: t, to: to}, b)
+func (o *outbox) Forward(t wire.Ticket, w wire.Way, b []byte) {
+	o.add(order{verb: forward, ticket: t, way: w}, b)
 }
 func (o *outbox) Keep(t wire.Ticket, b []byte) { o.add(order{verb: keep, ticket: t}, b) }
 func (o *outbox) Drop(t wire.Ticket)           { o.add(order{verb: drop, ticket: t}, nil) }
-func (o *outbox) Inject(to nat.Link, b []byte) { o.add(order{verb: inject, to: to}, b) }
+func (o *outbox) Inject(to nat.Link, b []byte) { o.add(order{verb: inject, way: wire.Way{To: to}}, b) }
 
 func (o *outbox) Put(t packet.Translation) {
 	o.slotOf(t.Ends).Add(1)
@@ -156,13 +156,13 @@ func (o *outbox) carryOut(b *batch) {
 		bytes = bytes[x.length:]
 		switch x.verb {
 		case forward:
-			o.kernel.Forward(x.ticket, x.to, data)
+			o.kernel.Forward(x.ticket, x.way, data)
 		case keep:
 			o.kernel.Keep(x.ticket, data)
 		case drop:
 			o.kernel.Drop(x.ticket)
 		case inject:
-			o.kernel.Inject(x.to, data)
+			o.kernel.Inject(x.way.To, data)
 		case put:
 			o.kernel.Put(flows[0])
 			o.slotOf(flows[0].Ends).Add(-1)

@@ -17,13 +17,13 @@ type recorder struct{ orders []string }
 
 func (r *recorder) note(words ...any) { r.orders = append(r.orders, fmt.Sprintln(words...)) }
 
-func (r *recorder) Forward(t wire.Ticket, to nat.Link, b []byte) { r.note("forward", t, to, b) }
-func (r *recorder) Keep(t wire.Ticket, b []byte)                 { r.note("keep", t, b) }
-func (r *recorder) Drop(t wire.Ticket)                           { r.note("drop", t) }
-func (r *recorder) Inject(to nat.Link, b []byte)                 { r.note("inject", to, b) }
-func (r *recorder) Put(t packet.Translation)                     { r.note("put", t) }
-func (r *recorder) Delete(ends [2]nat.Tuple)                     { r.note("delete", ends) }
-func (*recorder) Flush()                                         {}
+func (r *recorder) Forward(t wire.Ticket, w wire.Way, b []byte) { r.note("forward", t, w, b) }
+func (r *recorder) Keep(t wire.Ticket, b []byte)                { r.note("keep", t, b) }
+func (r *recorder) Drop(t wire.Ticket)                          { r.note("drop", t) }
+func (r *recorder) Inject(to nat.Link, b []byte)                { r.note("inject", to, b) }
+func (r *recorder) Put(t packet.Translation)                    { r.note("put", t) }
+func (r *recorder) Delete(ends [2]nat.Tuple)                    { r.note("delete", ends) }
+func (*recorder) Flush()                                        {}
 
 func (r *recorder) Usage([2]nat.Tuple) [2]nat.Usage {
 	return [2]nat.Usage{{Packets: uint32(len(r.orders))}}
@@ -35,7 +35,7 @@ func flowAt(port int) [2]nat.Tuple {
 }
 
 type orderTaker interface {
-	wire.Output
+	wire.Kernel
 	Put(packet.Translation)
 	Delete([2]nat.Tuple)
 }
@@ -44,7 +44,7 @@ func giveOrders(o orderTaker, n int) {
 	b := []byte{byte(n), 1}
 	o.Delete(flowAt(n))
 	o.Put(packet.Translation{Ends: flowAt(n), Granted: n%2 == 0})
-	o.Forward(wire.Ticket(n), 2, b)
+	o.Forward(wire.Ticket(n), wire.Way{To: 2, Halfway: n%2 == 0}, b)
 	b[1]++ // the engine reuses its bytes
 	o.Inject(3, b)
 	o.Drop(wire.Ticket(n))

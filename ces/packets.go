@@ -4,10 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/wire"
 	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/linux/kernel"
@@ -36,11 +40,26 @@ var queueKinds = [kernel.FromUplink]queue.Options{
 
 const fragmentKind = kernel.FragmentQueue - kernel.TCPQueue
 
-// A ticket is a packet's ID in its low 32 bits, with these above.
+// A ticket is a packet's ID in its low 32 bits. Above are its queue, its hook, and the
+// link that it was routed to, which is zero if no link of ours can have that index.
 const (
-	ticketQueueShift             = 32
-	ticketOwn        wire.Ticket = 1 << 63 // the packet is from the gateway's kernel
+	ticketQueueShift = 32
+	ticketHookShift  = 36
+	ticketOutShift   = 40
 )
+
+func ticketOf(queue int, p queue.Packet) wire.Ticket {
+	t := wire.Ticket(p.Hook)<<ticketHookShift | wire.Ticket(queue)<<ticketQueueShift | wire.Ticket(p.ID)
+	if p.OutDev <= mark.LinkMask {
+		t |= wire.Ticket(p.OutDev) << ticketOutShift
+	}
+	return t
+}
+
+func queueIndex(t wire.Ticket) int  { return int(t >> ticketQueueShift & 0xf) }
+func hookOf(t wire.Ticket) uint8    { return uint8(t >> ticketHookShift & 0xf) }
+func outOf(t wire.Ticket) nat.Link  { return nat.Link(t >> ticketOutShift) }
+func isFragment(t wire.Ticket) bool { return queueIndex(t)%len(queueKinds) == fragmentKind }
 
 func (p *packets) open() (err error) {
 	for i := range p.queues {
@@ -94,60 +113,138 @@ func (g *gateway) readQueue(ctx context.Context, i int) error {
 		}
 		g.turn(func(e *engine.Engine, now time.Time) {
 			for _, p := range batch {
-				if t := wire.Ticket(i)<<ticketQueueShift | wire.Ticket(p.ID); p.Leaving {
-					g.cutUp(t, p, e.Site.MTU(mark.Link(p.Mark)))
-				} else {
-					e.Handle(now, arrived(t, p))
-				}
+				g.handle(e, now, ticketOf(i, p), p)
 			}
 		})
 	}
 }
 
-func arrived(t wire.Ticket, p queue.Packet) wire.Packet {
+// handle tells the engine what the hook and the mark say of a packet; see package kernel.
+func (g *gateway) handle(e *engine.Engine, now time.Time, t wire.Ticket, p queue.Packet) {
+	if len(p.Data) == queue.MaxPacket && packet.StatedLen(p.Data) > queue.MaxPacket {
+		e.Counters.Drop(reason.TooLong, 1)
+		g.outbox.Drop(t)
+		return
+	}
 	in := wire.Packet{Ticket: t, Link: nat.Link(p.InDev), Data: p.Data, Aggregate: p.Aggregate, NoChecksum: p.NoChecksum}
-	if p.InDev == 0 {
-		in.Ticket, in.Link, in.FromGateway = t|ticketOwn, mark.Link(p.Mark), true
+	switch p.Hook {
+	case unix.NF_INET_LOCAL_IN:
+		in.Stage = wire.Delivering
+	case unix.NF_INET_FORWARD:
+		in.Stage, in.Out = wire.Passing, outOf(t)
+	case unix.NF_INET_LOCAL_OUT:
+		switch {
+		case mark.IsOfFlow(p.Mark):
+			in.Link, in.FromGateway = mark.Link(p.Mark), true
+		case e.Site.Config.ProxyPool.Contains(packet.Destination(p.Data)):
+			in.Link = site.SelfLink
+		default:
+			in.FromGateway, in.Unmarked = true, true
+		}
+	case unix.NF_INET_POST_ROUTING:
+		in.Stage, in.Out, in.Halfway = wire.Leaving, outOf(t), mark.Halfway.Marks(p.Mark)
+		if isFragment(t) && (in.Halfway || mark.Translated.Marks(p.Mark)) {
+			packet.MarkAsWhole(p.Data)
+		}
+		if isFragment(t) && mark.Translated.Marks(p.Mark) { // it has come back to be cut up
+			g.outbox.Forward(t, wire.Way{To: in.Out, MTU: e.Site.MTU(in.Out)}, p.Data)
+			return
+		}
+		if mark.KindOf(p.Mark) == mark.Resent {
+			in.Link, in.Halfway = mark.Link(p.Mark), true
+		}
 	}
-	return in
+	e.Handle(now, in)
 }
-
-// cutUp sends a joined datagram, which has come back from postrouting, in pieces.
-func (g *gateway) cutUp(t wire.Ticket, p queue.Packet, mtu int) {
-	g.outbox.Drop(t)
-	for piece := range packet.Fragments(p.Data, mtu) {
-		g.outbox.Inject(mark.Link(p.Mark), piece)
-	}
-}
-
-func queueIndex(t wire.Ticket) int { return int(uint8(t >> ticketQueueShift)) }
-
-func isFragment(t wire.Ticket) bool { return queueIndex(t)%len(queueKinds) == fragmentKind }
 
 func (p *packets) queueOf(t wire.Ticket) queue.Queue { return p.queues[queueIndex(t)] }
 
-// Forward sends a joined datagram in the guise of its first fragment, as a verdict
-// may not change that flag. It comes back from postrouting, to be cut up.
-func (p *packets) Forward(t wire.Ticket, to nat.Link, data []byte) {
-	if isFragment(t) {
-		packet.MarkAsFirst(data)
+func (p *packets) Forward(t wire.Ticket, w wire.Way, data []byte) {
+	switch hook := hookOf(t); {
+	case hook == unix.NF_INET_PRE_ROUTING:
+		p.forwardArriving(t, w, data)
+	case packet.IsError(data): // recent kernels let no verdict change one that conntrack has related to a flow
+		p.Drop(t)
+		p.sendAnew(w, data)
+	case hook == unix.NF_INET_LOCAL_OUT:
+		p.accept(t, markToInject(w.To), data) // it has not passed the forward chain
+	case hook == unix.NF_INET_POST_ROUTING && w.To == outOf(t) && !w.Halfway && !isFragment(t):
+		p.accept(t, 0, data)
+	default: // it is too late to route it, or to make it a whole datagram
+		p.Drop(t)
+		p.sendAnew(w, data)
 	}
+}
+
+// forwardArriving sends a joined datagram in the guise of its first fragment, as a verdict
+// may not change that flag. It comes back from postrouting, to be cut up. One for the
+// machine itself is handed to it whole.
+func (p *packets) forwardArriving(t wire.Ticket, w wire.Way, data []byte) {
 	kind := mark.Translated
-	if t&ticketOwn != 0 {
-		kind = mark.Injected // it has not passed the forward chain, so it must not arm the cache
+	if w.Halfway {
+		kind = mark.Halfway
 	}
-	p.check(p.queueOf(t).Accept(uint32(t), kind.On(to), data))
+	switch {
+	case w.To == site.SelfLink && isFragment(t):
+		p.Drop(t)
+		p.Inject(w.To, data)
+	case w.To == site.SelfLink:
+		p.accept(t, mark.Own.On(0), data)
+	case isFragment(t):
+		packet.MarkAsFirst(data)
+		fallthrough
+	default:
+		p.accept(t, kind.Toward(w.To, w.Steered), data)
+	}
+}
+
+func (p *packets) sendAnew(w wire.Way, data []byte) {
+	if len(data) > queue.MaxPacket { // as it would be if the kernel had joined it
+		p.counters.drop(reason.TooLong)
+		return
+	}
+	p.Flush() // or it would overtake them
+	pieces := slices.Values([][]byte{data})
+	if len(data) > w.MTU {
+		pieces = packet.Fragments(data, w.MTU)
+	}
+	for piece := range pieces {
+		var err error
+		if w.Halfway {
+			err = p.injector.SendBy(uint32(w.To), mark.Resent.On(w.From), piece)
+		} else {
+			err = p.injector.Send(markToInject(w.To), piece)
+		}
+		if err != nil {
+			p.counters.drop(reason.InjectFailed)
+		}
+	}
+}
+
+func markToInject(to nat.Link) uint32 {
+	if to == site.SelfLink {
+		return mark.Own.On(0)
+	}
+	return mark.Injected.On(to)
+}
+
+// accept leaves the packet's mark as it is, if given zero.
+func (p *packets) accept(t wire.Ticket, mark uint32, data []byte) {
+	p.check(p.queueOf(t).Accept(uint32(t), mark, data))
 }
 
 func (p *packets) Keep(t wire.Ticket, data []byte) {
-	p.check(p.queueOf(t).Accept(uint32(t), 0, data))
+	if !isFragment(t) {
+		data = nil // it is as it came
+	}
+	p.accept(t, 0, data)
 }
 
 func (p *packets) Drop(t wire.Ticket) { p.queueOf(t).Drop(uint32(t)) }
 
 func (p *packets) Inject(to nat.Link, data []byte) {
 	p.Flush() // or it would overtake them
-	if p.injector.Send(mark.Injected.On(to), data) != nil {
+	if p.injector.Send(markToInject(to), data) != nil {
 		p.counters.drop(reason.InjectFailed)
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"customeredge/ces/internal/inspect"
 	"customeredge/internal/linux/fastpath"
+	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/systemd"
 )
 
@@ -34,12 +35,12 @@ func (g *gateway) reportTo(ctx context.Context, m systemd.Manager) {
 }
 
 // pinCache keeps the flows for a next run that has only the unit's capabilities.
-func (g *gateway) pinCache() {
+func (g *gateway) pinCache(p kernel.Plan) {
 	var err error
 	if g.cache == nil {
 		err = fastpath.Unpin()
 	} else {
-		err = g.cache.Pin()
+		err = g.cache.Pin(indexesOf(p.Links))
 	}
 	const consequence = "cannot update the pinned eBPF maps; flows will survive a restart only with CAP_SYS_ADMIN"
 	switch {

@@ -2,6 +2,7 @@ package packet
 
 import (
 	"iter"
+	"net/netip"
 	"slices"
 )
 
@@ -11,6 +12,13 @@ import (
 func MarkAsFirst(datagram []byte) {
 	v := View{Bytes: datagram, l4: headerLen(datagram)}
 	be.PutUint16(datagram[6:], moreFragments)
+	v.sumIP()
+}
+
+// MarkAsWhole undoes MarkAsFirst.
+func MarkAsWhole(datagram []byte) {
+	v := View{Bytes: datagram, l4: headerLen(datagram)}
+	be.PutUint16(datagram[6:], 0)
 	v.sumIP()
 }
 
@@ -54,3 +62,9 @@ func fragment(datagram []byte, from, to int) []byte {
 }
 
 func headerLen(packet []byte) int { return 4 * int(packet[0]&0xf) }
+
+// StatedLen returns the length in a packet's header, which is more than it has if it was cut short.
+func StatedLen(packet []byte) int { return int(be.Uint16(packet[2:])) }
+
+// Destination returns the address in a packet's header.
+func Destination(packet []byte) netip.Addr { return netip.AddrFrom4([4]byte(packet[16:])) }

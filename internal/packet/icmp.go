@@ -80,3 +80,9 @@ func Error(buf []byte, src netip.Addr, p Problem, about *View) View {
 	v.Resize(append(b, about.Bytes[:min(len(about.Bytes), maxLen-len(b))]...))
 	return v
 }
+
+// IsError is [View.IsError] for a whole packet that has been parsed before.
+func IsError(packet []byte) bool {
+	v := View{Bytes: packet, Proto: nat.Proto(packet[9]), l4: headerLen(packet)}
+	return v.IsError()
+}

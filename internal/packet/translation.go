@@ -9,6 +9,17 @@ type Translation struct {
 	MTU   [2]int   // of the end's link
 	Shift [2]Shift // for the end's segments
 
+	Course [2]Course // of the end's packets
+
 	Granted bool // as in [nat.Flow]; the cache only keeps it for the next run
 	Metered bool // the cache gives a [Summary] of its packets
+}
+
+// A Course is how packets pass through the kernel, so that the operator's chains see
+// the real addresses of the site's hosts. With the zero value they are translated as they
+// arrive, and the machine routes them.
+type Course struct {
+	Late        bool // they are translated as they leave
+	Readdressed bool // but for their destination, which is a host of ours too
+	Steered     bool // the machine's routes would not find their link
 }

@@ -60,11 +60,21 @@ func routeInward(t *testing.T, h *testbed.Host) {
 	}
 }
 
-func TestNothingGetsIn(t *testing.T) {
+// eitherWay runs a test without the key coexist, and with it.
+func eitherWay(t *testing.T, test func(t *testing.T, coexist bool)) {
+	t.Parallel()
+	t.Run("alone", func(t *testing.T) { test(t, false) })
+	t.Run("coexist", func(t *testing.T) { test(t, true) })
+}
+
+func TestNothingGetsIn(t *testing.T) { eitherWay(t, testNothingGetsIn) }
+
+func testNothingGetsIn(t *testing.T, coexist bool) {
 	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
 		hosts := []string{"hosta", "hostc", "stranger", "twin", "web", "guest1", "guest2", "hostb", "hostd"}
 		topo := withFastPath(topology(append(hosts, "gwb")...), fast)
 		topo.Node("gwa").Gateway.Uplinks[0].Pool = []string{"198.51.100.20"}
+		topo.Node("gwa").Gateway.Coexist = coexist
 		bed := bedtest.Start(t, topo)
 		routeInward(t, bed.Host("hostd"))
 		run(t, bed.Host("guest2"), "ip route add 10.2.0.11 via 10.2.0.1")
@@ -190,7 +200,9 @@ func TestNothingGetsIn(t *testing.T) {
 }
 
 // TestFailsClosed takes away the daemon, the rules, or both.
-func TestFailsClosed(t *testing.T) {
+func TestFailsClosed(t *testing.T) { eitherWay(t, testFailsClosed) }
+
+func testFailsClosed(t *testing.T, coexist bool) {
 	t.Parallel()
 	hosts := []string{"hosta", "guest1", "hostd"}
 	leaks := func(t *testing.T, bed *testbed.Bed) {
@@ -211,6 +223,7 @@ func TestFailsClosed(t *testing.T) {
 		t.Parallel()
 		bed := bedtest.Wire(t, topology(hosts...))
 		gw := bed.Gateway("gwa")
+		gw.Config.Coexist = coexist
 		routeInward(t, bed.Host("hostd"))
 		bedtest.Sysctl(t, gw.Host, "ipv4/ip_forward", "1")
 		// The control: as a plain router, the machine lets such packets through.

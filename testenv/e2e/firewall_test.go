@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"regexp"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -57,6 +58,9 @@ func TestBesideOtherRules(t *testing.T) {
 				` + acceptRule + `
 			}
 		}`,
+		"default drop that asks for untracked": `table inet operator {
+			chain forward { type filter hook forward priority filter; policy drop; ct state { established, untracked } accept; }
+		}`,
 		"leftover masquerade": `table ip nat {
 			chain postrouting { type nat hook postrouting priority srcnat; masquerade random; }
 		}`,
@@ -67,6 +71,9 @@ func TestBesideOtherRules(t *testing.T) {
 				t.Parallel()
 				topo := withFastPath(topology(everyHost...), fast)
 				topo.Network("gwa-lab").MTU = labMTU
+				for _, c := range topo.Configs() {
+					c.Coexist = c.Coexist && !strings.Contains(ruleset, "untracked")
+				}
 				bed := bedtest.Wire(t, topo)
 				for _, g := range bed.Gateways() {
 					nft(t, g.Host, ruleset)
@@ -248,10 +255,13 @@ func TestOperatorReject(t *testing.T) {
 		{"udp", "icmp admin-prohibited", syscall.EHOSTUNREACH},
 	}
 	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
-		bed := bedtest.Start(t, withFastPath(topology(filteredHosts...), fast))
+		bed := bedtest.Wire(t, withFastPath(topology(filteredHosts...), fast))
 		for _, g := range bed.Gateways() {
 			bedtest.Sysctl(t, g.Host, "ipv4/icmp_ratemask", "0")
 		}
+		// One has its flows in conntrack, and one has not.
+		nft(t, bed.Host("gwa"), "table ip stateful { chain c { type filter hook forward priority 0; ct state invalid drop; }; }")
+		check(t, bed.Start(t.Context()))
 		along(t, bed, filtered, func(t *testing.T, r trip) {
 			for _, g := range r.gateways {
 				for _, tt := range tests {

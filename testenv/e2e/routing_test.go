@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"customeredge/internal/linux/mark"
@@ -20,6 +21,7 @@ func bedWithVPN(t *testing.T, fast bool) *testbed.Bed {
 	t.Helper()
 	topo := withFastPath(topology("hosta", "twin", "hostd", "router", "far"), fast)
 	node := topo.Node("gwa")
+	node.Gateway.Coexist = false
 	topo.Networks = append(topo.Networks, &testbed.Network{Name: "vpn"})
 	node.Interfaces = append(node.Interfaces, testbed.Interface{Name: "vpn0", Network: "vpn", Addrs: []netip.Prefix{netip.MustParsePrefix("172.17.0.1/24")}})
 	topo.AddHost("provider", "vpn", "172.17.0.2/24", "172.17.0.1")
@@ -87,7 +89,11 @@ func TestRulesWithoutAPriority(t *testing.T) {
 			bedtest.Contains(t, run(t, gw.Host, "ip route get %s", far), "dev vpn0")
 			bedtest.Contains(t, run(t, gw.Host, "ip route get %s mark 51820", far), "dev wan0")
 			bedtest.Contains(t, run(t, gw.Host, "ip route get 198.51.100.100"), "dev wan0")
-			along(t, bed, []path{overlapping, publicOut, publicFar}, works)
+			along(t, bed, []path{overlapping, publicOut}, works)
+			// What belongs in the VPN must not leave by the uplink instead.
+			for _, proto := range transports {
+				expectRefusal(t, proto, bed.Host("hosta"), netip.AddrPortFrom(far, newPort()), syscall.ENETUNREACH)
+			}
 
 			run(t, gw.Host, "ip rule delete table 51820")
 			run(t, gw.Host, "ip rule delete %s", exceptMain)
@@ -97,6 +103,7 @@ func TestRulesWithoutAPriority(t *testing.T) {
 				}
 				return nil
 			})
+			works(t, publicFar.on(t, bed))
 		}
 		w.sawNothing(t)
 	})

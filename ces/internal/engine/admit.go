@@ -118,7 +118,7 @@ func (rt *Router) denies(r *Route) bool {
 		return false
 	}
 	ep := r.Callee.Endpoint
-	to := policy.Caller{Kind: ep.Kind, Zone: ep.Zone, Addr: ep.Addr}
+	to := policy.Caller{Kind: ep.Kind, Zone: ep.Zone, Addr: ep.Addr, Unlisted: r.unlisted}
 	switch {
 	case r.Callee.Host != nil:
 		to = rt.Site.AsCaller(r.Callee.Host)

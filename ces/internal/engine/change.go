@@ -20,6 +20,9 @@ import (
 // must be as before. Call ReservePorts afterwards, as the forwards may have changed.
 func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]config.Interface, tunnelName string) {
 	e.now = now
+	coursesChange := cfg.Coexist != e.Site.Config.Coexist || !slices.EqualFunc(cfg.Realms, e.Site.Config.Realms, func(a, b config.Realm) bool {
+		return a.Isolated == b.Isolated
+	})
 	e.Site.Reload(now, cfg)
 	e.cutOffDeparted()
 	revoked := e.Public.Reload()
@@ -31,6 +34,9 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 	e.revokeUnless(func(now time.Time, f *table.Flow) bool {
 		return e.Router.stillAdmits(now, f, f.Granted && !revoked[f.Ends[nat.Callee].Mapping])
 	})
+	if coursesChange {
+		e.Table.Sweep(func(_ time.Time, f *table.Flow) bool { e.Table.OffloadAgain(f); return true })
+	}
 	e.saveSetup()
 	e.wake(func(reason.Wait) bool { return true })
 }
@@ -52,6 +58,7 @@ func (e *Engine) revokeUnless(passes table.Review) {
 func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface, tunnelName string) {
 	e.now = now
 	change := e.Site.SetInterfaces(ifaces, tunnelName)
+	e.cutOffDeparted() // the gateway's own machine may have moved
 	e.answers = make(map[*site.Link]*answerRates)
 	for _, link := range change.Lost {
 		e.dropFragments(link)
@@ -63,6 +70,9 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 	e.Public.EndPortMaps(isGone)
 	e.Table.SweepEnds(func(end *nat.End) bool { return isOn(end, change.Lost) || isGone(end.Mapping) })
 	e.leaveAbandonedUplinks()
+	if change.Shrunk {
+		e.revokeUnless(func(now time.Time, f *table.Flow) bool { return e.Router.stillAdmits(now, f, f.Granted) })
+	}
 	if len(change.Resized) > 0 {
 		e.Table.Sweep(func(_ time.Time, f *table.Flow) bool {
 			if f.HasEnd(func(end *nat.End) bool { return isOn(end, change.Resized) }) {

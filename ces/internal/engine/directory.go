@@ -36,7 +36,7 @@ func (e *Engine) lookup(c dnsproxy.Client, name, zone string) (netip.Addr, error
 	if l == nil || l.Kind != nat.Local {
 		return netip.Addr{}, reason.UnknownLink
 	}
-	asker, err := e.Site.Hosts.Identify(e.now, l, c.Addr)
+	asker, err := e.Site.Hosts.Identify(e.now, e.Site.AskerOn(l, c.Addr), c.Addr)
 	if err != nil {
 		return netip.Addr{}, err
 	}

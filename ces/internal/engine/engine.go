@@ -36,7 +36,7 @@ const TickInterval = 100 * time.Millisecond
 // Output carries out the engine's decisions, in the order given. Its methods must not
 // block, call the engine or keep the bytes.
 type Output interface {
-	wire.Output
+	wire.Kernel
 	peering.Node
 	ledger.Disk // the caller reports to [Engine.Stored] how its writes have gone
 }
@@ -126,7 +126,7 @@ func New(now time.Time, o Options) *Engine {
 	e.Site.Hosts.Bindings = e.Table
 	e.Peers.Media = e.ALGs
 	e.ALGs.Public = e.Public
-	e.out.peers = e.Peers
+	e.out.peers, e.out.site = e.Peers, e.Site
 
 	e.Observe(unobserved{})
 	e.setOwnTransit(e.Peers.RestoreOwnTransit(o.Stored.OwnTransit))

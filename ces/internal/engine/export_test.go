@@ -34,6 +34,8 @@ type tryCounter struct {
 }
 
 func (o *tryCounter) Saw(a *wire.Arrival) {
-	o.tries++
+	if !a.Halfway {
+		o.tries++
+	}
 	o.Observer.Saw(a)
 }

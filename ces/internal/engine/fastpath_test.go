@@ -22,10 +22,10 @@ import (
 // A twin gives each packet to the eBPF program and to an engine.
 type twin struct {
 	wire.Output
-	t       *testing.T
-	r       *rand.Rand
-	cache   *fastpath.Cache
-	program *ebpf.Program
+	t        *testing.T
+	r        *rand.Rand
+	cache    *fastpath.Cache
+	programs [2]*ebpf.Program
 
 	to        nat.Link
 	forwarded []byte
@@ -39,11 +39,14 @@ func newTwin(t *testing.T) *twin {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { cache.Close() })
+	if err := cache.Configure(fastpath.Settings{NoShortcut: true}); err != nil {
+		t.Fatal(err)
+	}
 	programs, err := cache.Programs("ether")
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &twin{t: t, r: rand.New(rand.NewPCG(5, 5)), cache: cache, program: programs[0]}
+	return &twin{t: t, r: rand.New(rand.NewPCG(5, 5)), cache: cache, programs: programs}
 }
 
 func (tw *twin) Forward(_ wire.Ticket, to nat.Link, packet []byte) {
@@ -130,12 +133,18 @@ func (tw *twin) packet(from nat.Tuple) []byte {
 // run reports whether the program translated a packet. If not, it must not touch it.
 func (tw *twin) run(sent []byte) (got []byte, translated bool) {
 	ethernet := []byte{0, 0, 0, 0, 0, 0, 2, 2, 2, 2, 2, 2, 8, 0}
+	const markAt, inAt = 2, 9
 	var skb [48]uint32
-	opts := ebpf.RunOptions{Data: slices.Concat(ethernet, sent), DataOut: make([]byte, 2048), Context: skb, ContextOut: &skb}
-	if _, err := tw.program.Run(&opts); err != nil {
-		tw.t.Fatal(err)
+	frame := slices.Concat(ethernet, sent)
+	for _, program := range tw.programs {
+		opts := ebpf.RunOptions{Data: frame, DataOut: make([]byte, 2048), Context: skb, ContextOut: &skb}
+		if _, err := program.Run(&opts); err != nil {
+			tw.t.Fatal(err)
+		}
+		frame, translated = opts.DataOut, translated || skb[markAt] != 0
+		skb = [48]uint32{markAt: skb[markAt], inAt: 1}
 	}
-	got, translated = opts.DataOut[len(ethernet):], skb[2] != 0 // the mark
+	got = frame[len(ethernet):]
 	if !translated && !bytes.Equal(got, sent) {
 		tw.t.Fatalf("eBPF left %x to the engine as %x", sent, got)
 	}

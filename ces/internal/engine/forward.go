@@ -6,6 +6,7 @@ import (
 
 	"customeredge/ces/internal/algs"
 	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/table"
 	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
@@ -14,11 +15,14 @@ import (
 
 // A packet passes through these stages:
 //
-//  1. parse, and reassemble fragments (fragment.go)
+//  1. parse, reassemble fragments (fragment.go), and undo what it has had so far (halfway.go)
 //  2. find its flow, or open one: route it, admit it, translate it (open.go)
 //  3. check TTL and MTU, while an error can still quote what the sender sent
-//  4. show it to the flow's attachments, such as an ALG that edits it
-//  5. rewrite it and forward it
+//  4. if it has yet to pass the operator's chains, send it halfway, to start again
+//  5. show it to the flow's attachments, such as an ALG that edits it
+//  6. rewrite it and forward it
+//
+// What the kernel carries is only judged (kernel.go).
 //
 // A stage that returns nil has given the verdict or passed the packet on. One that
 // returns a [reason.Wait] has left the packet as it was, to be parked and tried
@@ -42,6 +46,8 @@ func (e *Engine) Handle(now time.Time, p wire.Packet) {
 	*a = arrival{Arrival: wire.Arrival{Packet: p, In: e.Site.Link(p.Link)}}
 	whole, err := e.parse(a)
 	switch {
+	case err != nil && p.Unmarked: // it has no flow
+		e.out.next.Keep(p.Ticket, p.Data)
 	case err != nil:
 		e.drop(a, err)
 	case whole:
@@ -52,6 +58,9 @@ func (e *Engine) Handle(now time.Time, p wire.Packet) {
 
 func (e *Engine) parse(a *arrival) (whole bool, err error) {
 	err = a.Parse(a.Data)
+	if err == nil && a.FromGateway && !a.IsFragment() {
+		e.placeAnswer(a)
+	}
 	if a.In == nil {
 		return false, reason.UnknownLink
 	}
@@ -70,7 +79,16 @@ func (e *Engine) parse(a *arrival) (whole bool, err error) {
 		a.FillChecksum()
 	}
 	a.In = e.Site.LinkOf(a.Tuple())
-	return true, e.Peers.TurnIn(&a.Arrival)
+	if a.Stage == wire.Passing && !e.Site.Config.Coexist {
+		a.Stage = wire.Leaving // no way is the kernel's
+	}
+	switch a.Stage {
+	case wire.Arriving:
+		err = e.Peers.TurnIn(&a.Arrival)
+	case wire.Leaving:
+		e.takeBack(a)
+	}
+	return true, err
 }
 
 // decide reports whether it has parked the packet.
@@ -86,29 +104,11 @@ func (e *Engine) decide(a *arrival) (waits bool) {
 	switch {
 	case err == nil:
 		return true
-	case e.isGatewaysOwn(a, err):
+	case e.mayBeKernels(a, err):
 		e.keep(a)
 	default:
 		e.drop(a, err)
 		e.refuse(a, err)
-	}
-	return false
-}
-
-// isGatewaysOwn reports whether a packet that NAT has no use for may be meant
-// for the gateway. The kernel keeps whatever belongs to a socket, but it cannot
-// tell that of ICMP or of a fragment.
-func (e *Engine) isGatewaysOwn(a *arrival, err error) bool {
-	kernelCannotTell := a.Proto == nat.ICMP || a.joined != nil
-	natHasNoUse := errors.Is(err, reason.NoFlow) || errors.Is(err, reason.NoMapping) || errors.Is(err, reason.Unsupported)
-	if !kernelCannotTell || !natHasNoUse || a.FromGateway || !e.Site.IsUplinkAddr(a.Dst.Addr()) {
-		return false
-	}
-	switch src := a.Src.Addr(); a.In.Kind {
-	case nat.Local:
-		return e.Site.IsHostAddr(a.In, src)
-	case nat.Public:
-		return e.Site.IsOutside(src) || a.IsError() && !e.Site.IsOurs(src) // a provider's routers may use our subnets
 	}
 	return false
 }
@@ -121,14 +121,22 @@ func (e *Engine) drop(a *arrival, err error) {
 }
 
 func (e *Engine) translate(a *arrival) error {
-	if a.IsError() {
+	switch {
+	case a.Stage == wire.Passing:
+		return e.judgePassing(a)
+	case a.Stage == wire.Delivering:
+		return e.judgeDelivery(a)
+	case a.Stage == wire.Leaving && e.seeOff(a):
+		return nil
+	case a.Stage == wire.Leaving && a.In.Kind != nat.Local:
+		return reason.NoFlow
+	case a.IsError():
 		return e.translateError(a)
-	}
-	if a.Proto != nat.TCP && a.Proto != nat.UDP && !a.IsEchoRequest() && !a.IsEchoReply() {
+	case !a.isTranslatable():
 		return reason.Unsupported
 	}
 	f, from := e.Table.Lookup(e.now, a.Tuple())
-	if f != nil && !(a.IsSYN() && e.Table.IsClosed(f)) {
+	if f != nil && (!a.IsSYN() || !e.Table.IsClosed(f)) {
 		return e.forward(a, f, from)
 	}
 	if f != nil { // the same ports, but a new connection to admit
@@ -153,26 +161,42 @@ func (e *Engine) translate(a *arrival) error {
 
 // start opens the flow of a packet that has none.
 func (e *Engine) start(a *arrival) (*table.Flow, error) {
-	if a.FromGateway {
+	if a.FromGateway || a.Halfway {
 		return nil, reason.NoFlow
+	}
+	routed := e.Site.Link(a.Out)
+	if a.Stage == wire.Leaving && routed == nil {
+		return nil, reason.UnlistedInterface
 	}
 	if f, err := e.Peers.OpenTransit(e.now, &a.Arrival); f != nil || err != nil {
 		return f, err
 	}
-	if a.IsEchoReply() || a.Proto == nat.TCP && !a.IsSYN() {
+	if !a.mayOpen() {
 		return nil, reason.NoFlow
 	}
-	return e.Router.open(e.now, &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}})
+	return e.Router.open(e.now, &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: routed})
 }
+
+func (a *arrival) isTranslatable() bool {
+	return a.Proto == nat.TCP || a.Proto == nat.UDP || a.IsEchoRequest() || a.IsEchoReply()
+}
+
+func (a *arrival) mayOpen() bool { return a.Proto == nat.UDP || a.IsSYN() || a.IsEchoRequest() }
 
 func (e *Engine) forward(a *arrival, f *table.Flow, from nat.Side) error {
 	to := f.Ends[from.Other()].Tuple()
 	mtu := e.mtuToward(to)
+	tooBig := len(a.Bytes) > mtu && a.DontFragment() && !a.Aggregate
 	switch {
-	case a.TTL() <= 1:
+	case a.isSpent():
 		return reason.TTLExceeded
-	case len(a.Bytes) > mtu && a.DontFragment() && !a.Aggregate && algs.Following(f) == "":
+	case tooBig && algs.Following(f) == "":
 		return reason.OverMTU(mtu)
+	case tooBig:
+		e.sender.AllowFragments(&a.View) // or the kernel would refuse it before the ALG has it
+	}
+	if sent, err := e.sendHalfway(a, f, from); sent || err != nil {
+		return err
 	}
 	a.flow = f
 	if ahead := e.parking.ahead(a); ahead != nil {
@@ -183,12 +207,17 @@ func (e *Engine) forward(a *arrival, f *table.Flow, from nat.Side) error {
 		return err
 	}
 	e.Table.Note(e.now, f, from, nat.Flags(a.Flags()))
-	if a.reassembled {
+	if a.reassembled || a.In.Kind == nat.Local && len(a.Bytes) > a.In.MTU && !a.Aggregate { // by us, or by the kernel
 		// Two hosts behind one address may have picked the same identifier.
 		e.sender.AllowFragments(&a.View)
 	}
 	e.sender.Deliver(&a.Arrival, to)
 	return nil
+}
+
+// isSpent reports whether a packet has no hop left for us. Routing has taken that from one that is leaving.
+func (a *arrival) isSpent() bool {
+	return a.TTL() <= 1 && a.Stage == wire.Arriving && a.Link != site.SelfLink
 }
 
 // mtuToward returns the MTU on the way to the end whose own packets arrive as to.

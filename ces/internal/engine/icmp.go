@@ -7,6 +7,7 @@ import (
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/wire"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -23,16 +24,19 @@ func (e *Engine) translateError(a *arrival) error {
 	switch {
 	case f == nil, a.Dst.Addr() != quoted.Src.Addr(), quoted.Proto == nat.ICMP && !quoted.IsEchoRequest() && !quoted.IsEchoReply():
 		return reason.NoFlow
-	case !isPublic && !a.FromGateway && a.Src.Addr() != quoted.Dst.Addr():
-		return reason.SpoofedSource // only on the Internet are there routers between us and the party
-	case a.TTL() <= 1:
+	case !isPublic && !a.FromGateway && a.Src.Addr() != quoted.Dst.Addr() && !e.mayRouteTo(a, quoted.Dst.Addr()):
+		return reason.SpoofedSource
+	case a.isSpent():
 		return reason.TTLExceeded
+	}
+	if sent, err := e.sendHalfway(a, f, from); sent || err != nil {
+		return err
 	}
 
 	to := f.Ends[from.Other()].Tuple()
 	src := to.Dst.Addr() // as if from the party itself
 	switch {
-	case isPublic && e.Site.IsOutside(a.Src.Addr()):
+	case isPublic && e.Site.IsOutside(a.Src.Addr()), !isPublic && !a.FromGateway && src == quoted.Dst.Addr():
 		src = a.Src.Addr()
 	case isPublic || a.FromGateway:
 		src = e.errorSource(e.Site.Link(to.Link), to)
@@ -47,11 +51,20 @@ func (e *Engine) translateError(a *arrival) error {
 	return nil
 }
 
+// mayRouteTo reports whether the sender of a packet from a realm can be a router on the
+// way to a host there.
+func (e *Engine) mayRouteTo(a *arrival, host netip.Addr) bool {
+	return a.In.ID() == site.SelfLink || a.In.IsRouted(host) && e.Site.IsHostAddr(a.In, a.Src.Addr())
+}
+
 // errorSource returns the address from which the gateway reports a problem with what
 // arrived on l. Outside our realms and transit it has none but the one that was called.
 func (e *Engine) errorSource(l *site.Link, sent nat.Tuple) netip.Addr {
 	if p, ok := l.Subnet(sent.Src.Addr()); ok && l.Kind == nat.Local {
 		return p.Addr()
+	}
+	if l.IsRouted(sent.Src.Addr()) && len(l.Addrs) > 0 {
+		return l.Addrs[0].Addr()
 	}
 	if t := e.Peers.TransitFrom(sent); t != nil {
 		return t.Public
@@ -63,6 +76,9 @@ func (e *Engine) errorSource(l *site.Link, sent nat.Tuple) netip.Addr {
 func (e *Engine) refuse(a *arrival, err error) {
 	if a.FromGateway || a.IsError() || a.Flags()&packet.RST != 0 {
 		return
+	}
+	if to := a.Dst.Addr(); a.Stage == wire.Delivering && !a.In.Has(to) && !e.Site.IsOurs(to) {
+		return // it may be a broadcast
 	}
 	why := reason.Of(err)
 	problem, ok := problemFor(err)
@@ -102,7 +118,7 @@ func problemFor(err error) (packet.Problem, bool) {
 		return packet.TimeExceeded, true
 	case reason.Unsupported:
 		return packet.ProtoUnreachable, true
-	case reason.NoUplink, reason.NoAnchor, reason.PrivateDestination:
+	case reason.NoUplink, reason.NoAnchor, reason.PrivateDestination, reason.UnlistedInterface:
 		return packet.NetUnreachable, true
 	case reason.UnboundProxy, reason.StandIn, reason.NoSuchHost, reason.LinkDown, reason.PeerDown,
 		reason.NotStored, reason.WaitedTooLong:

@@ -7,8 +7,10 @@ import (
 	"customeredge/ces/internal/algs"
 	"customeredge/ces/internal/peering"
 	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/table"
 	"customeredge/ces/internal/wire"
+	"customeredge/internal/packet"
 	"customeredge/nat"
 )
 
@@ -18,7 +20,8 @@ type Observer interface {
 	algs.Observer
 
 	// Saw says which packet is being decided, before any rewriting. One of the next
-	// five is its fate. Absorbed may come again, and then means nothing.
+	// five is its fate. Absorbed may come again, and then means nothing. A packet that is
+	// sent halfway has no fate until it is seen again.
 	Saw(*wire.Arrival)
 	Forwarded(to nat.Link, packet []byte)
 	Kept()
@@ -52,7 +55,8 @@ func (unobserved) RefusedLookup(nat.Link, netip.Addr, string, reason.Reason) {}
 
 // An outlet is what every packet leaves the engine by, whichever part decided on it.
 type outlet struct {
-	next      wire.Output
+	next      wire.Kernel
+	site      *site.Site
 	peers     *peering.Peers
 	observer  Observer
 	forwarded uint64
@@ -64,7 +68,15 @@ func (e *Engine) Forwarded() uint64 { return e.out.forwarded }
 func (o *outlet) Forward(t wire.Ticket, to nat.Link, b []byte) {
 	o.forwarded++
 	o.observer.Forwarded(to, b)
-	o.next.Forward(t, o.peers.TurnOut(to, b), b)
+	o.next.Forward(t, o.wayTo(o.peers.TurnOut(to, b)), b)
+}
+
+func (o *outlet) wayTo(to nat.Link) wire.Way {
+	l := o.site.Link(to)
+	if l == nil {
+		return wire.Way{To: to, MTU: packet.MaxLen, Steered: true}
+	}
+	return wire.Way{To: to, MTU: l.MTU, Steered: l.Kind != nat.Local || o.site.Steers(l)}
 }
 
 func (o *outlet) Keep(t wire.Ticket, b []byte) {

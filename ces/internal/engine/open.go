@@ -47,6 +47,13 @@ func (rt *Router) establish(now time.Time, r *Route) (*table.Flow, error) {
 	if err := rt.Table.Room(now, payer); err != nil {
 		return nil, err
 	}
+	if h := r.Callee.Host; r.ByAddress && h.ID == 0 {
+		known, err := rt.Site.Hosts.Called(now, h.Realm, h.Address)
+		if err != nil {
+			return nil, err
+		}
+		r.Callee.Host, r.Callee.Endpoint = known, known.Endpoint()
+	}
 	ends, err := rt.translate(now, r)
 	if err != nil {
 		return nil, err
@@ -62,9 +69,12 @@ func (rt *Router) establish(now time.Time, r *Route) (*table.Flow, error) {
 	if r.named != nil && r.named != ends[nat.Callee].Binding {
 		table.Keep(f, r.named)
 	}
+	if r.Inbound && r.Caller.Host == nil && len(rt.Site.Config.Uplinks) > 1 {
+		rt.Table.Steer(f, nat.Callee) // answers go back the way that the call came
+	}
 	rt.Peers.NoteTurns(f)
 	rt.Public.Settle(now, f, r.Call, r.Entrance)
-	if !r.midway {
+	if !r.midway && !r.ByAddress {
 		rt.ALGs.Join(now, f, r.Ends(), r.payer())
 	}
 	return f, nil
@@ -84,7 +94,7 @@ func (rt *Router) translate(now time.Time, r *Route) (ends [2]nat.End, err error
 	}
 	if r.IsPublic() {
 		err = rt.mapPorts(now, r, caller, callee)
-	} else {
+	} else if !r.ByAddress {
 		err = rt.bind(now, r, caller, callee)
 	}
 	switch {
@@ -157,6 +167,9 @@ func (rt *Router) Source(r *Route) (netip.Addr, error) {
 	}
 	if agreed, ok := rt.ALGs.AgreedSource(r.Caller.Pinhole, r.Callee.Pinhole); ok {
 		return agreed, nil
+	}
+	if r.Callee.Endpoint.Kind == nat.Public {
+		return rt.Site.PublicAddr(r.Caller.Host, r.Callee.Link)
 	}
 	return rt.Site.ExitAddr(r.Caller.Host)
 }

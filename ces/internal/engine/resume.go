@@ -60,6 +60,11 @@ func (e *Engine) adopt(old packet.Translation) bool {
 		return false
 	}
 	f.Granted = old.Granted // a pinhole that has opened since does not free it from the rules
+	for side, c := range old.Course {
+		if c.Steered && c.Late && e.Site.LinkOf(ends[side^1]).Kind == nat.Public {
+			e.Table.Steer(f, nat.Side(side))
+		}
+	}
 	if old.Shift != [2]packet.Shift{} {
 		webfront.Adopt(f, old.Shift)
 	}

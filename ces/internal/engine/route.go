@@ -24,9 +24,10 @@ type Route struct {
 	Caller, Callee table.Party
 	Session        *cetp.Session // if either is a peer's host
 
-	Inbound  bool // the caller used one of our public addresses
-	Call     public.Call
-	Entrance public.Entrance
+	ByAddress bool // the caller used the callee's real address
+	Inbound   bool // the caller used one of our public addresses
+	Call      public.Call
+	Entrance  public.Entrance
 
 	Basis Basis
 	Rule  int // its index, if the basis is one
@@ -35,6 +36,9 @@ type Route struct {
 	// public address that it comes from.
 	excused bool
 	source  netip.Addr
+
+	routed   *site.Link // where the machine would send it, if that is known
+	unlisted bool       // that is a private address behind an interface that is not ours
 
 	named *nat.Binding // the address that was called, if its name decides who that is
 
@@ -81,12 +85,31 @@ func (rt *Router) FromHost(now time.Time, r *Route) (err error) {
 		return rt.toProxy(r)
 	case rt.Site.Owns(dst):
 		return rt.Inbound(now, r) // a hairpin
-	case !rt.Site.IsFar(dst):
-		return reason.PrivateDestination
+	case !rt.Site.IsFar(dst), r.routed != nil && r.routed.Kind == nat.Local:
+		return rt.toAddress(r)
 	}
 	r.Callee.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: r.Tuple.Dst.Addr()}
-	r.Callee.Link, err = rt.Site.Exit(r.Caller.Host)
+	r.Callee.Link, err = rt.Site.ExitFor(r.Caller.Host, r.routed)
 	return err
+}
+
+// toAddress finds the callee in another realm. If that is no host yet, it gets an identity
+// only when it has been admitted.
+func (rt *Router) toAddress(r *Route) error {
+	a := r.Tuple.Dst.Addr()
+	l := rt.Site.RealmAt(a)
+	if !rt.Site.Config.Coexist || l == nil || l == r.Caller.Link {
+		return reason.PrivateDestination
+	}
+	r.ByAddress = true
+	return rt.ToHost(r, rt.hostAt(l, a))
+}
+
+func (rt *Router) hostAt(l *site.Link, a netip.Addr) *site.Host {
+	if h := rt.Site.Hosts.At(l.Realm.Name, a); h != nil {
+		return h
+	}
+	return site.Unlisted("", l.Realm.Name, a)
 }
 
 // Inbound finds the callee at one of our public addresses.

@@ -140,6 +140,8 @@ func (w *world) keepHouse() {
 		w.a.finishWork()
 		w.b.finishWork()
 	}
+	w.a.bringBack()
+	w.b.bringBack()
 }
 
 // wait lets time pass, a second at a time.
@@ -191,10 +193,12 @@ type simSite struct {
 
 	recorded *calls.Monitor
 
-	tickets wire.Ticket
-	open    map[wire.Ticket]bool // that await a verdict
-	kept    [][]byte
-	offline bool // its CETP messages are lost
+	tickets   wire.Ticket
+	open      map[wire.Ticket]bool // that await a verdict
+	kept      [][]byte
+	returning []wire.Packet
+	halfway   wire.Packet
+	offline   bool // its CETP messages are lost
 
 	writes  []state.Change
 	written int
@@ -205,9 +209,42 @@ type simSite struct {
 // output is a site as its engine sees it.
 type output struct{ *simSite }
 
-func (o output) Forward(t wire.Ticket, to nat.Link, b []byte) { o.out.Forward(t, to, b) }
-func (o output) Drop(t wire.Ticket)                           { o.out.Drop(t) }
-func (o output) Inject(to nat.Link, b []byte)                 { o.out.Inject(to, b) }
+func (o output) Forward(t wire.Ticket, w wire.Way, b []byte) {
+	if !w.Halfway {
+		o.out.Forward(t, w.To, b)
+		return
+	}
+	back := wire.Packet{Link: w.From, Stage: wire.Leaving, Out: w.To, Halfway: true, Aggregate: len(b) > w.MTU && b[9] == byte(nat.TCP)}
+	if o.out != o.simSite {
+		back.Data = append(o.halfway.Data[:0], b...)
+		o.halfway = back
+		return
+	}
+	o.verdict(t, fmt.Sprintf("sends halfway to link %d: %s", w.To, summary(b)))
+	back.Data = slices.Clone(b)
+	o.returning = append(o.returning, back)
+}
+
+// bringBack is the kernel between a packet's two visits, which takes no time.
+func (s *simSite) bringBack() {
+	for len(s.returning) > 0 {
+		p := s.returning[0]
+		s.returning = s.returning[1:]
+		s.arrive(p)
+	}
+}
+
+// Handle also brings back a packet that was sent halfway while a test takes the packets.
+func (s *simSite) Handle(now time.Time, p wire.Packet) {
+	s.Engine.Handle(now, p)
+	if back := s.halfway; back.Halfway {
+		s.halfway.Halfway = false
+		s.Engine.Handle(now, back)
+	}
+}
+
+func (o output) Drop(t wire.Ticket)           { o.out.Drop(t) }
+func (o output) Inject(to nat.Link, b []byte) { o.out.Inject(to, b) }
 
 func (s *simSite) parse(algs []alg.ALG) *config.Config {
 	s.w.t.Helper()
@@ -335,6 +372,7 @@ func (s *simSite) arrive(p wire.Packet) {
 	if held := s.Held(); len(s.open) != held {
 		s.w.t.Errorf("%d packets have no verdict, and %d are held", len(s.open), held)
 	}
+	s.bringBack()
 }
 
 func (s *simSite) verdict(t wire.Ticket, what string) {

@@ -66,6 +66,8 @@ type Caller struct {
 	Zone  string     // of a local or peer host
 	Addr  netip.Addr // of a public caller
 
+	Unlisted bool // Addr is a private one behind some other interface, such as a VPN
+
 	Identities cetp.Identities // of a local or peer host
 }
 
@@ -148,7 +150,7 @@ func (s Source) matches(c Caller) bool {
 	case AnyPeer:
 		return c.Kind == nat.Peer
 	case AnyPublic:
-		return c.Kind == nat.Public
+		return c.Kind == nat.Public && !c.Unlisted
 	case Realm:
 		return c.Kind == nat.Local && c.Realm == s.Name
 	case Host:

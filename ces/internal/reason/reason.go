@@ -54,6 +54,7 @@ const (
 const (
 	SpoofedSource      Reason = "spoofed_source"
 	PrivateDestination Reason = "private_destination"
+	UnlistedInterface  Reason = "unlisted_interface"
 	NotOurAddress      Reason = "not_our_address"
 	NoRule             Reason = "no_rule"
 	PeerRefused        Reason = "peer_refused"

@@ -42,6 +42,7 @@ var texts = map[Reason]string{
 
 	SpoofedSource:      "its source cannot be on that interface",
 	PrivateDestination: "it is aimed at a real address, not a proxy address",
+	UnlistedInterface:  "the machine routes it by an interface that is not in the config, which needs coexist: true",
 	NotOurAddress:      "it is not for one of the site's public addresses",
 	NoRule:             "no allow rule, pinhole or outgoing flow admits it",
 	PeerRefused:        "the peer refused a session",

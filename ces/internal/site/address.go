@@ -29,7 +29,21 @@ func (s *Site) IsOurs(a netip.Addr) bool {
 // IsInner reports whether a has a meaning inside the site, and so can have none
 // when an outsider uses it.
 func (s *Site) IsInner(a netip.Addr) bool {
-	return s.Config.ProxyPool.Contains(a) || cetp.IsTag(a) || anyContains(s.subnets, a)
+	return s.Config.ProxyPool.Contains(a) || cetp.IsTag(a) || anyContains(s.subnets, a) ||
+		slices.ContainsFunc(s.routing, func(l *Link) bool { return l.IsRouted(a) })
+}
+
+// RealmAt returns the link of the one realm in which a host can have the address a, or nil.
+func (s *Site) RealmAt(a netip.Addr) (found *Link) {
+	for _, l := range s.local {
+		if s.IsHostAddr(l, a) {
+			if found != nil {
+				return nil
+			}
+			found = l
+		}
+	}
+	return found
 }
 
 // IsOutside reports whether a can be someone on the Internet.
@@ -42,8 +56,11 @@ func (s *Site) IsOutside(a netip.Addr) bool {
 // realm, as the kernel would take its packets.
 func (s *Site) IsHostAddr(l *Link, a netip.Addr) bool {
 	p, ok := l.Subnet(a)
-	if !ok {
-		return false
+	switch {
+	case l == s.self:
+		return true
+	case !ok:
+		return l.IsRouted(a) && !s.IsOurs(a) && !anyIsAt(s.subnets, a) && !s.Config.ProxyPool.Contains(a)
 	}
 	isEdge := p.Bits() < 31 && (a == p.Masked().Addr() || !p.Contains(a.Next()))
 	return !isEdge && !s.IsOurs(a) && !anyIsAt(s.subnets, a)

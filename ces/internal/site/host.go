@@ -119,7 +119,7 @@ func (s *Site) AsCaller(h *Host) policy.Caller {
 // Neighbours reports whether two hosts could meet without the gateway.
 func (s *Site) Neighbours(a, b *Host) bool {
 	l := s.realms[a.Realm]
-	return a == b || a.Realm == b.Realm && l != nil && !l.Realm.Isolated
+	return a == b || a.Realm == config.SelfRealm || a.Realm == b.Realm && l != nil && !l.Realm.Isolated
 }
 
 // Denials returns the deny lists of a host and of its realm.

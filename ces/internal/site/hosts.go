@@ -167,6 +167,9 @@ func (hs *Hosts) NewID() nat.ID {
 // Identify returns the host with an address in l's realm, giving it an identity
 // on first sight.
 func (hs *Hosts) Identify(now time.Time, l *Link, a netip.Addr) (*Host, error) {
+	if l == hs.site.self {
+		a = l.Source
+	}
 	if !hs.site.IsHostAddr(l, a) {
 		return nil, reason.SpoofedSource
 	}
@@ -178,6 +181,17 @@ func (hs *Hosts) Identify(now time.Time, l *Link, a netip.Addr) (*Host, error) {
 		return nil, reason.HostLimit
 	}
 	h.seen = now
+	return h, nil
+}
+
+// Called is Identify for an address that someone else has sent to. There may be no
+// machine there, so its identity is the first to go when the realm is full.
+func (hs *Hosts) Called(now time.Time, realm string, a netip.Addr) (*Host, error) {
+	h := hs.learn(now, state.Host{Realm: realm, Addr: a})
+	if h == nil {
+		return nil, reason.HostLimit
+	}
+	h.seen = time.Time{}
 	return h, nil
 }
 
@@ -256,7 +270,7 @@ func (hs *Hosts) forgetIdle(now time.Time, realm string) bool {
 	const candidates, quiet = 8, 10 * time.Minute
 	for range candidates {
 		h, rest := hs.learned[realm][0], hs.learned[realm][1:]
-		isIdle := now.Sub(h.seen) >= quiet && h.Outbound.Idle() && h.Inbound.Idle()
+		isIdle := now.Sub(h.seen) >= quiet && h.Outbound.Idle() && h.Inbound.Idle() && h.called == 0
 		if isIdle && !h.isNamed() && !hs.Bindings.IsPinned(h.Endpoint()) {
 			hs.forget(h)
 			return true

@@ -1,6 +1,8 @@
 package site
 
 import (
+	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -12,10 +14,12 @@ import (
 // A Link is an interface, and the realm behind it. A change makes a new Link.
 type Link struct {
 	config.Interface
-	Name  string
-	Kind  nat.Kind      // of the endpoints there: Local, Peer or Public
-	Realm *config.Realm // if Local
-	pool  []netip.Addr  // if Public
+	Name     string
+	Kind     nat.Kind      // of the endpoints there: Local, Peer or Public
+	Realm    *config.Realm // if Local
+	pool     []netip.Addr  // if Public
+	source   netip.Addr    // if Public, and all hosts leave from one address
+	shadowed bool          // another link has some of its subnets
 }
 
 // ID returns the interface's index.
@@ -34,6 +38,12 @@ func (l *Link) Subnet(a netip.Addr) (netip.Prefix, bool) {
 	return netip.Prefix{}, false
 }
 
+// IsRouted reports whether a lies behind a router on the link.
+func (l *Link) IsRouted(a netip.Addr) bool {
+	i, _ := slices.BinarySearchFunc(l.Routed, a.Next(), func(p netip.Prefix, next netip.Addr) int { return p.Addr().Compare(next) })
+	return i > 0 && l.Routed[i-1].Contains(a)
+}
+
 // sameRealm reports whether addresses mean on next, which may be nil, what they did on l.
 func (l *Link) sameRealm(next *Link) bool {
 	return next != nil && next.Kind == l.Kind && (l.Kind != nat.Local || next.Realm.Name == l.Realm.Name)
@@ -47,12 +57,16 @@ type network struct {
 	tunnel  *Link
 	pool    map[netip.Addr]bool // of every uplink
 	subnets []netip.Prefix      // of every realm, each with the gateway's address
+	routing []*Link             // the realms that have subnets behind routers
+	local   []*Link             // every realm but the gateway's own
+	self    *Link               // nil unless the gateway's own machine is a host
 }
 
 // A Change is what has become of the links.
 type Change struct {
 	Lost    []nat.Link // they have gone, or lead to another realm now
-	Resized []nat.Link // they have a new MTU
+	Resized []nat.Link // they have a new MTU, or packets must be steered there another way
+	Shrunk  bool       // a realm may have lost addresses
 }
 
 // SetInterfaces takes the machine's interfaces by name, and which is the tunnel.
@@ -61,12 +75,16 @@ func (s *Site) SetInterfaces(ifaces map[string]config.Interface, tunnelName stri
 	s.network = newNetwork(s.Config, ifaces, tunnelName)
 	s.linkAnchor()
 	s.planTransits()
+	s.linkSelf(SelfAddr(s.Config, ifaces))
 	for id, was := range old {
 		switch is := s.links[id]; {
 		case !was.sameRealm(is):
 			c.Lost = append(c.Lost, id)
-		case was.MTU != is.MTU:
+		case was.MTU != is.MTU, was.shadowed != is.shadowed:
 			c.Resized = append(c.Resized, id)
+			fallthrough
+		default:
+			c.Shrunk = c.Shrunk || len(was.Routed) > 0 && !slices.Equal(was.Routed, is.Routed)
 		}
 	}
 	return c
@@ -87,12 +105,15 @@ func newNetwork(cfg *config.Config, ifaces map[string]config.Interface, tunnelNa
 		if l := add(r.Interface, nat.Local); l != nil {
 			l.Realm = &cfg.Realms[i]
 			n.realms[r.Name] = l
-			n.subnets = append(n.subnets, l.Addrs...)
+			n.subnets, n.local = append(n.subnets, l.Addrs...), append(n.local, l)
+			if len(l.Routed) > 0 {
+				n.routing = append(n.routing, l)
+			}
 		}
 	}
 	for _, u := range cfg.Uplinks {
 		if l := add(u.Interface, nat.Public); l != nil {
-			l.pool = poolOf(u, l.Addrs)
+			l.pool, l.source = poolOf(u, l.Addrs), SourceOf(cfg, u, l.Interface)
 			n.uplinks = append(n.uplinks, l)
 			for _, a := range l.pool {
 				n.pool[a] = true
@@ -100,6 +121,13 @@ func newNetwork(cfg *config.Config, ifaces map[string]config.Interface, tunnelNa
 		}
 	}
 	n.tunnel = add(tunnelName, nat.Peer)
+	for _, l := range n.local {
+		for _, other := range n.links {
+			l.shadowed = l.shadowed || other != l && slices.ContainsFunc(other.Addrs, func(p netip.Prefix) bool {
+				return slices.ContainsFunc(l.Addrs, p.Overlaps)
+			})
+		}
+	}
 	return n
 }
 
@@ -119,6 +147,15 @@ func (n *network) Link(id nat.Link) *Link { return n.links[id] }
 // Realm returns the link of a realm, or nil while its interface is away.
 func (n *network) Realm(name string) *Link { return n.realms[name] }
 
+// Realms returns the links of those that exist, in the config's order.
+func (n *network) Realms() []*Link { return n.local }
+
+// Links yields every link, in no order.
+func (n *network) Links() iter.Seq[*Link] { return maps.Values(n.links) }
+
+// Steers reports whether the machine's routes cannot be left to find a realm's link.
+func (s *Site) Steers(realm *Link) bool { return !s.Config.Coexist || realm.shadowed }
+
 // Uplinks returns those that exist, in order of preference.
 func (n *network) Uplinks() []*Link { return n.uplinks }
 
@@ -136,7 +173,7 @@ func (n *network) MTU(id nat.Link) int {
 // RealmMTU returns the size of the longest packet that every realm takes.
 func (n *network) RealmMTU() int {
 	mtu := packet.MaxLen
-	for _, l := range n.realms {
+	for _, l := range n.local {
 		mtu = min(mtu, l.MTU)
 	}
 	return mtu

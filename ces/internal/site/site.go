@@ -30,7 +30,8 @@ type Site struct {
 	Config *config.Config // read only
 	Hosts  *Hosts
 
-	peers map[string]bool // their zones, and patterns of them
+	peers    map[string]bool // their zones, and patterns of them
+	selfName string          // of the host that is the gateway's own machine, if any
 	network
 	failed     []string  // the uplinks that lead nowhere
 	transits   []Transit // in order of port
@@ -56,7 +57,7 @@ func (s *Site) Reload(now time.Time, cfg *config.Config) {
 }
 
 func (s *Site) configure(cfg *config.Config) {
-	s.Config, s.peers = cfg, make(map[string]bool)
+	s.Config, s.peers, s.selfName = cfg, make(map[string]bool), configuredSelf(cfg)
 	for _, p := range cfg.Peers {
 		s.peers[p.Zone] = true
 	}
@@ -69,6 +70,9 @@ func (s *Site) IsPeer(zone string) bool {
 
 // realmConfig returns the config's entry for a realm, or nil.
 func (s *Site) realmConfig(name string) *config.Realm {
+	if name == config.SelfRealm && hasSelf(s.Config) {
+		return &selfRealm
+	}
 	if i := slices.IndexFunc(s.Config.Realms, func(r config.Realm) bool { return r.Name == name }); i >= 0 {
 		return &s.Config.Realms[i]
 	}

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/reason"
 	"customeredge/nat"
 )
@@ -58,10 +59,15 @@ func (s *Site) home(h *Host) *Link {
 }
 
 // Uplink returns the best of the site's own uplinks for a host, or nil.
-func (s *Site) Uplink(h *Host) *Link {
+func (s *Site) Uplink(h *Host) *Link { return s.uplink(h, nil) }
+
+func (s *Site) uplink(h *Host, routed *Link) *Link {
 	usable := func(l *Link) bool { return l.isUp() && !s.isAbandoned(l) }
 	if l := s.home(h); l != nil && usable(l) {
 		return l
+	}
+	if s.Config.Coexist && slices.Contains(s.uplinks, routed) && usable(routed) {
+		return routed
 	}
 	if i := slices.IndexFunc(s.uplinks, usable); i >= 0 {
 		return s.uplinks[i]
@@ -71,8 +77,11 @@ func (s *Site) Uplink(h *Host) *Link {
 
 // Exit returns the link for a host's new public flows. With an anchor, only a
 // public_address leaves by an uplink, and nothing falls back to one.
-func (s *Site) Exit(h *Host) (*Link, error) {
-	l := s.Uplink(h)
+func (s *Site) Exit(h *Host) (*Link, error) { return s.ExitFor(h, nil) }
+
+// ExitFor is Exit for a packet that the machine has routed to a link, which may be nil.
+func (s *Site) ExitFor(h *Host, routed *Link) (*Link, error) {
+	l := s.uplink(h, routed)
 	anchored := s.Config.Anchor != "" && (l == nil || l != s.home(h))
 	switch {
 	case anchored && s.anchor == nil:
@@ -104,15 +113,32 @@ func (s *Site) PublicAddr(h *Host, uplink *Link) (netip.Addr, error) {
 		return netip.Addr{}, reason.NoUplink
 	case uplink == s.anchor:
 		return s.ownTransit.Public, nil
+	case uplink.source.IsValid():
+		return uplink.source, nil
 	case !uplink.Has(h.paired):
 		h.paired = uplink.Addrs[uint32(h.ID)%uint32(len(uplink.Addrs))].Addr()
 	}
 	return h.paired, nil
 }
 
+// SourceOf returns the address that every host leaves an uplink from. With none, they
+// are spread over its addresses.
+func SourceOf(cfg *config.Config, u config.Uplink, iface config.Interface) netip.Addr {
+	switch {
+	case anyIsAt(iface.Addrs, u.Source):
+		return u.Source
+	case !cfg.Coexist || len(iface.Addrs) == 0:
+		return netip.Addr{}
+	case anyIsAt(iface.Addrs, iface.Source):
+		return iface.Source
+	}
+	return iface.Addrs[0].Addr()
+}
+
 // SendsFrom reports whether the Internet may know a host by a public address.
 func (s *Site) SendsFrom(h *Host, a netip.Addr) bool {
-	return a == h.paired || a == h.PublicAddress || a == s.ownTransit.Public
+	return a == h.paired || a == h.PublicAddress || a == s.ownTransit.Public ||
+		slices.ContainsFunc(s.uplinks, func(l *Link) bool { return l.source == a })
 }
 
 // Regain gives a host the public address that it had before a restart, and reports

@@ -3,6 +3,7 @@ package table
 import (
 	"time"
 
+	"customeredge/ces/internal/site"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -25,6 +26,10 @@ func (t *Table) translation(f *Flow) (packet.Translation, bool) {
 	ends := f.Tuples()
 	x := &t.offered
 	*x = packet.Translation{Ends: ends, Granted: f.Granted, MTU: [2]int{t.site.MTU(ends[0].Link), t.site.MTU(ends[1].Link)}}
+	if ends[0].Link == site.SelfLink || ends[1].Link == site.SelfLink {
+		return *x, false
+	}
+	x.Course = [2]packet.Course{t.Course(f, nat.Caller), t.Course(f, nat.Callee)}
 	for a := f.attached; a != nil; a = a.next {
 		if !a.MayOffload(x) {
 			return *x, false
@@ -73,7 +78,7 @@ func (t *Table) Adopt(now time.Time, f *Flow, old packet.Translation) bool {
 		return false
 	}
 	t.Note(now, f, nat.Caller, 0) // the first packet, which the last engine saw
-	f.Cached = x.Ends == old.Ends && x.Metered == old.Metered
+	f.Cached = x.Ends == old.Ends && x.Metered == old.Metered && x.Course == old.Course
 	if f.Cached {
 		return true
 	}

@@ -72,6 +72,7 @@ type Flow struct {
 	attached *attachment
 	reviewed uint32 // the number of the last review that it has passed
 	stage    stage
+	steered  [2]bool // by side: the machine would route its packets elsewhere
 }
 
 type stage uint8

@@ -16,13 +16,29 @@ type Ticket uint64
 // A Packet is an IPv4 packet that awaits a verdict.
 type Packet struct {
 	Ticket Ticket
-	Link   nat.Link
+	Link   nat.Link // that it came from
 	Data   []byte
+
+	Stage   Stage
+	Out     nat.Link // that the machine has routed it to, once it is Passing or Leaving
+	Halfway bool     // it has been here before, and was sent on with its real source
 
 	Aggregate   bool // several TCP segments as one, which the kernel will cut up again
 	NoChecksum  bool // the transport checksum was left for hardware to fill in
-	FromGateway bool // the kernel's answer to a packet that we forwarded to Link
+	FromGateway bool // the kernel's answer to a packet that we forwarded to Link, which is zero if not known
+	Unmarked    bool // or perhaps to some other packet
 }
+
+// A Stage is how far through the machine a packet has come.
+type Stage uint8
+
+// The stages.
+const (
+	Arriving   Stage = iota // before routing, for a destination that only the engine can find
+	Passing                 // through the operator's forward chain, on a way that may be the kernel's
+	Leaving                 // after all the operator's rules
+	Delivering              // to the machine's own programs, after the operator's input chain
+)
 
 // An Arrival is a packet that has been parsed.
 type Arrival struct {
@@ -42,10 +58,26 @@ type Output interface {
 	// Every packet gets exactly one of these verdicts, at once or later. A datagram
 	// that came in fragments is forwarded whole, on the ticket of the first.
 	Forward(t Ticket, to nat.Link, packet []byte)
-	Keep(t Ticket, packet []byte) // it is for the gateway itself
+	Keep(t Ticket, packet []byte) // it is the kernel's
 	Drop(t Ticket)
 
 	// Inject sends a packet that the engine made.
+	Inject(to nat.Link, packet []byte)
+}
+
+// A Way is how the kernel is to send a packet on.
+type Way struct {
+	From, To nat.Link
+	MTU      int  // of To
+	Steered  bool // the machine's routes would not find To
+	Halfway  bool // it has its real source yet, and must come back when it is Leaving
+}
+
+// Kernel is what the engine makes of its [Output], by adding what only it knows.
+type Kernel interface {
+	Forward(t Ticket, w Way, packet []byte)
+	Keep(t Ticket, packet []byte)
+	Drop(t Ticket)
 	Inject(to nat.Link, packet []byte)
 }
 

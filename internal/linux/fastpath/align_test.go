@@ -39,7 +39,7 @@ func TestTunnelProgramFindsTheHeader(t *testing.T) {
 	out := in.Readdressed(rand.New(rand.NewPCG(4, 4)))
 	put(t, c, in, out, packet.Shift{})
 
-	verdict, m, got := run(t, c.objects.CesInTunnel, 0, in.Bytes())
+	verdict, m, got := run(t, c.objects.CesInEncap, 0, in.Bytes())
 	if err := packettest.Verify(got); verdict != pass || m == 0 || err != nil || !bytes.Equal(got[12:24], out.Bytes()[12:24]) {
 		t.Errorf("verdict %d, mark %#x, %v\n got %x\nwant %x", verdict, m, err, got, out.Bytes())
 	}
@@ -48,7 +48,7 @@ func TestTunnelProgramFindsTheHeader(t *testing.T) {
 	other := in
 	other.Dst = netip.MustParseAddrPort("192.0.2.1:2")
 	padded := slices.Concat(other.Bytes(), in.Bytes())
-	if verdict, m, got := run(t, c.objects.CesInTunnel, 0, padded); verdict != pass || m != 0 || !bytes.Equal(got, padded) {
+	if verdict, m, got := run(t, c.objects.CesInEncap, 0, padded); verdict != pass || m != 0 || !bytes.Equal(got, padded) {
 		t.Errorf("padded: verdict %d, mark %#x, %x", verdict, m, got)
 	}
 }

@@ -3,7 +3,6 @@ package fastpath
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
@@ -21,6 +20,12 @@ const (
 	ip6gre = "unknown823" // as package netlink calls ARPHRD_IP6GRE
 )
 
+// The two programs of a link.
+const (
+	ingress = iota
+	egress
+)
+
 var hooks = [2]uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS}
 
 // Programs returns the ingress and egress programs for a type of link.
@@ -33,9 +38,9 @@ func (c *Cache) Programs(kind string) (programs [2]*ebpf.Program, err error) {
 	case "ppp", "slip":
 		return [2]*ebpf.Program{c.objects.CesInRaw, c.objects.CesOutSerial}, nil
 	case "gre", "ipip", "sit", "tunnel6":
-		return [2]*ebpf.Program{c.objects.CesInTunnel, c.objects.CesOutRaw}, nil
+		return [2]*ebpf.Program{c.objects.CesInEncap, c.objects.CesOutRaw}, nil
 	case ip6gre: // it expects its outer header to be there already
-		return [2]*ebpf.Program{c.objects.CesInTunnel, c.objects.CesOutRouted}, nil
+		return [2]*ebpf.Program{c.objects.CesInEncap, c.objects.CesOutRouted}, nil
 	}
 	return programs, fmt.Errorf("links of type %s are not supported", kind)
 }
@@ -47,7 +52,7 @@ func (c *Cache) programsFor(link nat.Link) (programs [2]*ebpf.Program, err error
 	}
 	programs, err = c.Programs(l.Attrs().EncapType)
 	// A tunnel with no fixed far end finds one in each packet's route.
-	if programs[0] == c.objects.CesInTunnel && l.Attrs().RawFlags&unix.IFF_POINTOPOINT == 0 {
+	if programs[0] == c.objects.CesInEncap && l.Attrs().RawFlags&unix.IFF_POINTOPOINT == 0 {
 		programs[1] = c.objects.CesOutRouted
 	}
 	return programs, err
@@ -59,9 +64,9 @@ func (c *Cache) Fits(link nat.Link) error {
 	return err
 }
 
-// Attach puts the programs on a link that has a clsact qdisc, replacing an
+// AttachFilters puts the programs on a link that has a clsact qdisc, replacing an
 // earlier run's in one step.
-func (c *Cache) Attach(link nat.Link) error {
+func (c *Cache) AttachFilters(link nat.Link) error {
 	programs, err := c.programsFor(link)
 	if err != nil {
 		return err
@@ -77,14 +82,16 @@ func (c *Cache) Attach(link nat.Link) error {
 			return fmt.Errorf("adding a tc filter: %w", err)
 		}
 	}
-	return nil
+	return detachTCX(link)
 }
 
 // Attached reports whether a link has both of some run's programs.
-func Attached(link nat.Link) bool { return len(ourFilters(link)) == len(hooks) }
+func Attached(link nat.Link) bool { return len(ourFilters(link)) == len(hooks) || hasTCX(link) }
 
 // Detach removes our programs from a link, whichever run put them there.
-func Detach(link nat.Link) error {
+func Detach(link nat.Link) error { return errors.Join(detachFilters(link), detachTCX(link)) }
+
+func detachFilters(link nat.Link) error {
 	var errs []error
 	for _, f := range ourFilters(link) {
 		errs = append(errs, netlink.FilterDel(&netlink.GenericFilter{
@@ -95,32 +102,45 @@ func Detach(link nat.Link) error {
 	return errors.Join(errs...)
 }
 
-func ourFilters(link nat.Link) []*netlink.BpfFilter {
-	var ours []*netlink.BpfFilter
-	for _, hook := range hooks {
-		// A link that has gone, or has no qdisc, has no filters either.
-		filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: int(link)}}, hook)
-		for _, f := range filters {
-			if f, ok := f.(*netlink.BpfFilter); ok && f.Name == filterName && f.Priority == filterPriority {
-				ours = append(ours, f)
-			}
+// filters returns the tc filters at one hook of a link.
+func filters(link nat.Link, hook uint32) (ours []*netlink.BpfFilter, others int) {
+	// A link that has gone, or has no qdisc, has no filters either.
+	all, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: int(link)}}, hook)
+	for _, f := range all {
+		if f, ok := f.(*netlink.BpfFilter); ok && f.Name == filterName && f.Priority == filterPriority {
+			ours = append(ours, f)
+		} else {
+			others++
 		}
+	}
+	return ours, others
+}
+
+func ourFilters(link nat.Link) (ours []*netlink.BpfFilter) {
+	for _, hook := range hooks {
+		found, _ := filters(link, hook)
+		ours = append(ours, found...)
 	}
 	return ours
 }
 
 // attachedMaps opens the maps of an earlier run. It returns none if it cannot.
-// The filters lead to the very maps in use, but following them needs
+// The programs lead to the very maps in use, but following them needs
 // CAP_SYS_ADMIN. The pins need a BPF file system, which "ip netns exec" hides.
 func attachedMaps(links []nat.Link) map[string]*ebpf.Map {
 	for _, link := range links {
-		filters := ourFilters(link)
-		if i := slices.IndexFunc(filters, func(f *netlink.BpfFilter) bool { return f.Parent == hooks[0] }); i >= 0 {
-			if maps := mapsOf(ebpf.ProgramID(filters[i].Id)); len(maps) > 0 {
-				return maps
-			}
-			return pinnedMaps()
+		ids := ourTCX(link, ingress)
+		ours, _ := filters(link, hooks[ingress])
+		for _, f := range ours {
+			ids = append(ids, ebpf.ProgramID(f.Id))
 		}
+		if len(ids) == 0 {
+			continue
+		}
+		if maps := mapsOf(ids[0]); len(maps) > 0 {
+			return maps
+		}
+		return pinnedMaps()
 	}
 	return nil
 }

@@ -23,11 +23,16 @@ type bpfEntry struct {
 	Scale      int8
 	Role       uint8
 	Flags      uint8
-	Framing    uint8
+	Arming     uint8
 	Macs       [12]uint8
 	ArmedUntil uint32
 	Packets    uint32
 	Last       uint32
+}
+
+type bpfNote struct {
+	_      structs.HostLayout
+	Sender bpfTuple
 }
 
 type bpfTuple struct {
@@ -44,11 +49,13 @@ type bpfTuple struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	bpfMapCesFlows3     = "ces_flows_3"
+	bpfMapCesNotes1     = "ces_notes_1"
 	bpfMapCesPackets1   = "ces_packets_1"
+	bpfMapCesSettings   = "ces_settings"
 	bpfMapCesSummaries  = "ces_summaries"
+	bpfProgCesInEncap   = "ces_in_encap"
 	bpfProgCesInEther   = "ces_in_ether"
 	bpfProgCesInRaw     = "ces_in_raw"
-	bpfProgCesInTunnel  = "ces_in_tunnel"
 	bpfProgCesOutEther  = "ces_out_ether"
 	bpfProgCesOutRaw    = "ces_out_raw"
 	bpfProgCesOutRouted = "ces_out_routed"
@@ -97,9 +104,9 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
+	CesInEncap   *ebpf.ProgramSpec `ebpf:"ces_in_encap"`
 	CesInEther   *ebpf.ProgramSpec `ebpf:"ces_in_ether"`
 	CesInRaw     *ebpf.ProgramSpec `ebpf:"ces_in_raw"`
-	CesInTunnel  *ebpf.ProgramSpec `ebpf:"ces_in_tunnel"`
 	CesOutEther  *ebpf.ProgramSpec `ebpf:"ces_out_ether"`
 	CesOutRaw    *ebpf.ProgramSpec `ebpf:"ces_out_raw"`
 	CesOutRouted *ebpf.ProgramSpec `ebpf:"ces_out_routed"`
@@ -111,7 +118,9 @@ type bpfProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
 	CesFlows3    *ebpf.MapSpec `ebpf:"ces_flows_3"`
+	CesNotes1    *ebpf.MapSpec `ebpf:"ces_notes_1"`
 	CesPackets1  *ebpf.MapSpec `ebpf:"ces_packets_1"`
+	CesSettings  *ebpf.MapSpec `ebpf:"ces_settings"`
 	CesSummaries *ebpf.MapSpec `ebpf:"ces_summaries"`
 }
 
@@ -142,14 +151,18 @@ func (o *bpfObjects) Close() error {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
 	CesFlows3    *ebpf.Map `ebpf:"ces_flows_3"`
+	CesNotes1    *ebpf.Map `ebpf:"ces_notes_1"`
 	CesPackets1  *ebpf.Map `ebpf:"ces_packets_1"`
+	CesSettings  *ebpf.Map `ebpf:"ces_settings"`
 	CesSummaries *ebpf.Map `ebpf:"ces_summaries"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.CesFlows3,
+		m.CesNotes1,
 		m.CesPackets1,
+		m.CesSettings,
 		m.CesSummaries,
 	)
 }
@@ -164,9 +177,9 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
+	CesInEncap   *ebpf.Program `ebpf:"ces_in_encap"`
 	CesInEther   *ebpf.Program `ebpf:"ces_in_ether"`
 	CesInRaw     *ebpf.Program `ebpf:"ces_in_raw"`
-	CesInTunnel  *ebpf.Program `ebpf:"ces_in_tunnel"`
 	CesOutEther  *ebpf.Program `ebpf:"ces_out_ether"`
 	CesOutRaw    *ebpf.Program `ebpf:"ces_out_raw"`
 	CesOutRouted *ebpf.Program `ebpf:"ces_out_routed"`
@@ -175,9 +188,9 @@ type bpfPrograms struct {
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
+		p.CesInEncap,
 		p.CesInEther,
 		p.CesInRaw,
-		p.CesInTunnel,
 		p.CesOutEther,
 		p.CesOutRaw,
 		p.CesOutRouted,

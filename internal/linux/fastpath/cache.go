@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"runtime"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -28,7 +29,14 @@ const (
 	roleCaller = 1 << iota
 	roleGranted
 	roleMetered
+	roleLate
+	roleReaddressed
+	roleSteered
 )
+
+// maxNotes is how many flows the operator's chains can mark at once, and still have
+// all take the shortcut.
+const maxNotes = 65536
 
 // A Cache is the loaded programs and their maps. Packets is safe for concurrent use,
 // and one goroutine may call Usage while another writes.
@@ -37,6 +45,8 @@ type Cache struct {
 	boot    time.Time // when the programs' clock read zero
 	entries
 	reader entries // for Usage
+
+	shaped []nat.Link // as last configured
 }
 
 // Load loads the programs for up to the given number of flows. It takes over the
@@ -49,11 +59,12 @@ func Load(flows int, links []nat.Link) (*Cache, error) {
 		return nil, err
 	}
 	spec.Maps[bpfMapCesFlows3].MaxEntries = uint32(2 * flows)
+	spec.Maps[bpfMapCesNotes1].MaxEntries = uint32(min(2*flows+256*runtime.NumCPU(), maxNotes)) // each CPU keeps some free
 
 	old := attachedMaps(links)
 	for name, m := range old {
 		defer m.Close()
-		if s := spec.Maps[name]; s == nil || s.Compatible(m) != nil || name == bpfMapCesSummaries {
+		if s := spec.Maps[name]; s == nil || s.Compatible(m) != nil || name == bpfMapCesSummaries || name == bpfMapCesSettings {
 			delete(old, name)
 		}
 	}
@@ -96,6 +107,23 @@ func (e bpfEntry) shift() packet.Shift {
 	return packet.Shift{Seq: e.Seq, Ack: e.Ack, Scale: e.Scale}
 }
 
+func roleOf(c packet.Course) (role uint8) {
+	if c.Late {
+		role |= roleLate
+	}
+	if c.Readdressed {
+		role |= roleReaddressed
+	}
+	if c.Steered {
+		role |= roleSteered
+	}
+	return role
+}
+
+func (e bpfEntry) course() packet.Course {
+	return packet.Course{Late: e.Role&roleLate != 0, Readdressed: e.Role&roleReaddressed != 0, Steered: e.Role&roleSteered != 0}
+}
+
 // endOf returns the latest time that a tick of the programs' clock can mean.
 func (c *Cache) endOf(tick uint32) time.Time {
 	now := time.Since(c.boot)
@@ -109,8 +137,9 @@ func (c *Cache) Put(t packet.Translation) error {
 	mss := uint16(min(t.MTU[0], t.MTU[1], packet.MaxLen) - packet.TCPOverhead)
 	for i, s := range t.Shift {
 		c.values[i] = bpfEntry{Other: c.keys[i^1], Mtu: uint16(min(t.MTU[i^1], packet.MaxLen)), Mss: mss, Seq: s.Seq, Ack: s.Ack, Scale: s.Scale}
+		c.values[i].Role = roleOf(t.Course[i])
 	}
-	if c.values[nat.Caller].Role = roleCaller; t.Granted {
+	if c.values[nat.Caller].Role |= roleCaller; t.Granted {
 		c.values[nat.Caller].Role |= roleGranted
 	}
 	if t.Metered {
@@ -169,6 +198,7 @@ func (c *Cache) Flows() ([]packet.Translation, error) {
 				Ends:    [2]nat.Tuple{k.tuple(), e.Other.tuple()},
 				MTU:     [2]int{int(other.Mtu), int(e.Mtu)},
 				Shift:   [2]packet.Shift{e.shift(), other.shift()},
+				Course:  [2]packet.Course{e.course(), other.course()},
 				Granted: e.Role&roleGranted != 0,
 				Metered: e.Role&roleMetered != 0,
 			})

@@ -44,18 +44,25 @@ func load(t *testing.T, flows int) *Cache {
 // skBuff is the start of struct __sk_buff, padded to its size.
 type skBuff struct {
 	Len, PktType, Mark uint32
-	_                  [45]uint32
+	_                  [5]uint32
+	Priority, InDev    uint32
+	_                  [38]uint32
 }
 
 func run(t *testing.T, p *ebpf.Program, mark uint32, ip []byte) (verdict, markOut uint32, out []byte) {
 	t.Helper()
-	var ctx skBuff
-	opts := ebpf.RunOptions{Data: slices.Concat(ethernet, ip), DataOut: make([]byte, 2048), Context: skBuff{Mark: mark}, ContextOut: &ctx}
+	verdict, ctx, out := runWith(t, p, skBuff{Mark: mark, InDev: uint32(loopback)}, ip)
+	return verdict, ctx.Mark, out
+}
+
+func runWith(t *testing.T, p *ebpf.Program, in skBuff, ip []byte) (verdict uint32, ctx skBuff, out []byte) {
+	t.Helper()
+	opts := ebpf.RunOptions{Data: slices.Concat(ethernet, ip), DataOut: make([]byte, 2048), Context: in, ContextOut: &ctx}
 	verdict, err := p.Run(&opts)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return verdict, ctx.Mark, opts.DataOut[len(ethernet):]
+	return verdict, ctx, opts.DataOut[len(ethernet):]
 }
 
 // put enters the flow that turns one packet into another.
@@ -65,6 +72,7 @@ func put(t *testing.T, c *Cache, in, out packettest.Spec, shift packet.Shift) pa
 		Ends:    [2]nat.Tuple{{Link: loopback, Proto: in.Proto, Src: in.Src, Dst: in.Dst}, {Link: loopback, Proto: in.Proto, Src: out.Dst, Dst: out.Src}},
 		MTU:     [2]int{1500, 1420},
 		Shift:   [2]packet.Shift{shift},
+		Course:  [2]packet.Course{{Steered: true}},
 		Granted: in.DF, // which is as random as any
 	}
 	if err := c.Put(flow); err != nil {
@@ -106,7 +114,7 @@ func TestProgramsRewriteAndArm(t *testing.T) {
 			if verdict, m, got := run(t, c.objects.CesInEther, 0, sent); verdict != pass || m != translated || !bytes.Equal(got, want.Bytes) {
 				t.Fatalf("disarmed: verdict %d, mark %#x\n got %x\nwant %x", verdict, m, got, want.Bytes)
 			}
-			run(t, c.objects.CesOutEther, mark.Injected.On(loopback), want.Bytes)
+			runWith(t, c.objects.CesOutEther, skBuff{}, want.Bytes) // as the engine might send one
 		}
 		run(t, c.objects.CesOutEther, translated, want.Bytes)
 		c.stayArmed(t, ends[nat.Caller])

@@ -3,31 +3,31 @@
 // The flow cache. It repeats the engine's decisions and makes none of its own:
 // whatever it is unsure of goes on, untouched, to NFQUEUE.
 //
-// An entry starts disarmed. Ingress then rewrites the packet but leaves the
-// forwarding to the kernel, and so to the operator's forward chain. If the packet
-// gets as far as egress, that arms the entry for one second and notes the next
-// hop's Ethernet header. While armed, packets are sent straight to the interface.
-// So a new firewall rule, route or neighbour takes effect within a second.
+// An entry starts disarmed, and leaves the forwarding to the kernel, and so to the
+// operator's chains. Those must see a host's real address. So a packet for a realm is
+// translated at ingress, and one from a realm at egress. Between two realms, each does half.
+//
+// A packet that gets as far as egress arms its entry for one second, and notes the next
+// hop's Ethernet header and what the chains did to it. While armed, packets are given the
+// same and sent straight to the interface. So a new firewall rule, route or neighbour takes
+// effect within a second.
 //
 // An IP tunnel, such as GRE, may keep its outer header before a packet, and needs a
 // route to send one unless it has a single far end. Such packets are left to the kernel
 // to forward.
-//
-// For a call's media, ingress also puts a summary of each packet in a ring buffer.
 
-#include <linux/bpf.h>
-#include <linux/if_ether.h>
-#include <linux/if_packet.h>
-#include <linux/in.h>
-#include <linux/ip.h>
-#include <linux/pkt_cls.h>
-
-#include <bpf/bpf_endian.h>
-#include <bpf/bpf_helpers.h>
+#include "packet.h"
 
 // As in package mark.
+#define MARK_KIND 0xfff00000
 #define MARK_TRANSLATED 0xce000000
+#define MARK_CACHED 0xcea00000
+#define MARK_READDRESSED 0x00100000 // with MARK_CACHED
+#define MARK_LOOSE 0x00400000
 #define MARK_PASSED 0xcd000000
+
+// In tc_index, this tells egress that a packet has not passed the operator's chains.
+enum { WAS_REDIRECTED = 0xce01 };
 
 // Time is kept in ticks of 67 ms, which wrap after nine years.
 enum { TICK_BITS = 26, ARMED_TICKS = 14 };
@@ -36,21 +36,10 @@ enum { TICK_BITS = 26, ARMED_TICKS = 14 };
 
 #define PASS TC_ACT_UNSPEC // on to the next filter, then the stack
 
-enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
-enum { ECHO_REPLY = 0, ECHO_REQUEST = 8 };
-enum { METERED = 0x04 }; // in an entry's role
-enum { BARE, WITH_MACS, BY_NEIGHBOUR }; // how an armed entry sends
-enum { OPTION_MSS = 0x0204, IP_FRAGMENT = 0x3fff };
+// An entry's role, as in cache.go. Only egress knows of TREATED.
+enum { METERED = 0x04, LATE = 0x08, READDRESSED = 0x10, STEERED = 0x20, TREATED = 0x80 };
 
-// How the packets of one end of a flow arrive; see nat.Tuple.
-struct tuple {
-	__u32 link_proto; // the index fits 24 bits, as in a mark
-	__u8 src[4], dst[4];
-	__u8 src_port[2], dst_port[2];
-};
-
-#define LINK(t) ((t)->link_proto >> 8)
-#define PROTO(t) ((__u8)(t)->link_proto)
+enum { BARE, WITH_MACS, BY_NEIGHBOUR, FRAMING = 3 }; // how an armed entry sends
 
 // With its key and the kernel's own 56 bytes, an entry fills a slab object of 128.
 // The next size is 192.
@@ -72,13 +61,13 @@ struct entry {
 	__u16 mtu; // of other's link
 	__u16 mss; // the most that a SYN-ACK may offer
 	__s8 scale;
-	__u8 role; // see cache.go
+	__u8 role;
 
 	// Written by ingress, for the engine.
 	__u8 flags;
 
-	// Written by egress.
-	__u8 framing;
+	// Written by egress, but for the DSCP.
+	__u8 arming; // the DSCP of the packet that the kernel was given, and below it the framing
 	__u8 macs[2 * ETH_ALEN];
 	__u32 armed_until;
 
@@ -106,95 +95,44 @@ struct {
 	__type(value, __u64);
 } ces_packets_1 SEC(".maps");
 
-enum { RTP_HEAD = 12, RTCP_LEAST = 8, RTCP_HEAD = 256 }; // as in packet.MediaHead
-
-// A packet.Summary. Only as much of head as is used goes into the ring.
-struct summary {
-	__u64 at;
-	struct tuple from;
-	__u32 missed, size;
-	__u8 head[RTCP_HEAD];
+// What the operator's chains did to the packet that armed an entry.
+struct treatment {
+	__u32 mark, priority;
+	__u8 dscp;
 };
 
-// The reader looks ten times a second, so no packet pays for waking it.
+// What few flows need, and can do without for a packet, is kept out of their entries.
+union note {
+	struct tuple sender;	    // under a readdressed packet's tuple
+	struct treatment treatment; // under the entry's, with OF_TREATMENT
+};
+
+enum { OF_TREATMENT = 1u << 31 }; // above any link
+
 struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 4 << 20);
-} ces_summaries SEC(".maps");
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 1); // set when loading
+	__type(key, struct tuple);
+	__type(value, union note);
+} ces_notes_1 SEC(".maps");
 
-// A flow may have 1,024 summaries in each 134 ms.
-enum { PERIOD_BITS = 27, PERIOD_SUMMARIES = 1024 };
-enum { MAX_SEGMENTS = 128 }; // the kernel's, for one UDP aggregate
+// By link, with zero for the whole machine; see settings.go.
+enum { FINISHES = 0x01, TRACKED = 0x02, NO_SHORTCUT = 0x04 };
 
-#define U32(p) (*(__u32 *)(p))
-#define U16(p) (*(__u16 *)(p))
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 128);
+	__type(key, __u32);
+	__type(value, __u32);
+} ces_settings SEC(".maps");
 
-// A word of the packet, which is aligned to two bytes at best. MIPS minds that.
-typedef __u32 __attribute__((aligned(2))) loose_u32;
-#define WORD(p) (*(loose_u32 *)(p))
-#define IP_WORD(p, field) WORD((__u8 *)(p)->ip + offsetof(struct iphdr, field))
+#include "meter.h"
 
-// A packet whose IP header and first eight bytes of transport can be read.
-struct packet {
-	struct iphdr *ip;
-	__u8 *l4, *end;
-	__u32 header_len; // IP and transport
-	__u8 flags;
-};
-
-static __always_inline int reach(struct __sk_buff *skb, __u32 l2, __u32 len, struct packet *p)
+static __always_inline __u32 settings(__u32 link)
 {
-	if ((void *)(long)skb->data + l2 + len > (void *)(long)skb->data_end)
-		bpf_skb_pull_data(skb, l2 + len);
-	p->ip = (void *)(long)skb->data + l2;
-	p->l4 = (__u8 *)(p->ip + 1);
-	p->end = (void *)(long)skb->data_end;
-	return (__u8 *)p->ip + len <= p->end;
-}
+	__u32 *found = bpf_map_lookup_elem(&ces_settings, &link);
 
-// parse fills in the tuple of a plain TCP, UDP or echo packet.
-static __always_inline int parse(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *t)
-{
-	if (skb->protocol != bpf_htons(ETH_P_IP) || skb->vlan_present || !reach(skb, l2, 20 + 8, p))
-		return 0;
-	if (*(__u8 *)p->ip != 0x45 || p->ip->frag_off & bpf_htons(IP_FRAGMENT))
-		return 0;
-	*t = (struct tuple){.link_proto = skb->ifindex << 8 | p->ip->protocol};
-	U32(t->src) = IP_WORD(p, saddr);
-	U32(t->dst) = IP_WORD(p, daddr);
-	p->header_len = 20 + 8;
-	p->flags = 0;
-
-	if (PROTO(t) == IPPROTO_ICMP) {
-		if (p->l4[0] == ECHO_REQUEST)
-			U16(t->src_port) = U16(p->l4 + 4);
-		else if (p->l4[0] == ECHO_REPLY)
-			U16(t->dst_port) = U16(p->l4 + 4);
-		else
-			return 0;
-		return 1;
-	}
-	U32(t->src_port) = WORD(p->l4); // both ports
-	if (PROTO(t) == IPPROTO_UDP)
-		return 1;
-	if (PROTO(t) != IPPROTO_TCP || !reach(skb, l2, 20 + 20, p))
-		return 0;
-	p->header_len = 20 + (p->l4[12] >> 4) * 4;
-	p->flags = p->l4[13];
-	return p->header_len >= 20 + 20;
-}
-
-static __always_inline __u16 fold(__u64 sum)
-{
-	sum = (sum & 0xffffffff) + (sum >> 32);
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return sum + (sum >> 16);
-}
-
-static __always_inline __u64 change(__u32 from, __u32 to)
-{
-	return (__u64)(__u32)~from + to;
+	return found ? *found : 0;
 }
 
 // sound repeats the checks that the kernel and the engine would have made.
@@ -212,36 +150,56 @@ static __always_inline int sound(struct __sk_buff *skb, __u32 l2, struct packet 
 	return len <= e->mtu && (proto != IPPROTO_UDP || bpf_ntohs(U16(p->l4 + 4)) == len - 20);
 }
 
-// clamp lowers the MSS of a SYN-ACK and adds to the checksum's change. It fails
-// unless the option comes first, as nearly every stack puts it.
-static __always_inline int clamp(struct packet *p, struct entry *e, __u64 *rest)
+#define SHIFTS(t, e) (PROTO(t) == IPPROTO_TCP && ((e)->seq | (e)->ack | (e)->scale))
+
+// editable reports whether edit can do its work. A shift fails on options, which may be
+// SACK blocks. A clamp needs the MSS to come first, as nearly every stack puts it.
+static __always_inline int editable(struct packet *p, struct tuple *t, struct entry *e)
 {
-	if (p->header_len < 20 + 24 || p->l4 + 24 > p->end || U16(p->l4 + 20) != bpf_htons(OPTION_MSS))
-		return 0;
-	if (bpf_ntohs(U16(p->l4 + 22)) > e->mss) {
-		*rest += change(U16(p->l4 + 22), bpf_htons(e->mss));
-		U16(p->l4 + 22) = bpf_htons(e->mss);
-	}
-	return 1;
+	if (SHIFTS(t, e))
+		return p->header_len == 20 + 20;
+	return !(p->flags & SYN) ||
+	       (p->header_len >= 20 + 24 && p->l4 + 24 <= p->end && U16(p->l4 + 20) == bpf_htons(OPTION_MSS));
 }
 
-// shift is packet.View.Shift, but fails on options, which may be SACK blocks.
-static __always_inline int shift(struct packet *p, struct entry *e, __u64 *rest)
+// clamp lowers the MSS of a SYN-ACK.
+static __always_inline __u64 clamp(struct packet *p, struct entry *e)
 {
-	if (p->header_len != 20 + 20 || p->l4 + 20 > p->end)
+	if (p->l4 + 24 > p->end || bpf_ntohs(U16(p->l4 + 22)) <= e->mss)
+		return 0;
+
+	__u64 rest = change(U16(p->l4 + 22), bpf_htons(e->mss));
+
+	U16(p->l4 + 22) = bpf_htons(e->mss);
+	return rest;
+}
+
+// shift is packet.View.Shift.
+static __always_inline __u64 shift(struct packet *p, struct entry *e)
+{
+	if (p->l4 + 20 > p->end)
 		return 0;
 
 	__u32 seq = bpf_htonl(bpf_ntohl(WORD(p->l4 + 4)) + e->seq);
 	__u32 ack = bpf_htonl(bpf_ntohl(WORD(p->l4 + 8)) + e->ack);
 	__u32 window = bpf_ntohs(U16(p->l4 + 14));
+	__u64 rest;
 
 	window = e->scale < 0 ? window >> (-e->scale & 15) : window << (e->scale & 15);
 	window = bpf_htons(window > 0xffff ? 0xffff : window);
-	*rest += change(WORD(p->l4 + 4), seq) + change(WORD(p->l4 + 8), ack) + change(U16(p->l4 + 14), window);
+	rest = change(WORD(p->l4 + 4), seq) + change(WORD(p->l4 + 8), ack) + change(U16(p->l4 + 14), window);
 	WORD(p->l4 + 4) = seq;
 	WORD(p->l4 + 8) = ack;
 	U16(p->l4 + 14) = window;
-	return 1;
+	return rest;
+}
+
+// edit changes what a TCP header needs beyond its ports, and returns the checksum's change.
+static __always_inline __u64 edit(struct packet *p, struct tuple *t, struct entry *e)
+{
+	if (SHIFTS(t, e))
+		return shift(p, e);
+	return p->flags & SYN ? clamp(p, e) : 0;
 }
 
 static __always_inline void count(__u32 counter)
@@ -252,7 +210,7 @@ static __always_inline void count(__u32 counter)
 		++*total;
 }
 
-// drop is for a packet that is half rewritten when the kernel runs out of memory.
+// drop is for a packet that is half translated, and cannot be finished.
 static __always_inline int drop(void)
 {
 	count(DROPPED);
@@ -264,7 +222,7 @@ static __always_inline __u32 ticks(void)
 	return bpf_ktime_get_coarse_ns() >> TICK_BITS;
 }
 
-static __always_inline void note(struct packet *p, struct entry *e, __u32 now)
+static __always_inline void record(struct packet *p, struct entry *e, __u32 now)
 {
 	__u8 before = *(volatile __u8 *)&e->flags;
 	__u8 flags = (before & ~RST) | (p->flags & (FIN | RST | ACK));
@@ -277,107 +235,18 @@ static __always_inline void note(struct packet *p, struct entry *e, __u32 now)
 		e->flags = flags;
 }
 
-// head_len is the length of packet.MediaHead.
-static __always_inline __u64 head_len(__u8 *start, __u64 size)
-{
-	if (start[0] >> 6 != 2)
-		return 0;
-	if (start[1] == 200 || start[1] == 201)
-		return size < RTCP_HEAD ? size : RTCP_HEAD;
-	return size < RTP_HEAD || start[1] >> 5 == 6 ? 0 : RTP_HEAD;
-}
-
-// summarize reports the UDP payload of s->size bytes at an offset.
-static __always_inline void summarize(struct __sk_buff *skb, __u32 at, struct entry *e, struct summary *s)
-{
-	__u64 len;
-
-	if (s->size < RTCP_LEAST || bpf_skb_load_bytes(skb, at, s->head, 2))
-		return;
-	len = head_len(s->head, s->size);
-	barrier_var(len); // or the verifier loses sight of its bounds
-	if (len < RTCP_LEAST || len > RTCP_HEAD || bpf_skb_load_bytes(skb, at, s->head, len))
-		return;
-	s->missed = e->missed;
-	if (e->summaries < PERIOD_SUMMARIES &&
-	    !bpf_ringbuf_output(&ces_summaries, s, offsetof(struct summary, head) + len, BPF_RB_NO_WAKEUP)) {
-		e->summaries++;
-		e->missed = 0;
-	} else if (s->head[1] >> 5 != 6) {
-		e->missed++;
-	}
-}
-
-// meter summarizes a datagram, or each one of an aggregate, as the tunnel makes
-// of packets that arrive together.
-static __always_inline void meter(struct __sk_buff *skb, __u32 l2, __u32 ip_len, struct tuple *t, struct entry *e)
-{
-	struct summary s = {.at = bpf_ktime_get_ns(), .from = *t};
-	__u32 at = l2 + 20 + 8, end = l2 + ip_len;
-	__u32 each = skb->gso_size ?: end - at;
-	__u16 period = s.at >> PERIOD_BITS;
-
-	if (e->period != period) {
-		e->period = period;
-		e->summaries = 0;
-	}
-	for (int i = 0; i < MAX_SEGMENTS && at < end; i++, at += each) {
-		s.size = end - at < each ? end - at : each;
-		summarize(skb, at, e, &s);
-	}
-}
-
-// rewrite invalidates p. rest is the change so far to the transport's own bytes.
-static __always_inline int rewrite(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *from,
-				   struct tuple *other, __u64 rest, int hop)
-{
-	__u64 addrs = change(U32(from->src), U32(other->dst)) + change(U32(from->dst), U32(other->src));
-	__u64 header = addrs + (__u16)~p->ip->check;
-	__u64 flags = 0;
-	__u32 at = l2 + 20;
-
-	IP_WORD(p, saddr) = U32(other->dst);
-	IP_WORD(p, daddr) = U32(other->src);
-	if (hop) {
-		p->ip->ttl--;
-		header += (__u16)~bpf_htons(0x0100);
-	}
-	p->ip->check = ~fold(header);
-
-	if (PROTO(from) == IPPROTO_ICMP) {
-		__u16 id = p->l4[0] == ECHO_REQUEST ? U16(other->dst_port) : U16(other->src_port);
-
-		rest += change(U16(p->l4 + 4), id);
-		U16(p->l4 + 4) = id;
-		// Of the two zeros, only 0xffff is right for a message of all zeros.
-		return bpf_l4_csum_replace(skb, at + 2, 0, fold(rest), BPF_F_MARK_MANGLED_0 | BPF_F_MARK_ENFORCE);
-	}
-	U16(p->l4) = U16(other->dst_port);
-	U16(p->l4 + 2) = U16(other->src_port);
-	rest += change(U32(from->src_port), WORD(p->l4));
-	if (PROTO(from) == IPPROTO_UDP) {
-		at += 6;
-		flags = BPF_F_MARK_MANGLED_0;
-	} else {
-		at += 16;
-	}
-	// Apart, because a checksum left to hardware covers only the pseudo-header.
-	return bpf_l4_csum_replace(skb, at, 0, fold(addrs), flags | BPF_F_PSEUDO_HDR) ||
-	       bpf_l4_csum_replace(skb, at, 0, fold(rest), flags);
-}
-
 static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entry *e)
 {
 	// The kernel strips a link header where there should be none, but never adds one.
 	if (!l2 && bpf_skb_change_head(skb, ETH_HLEN, 0))
 		return drop();
 	// A plain redirect leaves the header on for PPP, before Linux's commit a4f39c9f14a6.
-	if (e->framing == BY_NEIGHBOUR) {
+	if ((e->arming & FRAMING) == BY_NEIGHBOUR) {
 		struct bpf_redir_neigh far_end = {.nh_family = AF_INET};
 
 		return bpf_redirect_neigh(LINK(&e->other), &far_end, sizeof(far_end), 0);
 	}
-	if (e->framing == WITH_MACS) {
+	if ((e->arming & FRAMING) == WITH_MACS) {
 		struct ethhdr *eth = (void *)(long)skb->data;
 
 		if ((void *)(eth + 1) > (void *)(long)skb->data_end)
@@ -388,97 +257,202 @@ static __always_inline int redirect(struct __sk_buff *skb, __u32 l2, struct entr
 	return bpf_redirect(LINK(&e->other), 0);
 }
 
+static __always_inline __u32 mark_for(__u32 kind, struct entry *e)
+{
+	return kind | (e->role & STEERED ? LINK(&e->other) : MARK_LOOSE);
+}
+
+// takes_shortcut reports whether a packet may be spared the kernel. If so, it gives the
+// packet what the operator's chains would have.
+static __always_inline int takes_shortcut(struct __sk_buff *skb, struct packet *p, struct tuple *t, struct entry *e, __u32 now)
+{
+	if (now >= e->armed_until || e->arming >> 2 != DSCP(p))
+		return 0;
+	if (p->flags & (FIN | RST) && settings(0) & TRACKED)
+		return 0;
+	if (!(e->role & TREATED))
+		return 1;
+
+	struct tuple key = *t;
+	union note *note;
+
+	key.link_proto |= OF_TREATMENT;
+	if (!(note = bpf_map_lookup_elem(&ces_notes_1, &key)))
+		return 0;
+	skb->mark = note->treatment.mark;
+	skb->priority = note->treatment.priority;
+	set_dscp(p, note->treatment.dscp);
+	return 1;
+}
+
+// begin hands a packet from a realm to the kernel with its real source, for egress to finish.
+static __always_inline int begin(struct __sk_buff *skb, __u32 l2, struct packet *p, struct tuple *t, struct entry *e)
+{
+	enum { NARROWEST_ROUTE = 1280 };
+
+	// Egress could do nothing with the fragments that a narrow route might make.
+	if (!(p->ip->frag_off & bpf_htons(IP_DONT_FRAGMENT)) && !skb->gso_size && bpf_ntohs(p->ip->tot_len) > NARROWEST_ROUTE)
+		return PASS;
+	// A mark that the operator gave even earlier would be lost.
+	if (!(settings(0) & FINISHES) || skb->mark)
+		return PASS;
+	if (e->role & READDRESSED) {
+		struct tuple answer = e->other, shown;
+		union note note = {.sender = *t}, *old;
+
+		U32(answer.dst) = U32(t->src);
+		U16(answer.dst_port) = U16(t->src_port);
+		shown = mirror(&answer, LINK(t));
+		old = bpf_map_lookup_elem(&ces_notes_1, &shown);
+		if ((!old || U32(old->sender.dst) != U32(t->dst) || U32(old->sender.src_port) != U32(t->src_port)) &&
+		    bpf_map_update_elem(&ces_notes_1, &shown, &note, BPF_ANY))
+			return PASS;
+		if (rewrite(skb, l2, p, t, &answer, 0, 0))
+			return drop();
+		skb->mark = MARK_READDRESSED;
+	}
+	skb->mark |= mark_for(MARK_CACHED, e);
+	return PASS;
+}
+
 static __always_inline int ingress(struct __sk_buff *skb, __u32 l2, int may_redirect)
 {
 	struct packet p;
 	struct tuple t;
 	struct entry *e;
-	__u64 rest = 0;
 	__u32 now, ip_len, ip_to_end;
 	int armed, verdict = PASS;
 
-	if (skb->pkt_type != PACKET_HOST || !parse(skb, l2, &p, &t))
+	if (skb->pkt_type != PACKET_HOST || !parse(skb, l2, skb->ifindex, &p, &t))
 		return PASS;
 	// A SYN may be a new connection on the ports of an old one.
 	if ((p.flags & (SYN | ACK)) == SYN)
 		return PASS;
 	e = bpf_map_lookup_elem(&ces_flows_3, &t);
-	if (!e || !sound(skb, l2, &p, PROTO(&t), e))
-		return PASS;
-	if (PROTO(&t) == IPPROTO_TCP &&
-	    (e->seq | e->ack | e->scale ? !shift(&p, e, &rest) : p.flags & SYN && !clamp(&p, e, &rest)))
+	if (!e || !sound(skb, l2, &p, PROTO(&t), e) || !editable(&p, &t, e))
 		return PASS;
 
 	now = ticks();
-	armed = may_redirect && now < e->armed_until;
-	note(&p, e, now);
+	armed = may_redirect && takes_shortcut(skb, &p, &t, e, now);
+	if (!armed) {
+		e->armed_until = 0;
+		e->arming = DSCP(&p) << 2 | (e->arming & FRAMING);
+		if (e->role & LATE)
+			return begin(skb, l2, &p, &t, e);
+	}
+	record(&p, e, now);
 	ip_len = bpf_ntohs(p.ip->tot_len);
 	ip_to_end = skb->len - l2; // a redirect may add a header in front
-	if (rewrite(skb, l2, &p, &t, &e->other, rest, armed))
+	if (rewrite(skb, l2, &p, &t, &e->other, edit(&p, &t, e), armed))
 		return drop();
-	if (armed)
+	if (armed) {
+		skb->tc_index = WAS_REDIRECTED;
 		verdict = redirect(skb, l2, e);
-	else
-		skb->mark = MARK_TRANSLATED | LINK(&e->other);
+	} else {
+		skb->mark = mark_for(MARK_TRANSLATED, e);
+	}
 	// Last, because older verifiers walk the loop again for each way that the rest could go.
 	if (PROTO(&t) == IPPROTO_UDP && e->role & METERED)
 		meter(skb, skb->len - ip_to_end, ip_len, &t, e);
 	return verdict;
 }
 
-// ip_offset finds the IP header behind whatever a tunnel has left, or is negative.
-static __always_inline long ip_offset(struct __sk_buff *skb)
+// arm is for a packet that has passed the operator's chains.
+static __always_inline void arm(struct __sk_buff *skb, __u8 framing, struct packet *p, struct tuple *sender, struct entry *e)
 {
-	enum { MAX_OFFSET = 126, MAX_HEADERS = MAX_OFFSET + 20 + 24 };
-	__u32 wanted = skb->len < MAX_HEADERS ? skb->len : MAX_HEADERS;
-	__u64 offset, linear;
-	__u16 len;
-	__u8 byte;
+	__u32 set = settings(0) | settings(LINK(sender));
+	union note note = {};
 
-	if (bpf_skb_pull_data(skb, wanted) ||
-	    bpf_skb_load_bytes_relative(skb, offsetof(struct iphdr, tot_len), &len, sizeof(len), BPF_HDR_START_NET))
-		return -1;
-	offset = (skb->len - bpf_ntohs(len)) & MAX_OFFSET;
-	// The sender chose that length. The offset is right only if the bytes that
-	// can be read from the kernel's own IP header end where it says.
-	linear = (__u8 *)(long)skb->data_end - (__u8 *)(long)skb->data - offset;
-	if (bpf_skb_load_bytes_relative(skb, linear - 1, &byte, 1, BPF_HDR_START_NET) ||
-	    !bpf_skb_load_bytes_relative(skb, linear, &byte, 1, BPF_HDR_START_NET))
-		return -1;
-	return offset;
+	// Conntrack must see the last ACK of a handshake, and of a close.
+	if (set & NO_SHORTCUT || (set & TRACKED && p->flags & (SYN | FIN | RST)))
+		return;
+	note.treatment.mark = (skb->mark & MARK_KIND) == MARK_PASSED ? 0 : skb->mark;
+	note.treatment.priority = skb->priority;
+	note.treatment.dscp = DSCP(p);
+	if (note.treatment.mark || skb->priority || DSCP(p) != e->arming >> 2) {
+		struct tuple key = *sender;
+
+		key.link_proto |= OF_TREATMENT;
+		if (bpf_map_update_elem(&ces_notes_1, &key, &note, BPF_ANY))
+			return;
+		e->role |= TREATED;
+	} else if (e->role & TREATED) {
+		e->role &= ~TREATED;
+	}
+	if (framing == WITH_MACS && bpf_skb_load_bytes(skb, 0, e->macs, sizeof(e->macs)))
+		return;
+	e->arming = (e->arming & ~FRAMING) | framing;
+	e->armed_until = ticks() + ARMED_TICKS;
 }
 
-// passed reports whether the kernel has forwarded a translated packet here. Our
-// nftables table has changed the mark already, unless someone has flushed it.
-static __always_inline int passed(struct __sk_buff *skb)
+// finish translates what begin has left. Anything else with its mark is dropped.
+static __always_inline int finish(struct __sk_buff *skb, __u32 l2, __u8 framing)
 {
-	if (skb->mark == (MARK_TRANSLATED | skb->ifindex))
+	struct packet p;
+	struct tuple shown, sender;
+	struct entry *e;
+	__u32 ip_len, readdressed = skb->mark & MARK_READDRESSED;
+
+	skb->mark = skb->mark & MARK_LOOSE ? skb->mark & ~MARK_KIND : 0; // what is left is the operator's
+	if (!parse(skb, l2, skb->ingress_ifindex, &p, &shown))
+		return drop();
+	sender = shown;
+	if (readdressed) {
+		union note *note = bpf_map_lookup_elem(&ces_notes_1, &shown);
+
+		if (!note)
+			return drop();
+		sender = note->sender;
+	}
+	e = bpf_map_lookup_elem(&ces_flows_3, &sender);
+	if (!e || !editable(&p, &sender, e))
+		return drop();
+	if (LINK(&e->other) != skb->ifindex) { // the routes have changed, but the flow's address is on the old link
+		e->role |= STEERED;
+		return drop();
+	}
+	arm(skb, framing, &p, &sender, e);
+	record(&p, e, ticks());
+	ip_len = bpf_ntohs(p.ip->tot_len);
+	if (rewrite(skb, l2, &p, &shown, &e->other, edit(&p, &sender, e), 0))
+		return drop();
+	if (PROTO(&sender) == IPPROTO_UDP && e->role & METERED)
+		meter(skb, l2, ip_len, &sender, e);
+	return PASS;
+}
+
+// passed changes our mark as our nftables table has already, unless someone has flushed it.
+static __always_inline void passed(struct __sk_buff *skb)
+{
+	if (skb->mark == (MARK_TRANSLATED | skb->ifindex) || skb->mark == (MARK_TRANSLATED | MARK_LOOSE))
 		skb->mark = MARK_PASSED | skb->ifindex;
-	return skb->mark == (MARK_PASSED | skb->ifindex);
 }
 
 static __always_inline int egress(struct __sk_buff *skb, __u8 framing)
 {
 	__u32 l2 = framing == WITH_MACS ? ETH_HLEN : 0;
 	struct packet p;
-	struct tuple t, mirror;
+	struct tuple t, sender;
 	struct entry *e;
 
-	if (!passed(skb) || !parse(skb, l2, &p, &t))
+	if (skb->tc_index == WAS_REDIRECTED) {
+		skb->tc_index = 0;
+		return PASS;
+	}
+	if (!skb->ingress_ifindex)
+		return PASS;
+	if ((skb->mark & MARK_KIND & ~(MARK_LOOSE | MARK_READDRESSED)) == MARK_CACHED)
+		return finish(skb, l2, framing);
+	passed(skb);
+	if (!parse(skb, l2, skb->ifindex, &p, &t))
 		return PASS;
 	// The mirror image is the receiver's tuple, whose entry names the sender's.
-	mirror = (struct tuple){.link_proto = t.link_proto};
-	U32(mirror.src) = U32(t.dst);
-	U32(mirror.dst) = U32(t.src);
-	U16(mirror.src_port) = U16(t.dst_port);
-	U16(mirror.dst_port) = U16(t.src_port);
-	e = bpf_map_lookup_elem(&ces_flows_3, &mirror);
-	if (!e || !(e = bpf_map_lookup_elem(&ces_flows_3, &e->other)))
+	t = mirror(&t, skb->ifindex);
+	if (!(e = bpf_map_lookup_elem(&ces_flows_3, &t)))
 		return PASS;
-	if (l2 && bpf_skb_load_bytes(skb, 0, e->macs, sizeof(e->macs)))
-		return PASS;
-	e->framing = framing;
-	e->armed_until = ticks() + ARMED_TICKS;
+	sender = e->other;
+	if (LINK(&sender) == skb->ingress_ifindex && (e = bpf_map_lookup_elem(&ces_flows_3, &sender)))
+		arm(skb, framing, &p, &sender, e);
 	return PASS;
 }
 
@@ -487,7 +461,7 @@ static __always_inline int egress(struct __sk_buff *skb, __u8 framing)
 SEC("tc") int ces_in_ether(struct __sk_buff *skb) { return ingress(skb, ETH_HLEN, 1); }
 SEC("tc") int ces_in_raw(struct __sk_buff *skb) { return ingress(skb, 0, 1); }
 
-SEC("tc") int ces_in_tunnel(struct __sk_buff *skb)
+SEC("tc") int ces_in_encap(struct __sk_buff *skb)
 {
 	long l2 = ip_offset(skb);
 

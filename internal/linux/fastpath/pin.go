@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"customeredge/nat"
 )
 
 const bpfRoot = "/sys/fs/bpf"
@@ -28,9 +31,9 @@ func pinDir() (string, error) {
 	return fmt.Sprintf("%s/ces-%d", bpfRoot, namespace.Ino), nil
 }
 
-// Pin leaves the maps where a run without CAP_SYS_ADMIN can open them. Call it
-// once.
-func (c *Cache) Pin() error {
+// Pin leaves the maps and the programs where a run without CAP_SYS_ADMIN can open them.
+// Call it once. Of earlier runs' programs, it keeps those that are on the links.
+func (c *Cache) Pin(links []nat.Link) error {
 	dir, err := pinDir()
 	if err != nil {
 		return err
@@ -38,12 +41,41 @@ func (c *Cache) Pin() error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	for name, m := range map[string]*ebpf.Map{bpfMapCesFlows3: c.objects.CesFlows3, bpfMapCesPackets1: c.objects.CesPackets1} {
+	for name, m := range map[string]*ebpf.Map{bpfMapCesFlows3: c.objects.CesFlows3, bpfMapCesPackets1: c.objects.CesPackets1, bpfMapCesNotes1: c.objects.CesNotes1} {
 		if err := replacePin(m, filepath.Join(dir, name)); err != nil {
 			return err
 		}
 	}
-	return nil
+	return c.pinPrograms(dir, links)
+}
+
+func programPin(dir string, id ebpf.ProgramID) string { return fmt.Sprintf("%s/program-%d", dir, id) }
+
+func (c *Cache) pinPrograms(dir string, links []nat.Link) (err error) {
+	stale, _ := filepath.Glob(dir + "/program-*")
+	for _, link := range links {
+		for _, id := range append(ourTCX(link, ingress), ourTCX(link, egress)...) {
+			stale = slices.DeleteFunc(stale, func(path string) bool { return path == programPin(dir, id) })
+		}
+	}
+	for _, path := range stale {
+		err = errors.Join(err, os.Remove(path))
+	}
+	o := &c.objects
+	for _, p := range []*ebpf.Program{o.CesInEther, o.CesInRaw, o.CesInEncap, o.CesOutEther, o.CesOutRaw, o.CesOutSerial, o.CesOutRouted} {
+		err = errors.Join(err, p.Pin(programPin(dir, idOf(p))))
+	}
+	return err
+}
+
+// pinnedProgram returns nil if no run has pinned it.
+func pinnedProgram(id ebpf.ProgramID) *ebpf.Program {
+	dir, err := pinDir()
+	if err != nil {
+		return nil
+	}
+	p, _ := ebpf.LoadPinnedProgram(programPin(dir, id), nil)
+	return p
 }
 
 // replacePin leaves the old map or the new one at path, even if we are killed.
@@ -74,7 +106,7 @@ func pinnedMaps() map[string]*ebpf.Map {
 		return nil
 	}
 	maps := make(map[string]*ebpf.Map)
-	for _, name := range []string{bpfMapCesFlows3, bpfMapCesPackets1} {
+	for _, name := range []string{bpfMapCesFlows3, bpfMapCesPackets1, bpfMapCesNotes1} {
 		if m, err := ebpf.LoadPinnedMap(filepath.Join(dir, name), nil); err == nil {
 			maps[name] = m
 		}

@@ -19,9 +19,10 @@ const protocol = 0xce
 
 const wholeMark = math.MaxUint32
 
-// A route is one of ours. With no link, it makes dst unreachable.
+// A route is one of ours.
 type route struct {
 	table    uint32
+	kind     uint8 // unix.RTN_UNICAST if it has a link
 	dst      netip.Prefix
 	link     uint32
 	via, src netip.Addr
@@ -36,7 +37,7 @@ func routeOf(r netlink.Route, hop *netlink.NexthopInfo) route {
 		via = v.Addr
 	}
 	return route{
-		table: uint32(r.Table), dst: prefixOf(r.Dst), link: uint32(hop.LinkIndex), via: addrOf(via), src: addrOf(r.Src),
+		table: uint32(r.Table), kind: uint8(r.Type), dst: prefixOf(r.Dst), link: uint32(hop.LinkIndex), via: addrOf(via), src: addrOf(r.Src),
 		scope: r.Scope, metric: uint32(r.Priority), mtu: uint32(r.MTU),
 	}
 }
@@ -54,7 +55,7 @@ func (r route) add() error    { return r.send(unix.RTM_NEWROUTE, unix.NLM_F_CREA
 func (r route) delete() error { return r.send(unix.RTM_DELROUTE, 0) }
 
 func (r route) send(command, flags int) error {
-	header := unix.RtMsg{Dst_len: uint8(r.dst.Bits()), Protocol: protocol, Scope: uint8(r.scope), Type: unix.RTN_UNICAST}
+	header := unix.RtMsg{Dst_len: uint8(r.dst.Bits()), Protocol: protocol, Scope: uint8(r.scope), Type: r.kind}
 	var a attributes
 	a.number(unix.RTA_TABLE, r.table)
 	a.number(unix.RTA_OIF, r.link)
@@ -62,8 +63,6 @@ func (r route) send(command, flags int) error {
 	a.addr(unix.RTA_DST, r.dst.Addr())
 	a.addr(unix.RTA_PREFSRC, r.src)
 	switch {
-	case r.link == 0:
-		header.Type = unix.RTN_UNREACHABLE
 	case r.via.Is4():
 		header.Flags = unix.RTNH_F_ONLINK // so that the order of adding does not matter
 		a.addr(unix.RTA_GATEWAY, r.via)

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -38,7 +39,13 @@ type Plan struct {
 	WebPorts  []uint16    // on which the engine answers TCP itself
 	Transit   [][2]uint16 // the first and last of each range of ports that is lent to a peer
 
-	SeveralUplinks bool // counting those that are not there yet
+	Absent         []string // the uplinks that are not there yet
+	SeveralUplinks bool     // counting those
+	Anchored       bool     // the realms reach the Internet through the tunnel
+
+	Coexist    bool          // what is not ours is the kernel's, and not dropped
+	Self       netip.Addr    // from which the machine's own programs call proxy addresses
+	TCPTimeout time.Duration // of an idle connection
 }
 
 // A Link is an interface that the gateway manages.
@@ -50,10 +57,39 @@ type Link struct {
 	Failed bool           // it is an uplink that leads nowhere
 	Addrs  []netip.Prefix // its own
 	Lent   []netip.Addr   // to add, so that the kernel answers ARP for them
+
+	// Of a realm.
+	Routed     []netip.Prefix // what lies behind routers there
+	Isolated   bool
+	HasDenials bool // the engine must hear of all that its hosts open
+
+	Senders []Sender // of an uplink; the first that fits counts
 }
+
+// A Sender is the public address that some hosts of a realm leave from.
+type Sender struct {
+	Realm  string // its interface
+	Hosts  netip.Prefix
+	Public netip.Addr
+}
+
+func (l Link) subnets() []netip.Prefix { return slices.Concat(l.Addrs, l.Routed) }
+
+func (l Link) overlaps(other Link) bool {
+	return other.Index != l.Index && slices.ContainsFunc(other.Addrs, func(p netip.Prefix) bool {
+		return slices.ContainsFunc(l.Addrs, p.Overlaps)
+	})
+}
+
+// isShadowed reports whether the main table might route l's subnets elsewhere.
+func (p Plan) isShadowed(l Link) bool { return slices.ContainsFunc(p.Links, l.overlaps) }
 
 func (p Plan) links(kind nat.Kind) []Link {
 	return slices.DeleteFunc(slices.Clone(p.Links), func(l Link) bool { return l.Kind != kind })
+}
+
+func (p Plan) manages(name string) bool {
+	return slices.ContainsFunc(p.Links, func(l Link) bool { return l.Name == name })
 }
 
 // A Machine is the network namespace that we run in.
@@ -61,8 +97,9 @@ type Machine struct {
 	journal *journal
 
 	// What the nftables table was made for.
-	rules     Plan
-	besideNAT bool
+	rules    Plan
+	tracking tracking
+	legacy   bool // iptables-legacy was in use
 
 	announced map[linkAddr]bool
 }
@@ -82,14 +119,17 @@ func (m *Machine) Apply(p Plan) error {
 		}
 	}
 	// Filters come before forwarding, so that no packet gets through in between.
-	if stale := m.Stale(); stale || !reflect.DeepEqual(p, m.rules) {
-		besideNAT, sameHooks := othersDoNAT(), !stale && m.rules.Links != nil
-		if !sameHooks || applyRules(p, besideNAT, (*builder).empty) != nil {
-			if err := applyRules(p, besideNAT, (*builder).renew); err != nil {
+	m.legacy = hasLegacyTables()
+	t := trackingFor(p)
+	if gone := !HasRules(); gone || t != m.tracking || !reflect.DeepEqual(p, m.rules) {
+		// New hooks can be added to the table as it is, and the queues keep their packets.
+		keepsHooks := !gone && m.rules.Links != nil && t >= m.tracking && (p.Coexist || !m.rules.Coexist)
+		if !keepsHooks || applyRules(p, t, (*builder).empty) != nil {
+			if err := applyRules(p, t, (*builder).renew); err != nil {
 				return fmt.Errorf("nftables: %w", err)
 			}
 		}
-		m.rules, m.besideNAT = p, besideNAT
+		m.rules, m.tracking = p, t
 	}
 	if err := applyRouting(p); err != nil {
 		return fmt.Errorf("routing: %w", err)
@@ -100,8 +140,11 @@ func (m *Machine) Apply(p Plan) error {
 	return m.applySysctls(p)
 }
 
-// Stale reports whether others' changes to nftables call for Apply.
-func (m *Machine) Stale() bool { return !HasRules() || othersDoNAT() != m.besideNAT }
+// Stale reports whether Apply is called for by what a [Watcher] may have missed.
+func (m *Machine) Stale() bool { return !HasRules() || hasLegacyTables() != m.legacy }
+
+// Tracked reports whether our flows are in conntrack.
+func (m *Machine) Tracked() bool { return m.tracking == tracked }
 
 // Down undoes all that any run has done here, in the reverse order.
 func (m *Machine) Down() error {

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -9,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/tun"
@@ -191,39 +189,3 @@ func (m *Machine) RemoveQdiscs() error {
 	}
 	return errors.Join(errs...)
 }
-
-// A Watcher notices changes to interfaces, addresses, routes, and the sysctls
-// for forwarding and reverse paths.
-type Watcher struct{ conn *mdnetlink.Conn }
-
-// Watch starts collecting changes.
-func Watch() (*Watcher, error) {
-	const netconf = 1 << (unix.RTNLGRP_IPV4_NETCONF - 1)
-	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{
-		Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | netconf,
-	})
-	if err != nil {
-		return nil, fmt.Errorf("watching interfaces: %w", err)
-	}
-	return &Watcher{conn}, nil
-}
-
-// Run signals changed, without blocking, after each change until ctx ends.
-func (w *Watcher) Run(ctx context.Context, changed chan<- struct{}) error {
-	defer context.AfterFunc(ctx, func() { w.Close() })()
-	for {
-		// An overflow is news too, and what changed does not matter.
-		if _, err := w.conn.Receive(); ctx.Err() != nil {
-			return ctx.Err()
-		} else if err != nil && !errors.Is(err, unix.ENOBUFS) {
-			return fmt.Errorf("watching interfaces: %w", err)
-		}
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
-	}
-}
-
-// Close stops the watcher.
-func (w *Watcher) Close() error { return w.conn.Close() }

@@ -13,24 +13,20 @@ import (
 
 // ProbeRules writes a table like ours, and deletes it in the same transaction.
 func ProbeRules() error {
-	sample := Plan{ProxyPool: tags, Links: []Link{
+	sample := Plan{ProxyPool: tags, Coexist: true, Links: []Link{
 		{Name: "realm", Kind: nat.Local, Addrs: []netip.Prefix{tags}},
 		{Name: "uplink", Kind: nat.Public},
 	}}
-	try := func(queue queueStatement) error {
+	return inSomeDialect(func(d dialect) error {
 		b, err := newBuilder(&nftables.Table{Name: TableName + "-probe", Family: nftables.TableFamilyIPv4})
 		if err != nil {
 			return err
 		}
 		b.renew()
-		b.rules(sample, false, queue)
+		b.rules(sample, tracked, d)
 		b.conn.DelTable(b.table)
 		return b.commit()
-	}
-	if try(nativeQueue) == nil {
-		return nil
-	}
-	return try(xtablesQueue)
+	})
 }
 
 // ProbeRouting checks that the kernel has routing rules.

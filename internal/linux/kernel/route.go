@@ -15,15 +15,15 @@ import (
 )
 
 // Each link has a routing table that leads nowhere else, numbered as its
-// Translated mark, and a rule that sends marked packets there. A second rule, the
-// guard, discards what arrives on the link unmarked, so that nothing is forwarded
-// untranslated even if someone flushes nftables.
+// Translated mark, and a rule that sends marked packets there.
 const (
 	lastResort = 1 << 30 // the metric of each table's unreachable route
 
-	// maxUplinkRoutes bounds the copy of the main table's routes by one uplink.
+	afterMain = 32768 // the priority of what an anchored site has no route for
+
+	// maxCopiedRoutes bounds each copy of the main table's routes.
 	// The shortest prefixes are kept.
-	maxUplinkRoutes = 4096
+	maxCopiedRoutes = 4096
 )
 
 var everywhere = netip.PrefixFrom(netip.IPv4Unspecified(), 0)
@@ -46,9 +46,9 @@ func applyRoutes(p Plan) error {
 		}
 	}
 	for _, l := range p.Links {
-		want = append(want, routesFor(l, all)...)
+		want = append(want, routesFor(p, l, all)...)
 	}
-	return reconcile(have, append(want, detourRoutes(p, all)...))
+	return reconcile(have, slices.Concat(want, detourRoutes(p, all), guardRoutes(p, all)))
 }
 
 func applyRoutingRules(p Plan) error {
@@ -65,7 +65,7 @@ func applyRoutingRules(p Plan) error {
 	at, _ := place(all)
 	want := uplinkRules(p, at)
 	for _, l := range p.Links {
-		want = append(want, rulesFor(l, p.ProxyPool, at)...)
+		want = append(want, slices.Concat(rulesFor(p, l, at), guardRules(p, l, at))...)
 	}
 	// Guards are added last and deleted first, or a move would put one ahead of the rest.
 	slices.SortStableFunc(want, func(a, b rule) int { return cmp.Compare(a.priority, b.priority) })
@@ -105,27 +105,37 @@ func reconcile[T routeOrRule](have, want []T) error {
 	return errors.Join(errs...)
 }
 
-func rulesFor(l Link, proxyPool netip.Prefix, at priorities) []rule {
-	rules := []rule{
-		{priority: at.marked, mark: mark.Translated.On(l.Index), mask: mark.RouteMask, table: table(l)},
-		{priority: at.guard, in: l.Name},
+func rulesFor(p Plan, l Link, at priorities) []rule {
+	rules := []rule{{priority: at.marked, mark: mark.Translated.On(l.Index), mask: mark.RouteMask, table: table(l)}}
+	if l.Kind == nat.Local && p.isShadowed(l) {
+		// The kernel's errors have the mark of what they answer.
+		rules = append(rules, rule{priority: at.marked, in: "lo", mark: mark.RoutedFrom.On(l.Index), mask: wholeMark, table: table(l)})
 	}
-	if l.Kind == nat.Local {
-		// "Host unreachable" needs some route to get as far as the engine, and the
-		// main table may have none to a proxy address.
-		rules = append(rules, rule{priority: at.marked, mark: mark.Passed.On(l.Index), mask: wholeMark, dst: proxyPool, table: table(l)})
+	if l.Kind != nat.Peer {
+		return rules
+	}
+	rules = append(rules, rule{priority: at.marked, dst: p.ProxyPool, table: table(l)})
+	for _, realm := range p.links(nat.Local) {
+		if p.Anchored {
+			rules = append(rules, rule{priority: afterMain, in: realm.Name, table: table(l)})
+		}
 	}
 	return rules
 }
 
-func routesFor(l Link, all []netlink.Route) []route {
-	routes := []route{{dst: everywhere, metric: lastResort}}
+func routesFor(p Plan, l Link, all []netlink.Route) []route {
+	routes := []route{{kind: unix.RTN_UNREACHABLE, dst: everywhere, metric: lastResort}}
+	onLink := route{kind: unix.RTN_UNICAST, dst: everywhere, link: uint32(l.Index), scope: netlink.SCOPE_LINK}
 	switch {
 	case !l.Up:
 	case l.Kind == nat.Public:
 		routes = append(routes, routesBy(int(l.Index), all)...)
+	case l.Kind == nat.Peer:
+		onLink.src = p.Self
+		routes = append(routes, onLink)
 	default:
-		routes = append(routes, route{dst: everywhere, link: uint32(l.Index), scope: netlink.SCOPE_LINK})
+		behind := slices.DeleteFunc(routesBy(int(l.Index), all), func(r route) bool { return len(l.Routed) == 0 || r.dst.Bits() < widestRouted })
+		routes = append(append(routes, onLink), behind...)
 	}
 	for i := range routes {
 		routes[i].table = table(l)
@@ -147,5 +157,5 @@ func routesBy(link int, all []netlink.Route) []route {
 		routes = append(routes, copied)
 	}
 	slices.SortStableFunc(routes, func(a, b route) int { return cmp.Compare(a.dst.Bits(), b.dst.Bits()) })
-	return routes[:min(len(routes), maxUplinkRoutes)]
+	return routes[:min(len(routes), maxCopiedRoutes)]
 }

@@ -7,7 +7,6 @@ import (
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
-	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 
@@ -15,13 +14,18 @@ var (
 	tags = netip.MustParsePrefix("240.0.0.0/4")
 
 	// Unreachable, time exceeded and parameter problem.
-	icmpErrors = []byte{3, 11, 12}
+	icmpErrors = []byte{unreachable, 11, 12}
+
+	transports = []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP}
 )
 
 const (
-	dnsPort   = 53
-	pcpPort   = 5351
-	echoReply = 0
+	dnsPort  = 53
+	pcpPort  = 5351
+	dhcpPort = 67
+
+	echoReply   = 0
+	unreachable = 3
 
 	loopback nat.Link = 1
 )
@@ -40,282 +44,171 @@ func HasRules() bool {
 	return err == nil && len(rules) > 0
 }
 
-// othersDoNAT reports whether someone else has a chain that may rewrite sources.
-func othersDoNAT() bool {
-	chains, _ := new(nftables.Conn).ListChains() // writing the rules will report any fault
-	return slices.ContainsFunc(chains, func(c *nftables.Chain) bool {
-		return c.Type == nftables.ChainTypeNAT && c.Table.Name != ourTable().Name && c.Table.Family != nftables.TableFamilyIPv6
-	})
-}
-
 func removeRules() error {
 	conn := new(nftables.Conn)
 	conn.DelTable(conn.AddTable(ourTable())) // adding it first makes deleting it safe
 	return conn.Flush()
 }
 
+// A dialect is the statements that a kernel has.
+type dialect struct {
+	queue   queueStatement
+	canCopy bool
+}
+
+// inSomeDialect tries the best first.
+func inSomeDialect(write func(dialect) error) (err error) {
+	for _, d := range []dialect{{nativeQueue, true}, {xtablesQueue, true}, {nativeQueue, false}, {xtablesQueue, false}} {
+		if err = write(d); err == nil {
+			break
+		}
+	}
+	return err
+}
+
 // applyRules replaces our table in one transaction, which begins with start.
-func applyRules(p Plan, besideNAT bool, start func(*builder)) error {
-	write := func(queue queueStatement) error {
+func applyRules(p Plan, t tracking, start func(*builder)) error {
+	return inSomeDialect(func(d dialect) error {
 		b, err := newBuilder(ourTable())
 		if err != nil {
 			return err
 		}
 		start(b)
-		b.rules(p, besideNAT, queue)
+		b.rules(p, t, d)
 		return b.commit()
-	}
-	// Try the native queue expression, which some kernels lack.
-	if write(nativeQueue) == nil {
-		return nil
-	}
-	return write(xtablesQueue)
+	})
 }
 
-func (b *builder) rules(p Plan, besideNAT bool, queue queueStatement) {
-	r := ruleset{builder: b, plan: p, queue: queue}
+func (b *builder) rules(p Plan, t tracking, d dialect) {
+	r := ruleset{builder: b, dialect: d, plan: p, tracked: t == tracked, besideNAT: t != untracked}
 	r.sets()
 	// The hooks come first, so that a table that has kept them lists as a new one does.
-	r.input()
-	r.forward()
-	r.output()
-	if besideNAT {
-		r.keepSource()
+	hooks := r.hooks()
+	r.engineChains()
+	for _, fill := range hooks {
+		fill()
 	}
-	postrouting := r.hook("postrouting", nftables.ChainHookPostrouting, afterFirewall)
-	r.prerouting()
-	r.postrouting(postrouting)
 }
 
-// ruleset writes the table. Its rules drop almost nothing themselves: whatever
-// is not plainly the gateway's own goes to the engine, which counts it.
+// A packet resumes at the next hook after its verdict.
+const (
+	beforeAll       = -450
+	beforeConntrack = -250 // but after reassembly, and the operator's raw chains
+	beforeOthersNAT = -199 // the earliest that the kernel allows
+	beforeMangle    = -190
+	afterFirewall   = 450
+)
+
+// hooks makes the chains that the kernel calls, in the order that a packet meets them,
+// and returns what fills each. Any use of conntrack turns it on, so we use it only beside
+// others who do, or for the kernel's own NAT.
+func (r *ruleset) hooks() (fills []func()) {
+	add := func(wanted bool, kind nftables.ChainType, name string, hook *nftables.ChainHook, priority nftables.ChainPriority, fill func(chain)) {
+		if wanted {
+			c := r.hook(kind, name, hook, priority)
+			fills = append(fills, func() { fill(c) })
+		}
+	}
+	const filter, nat = nftables.ChainTypeFilter, nftables.ChainTypeNAT
+	pre, in, forward := nftables.ChainHookPrerouting, nftables.ChainHookInput, nftables.ChainHookForward
+	out, post, coexist := nftables.ChainHookOutput, nftables.ChainHookPostrouting, r.plan.Coexist
+
+	add(true, filter, "arrive", pre, beforeAll, r.arrive)
+	add(true, filter, "prerouting", pre, beforeConntrack, r.prerouting)
+	add(true, filter, "untrack", pre, beforeConntrack+1, r.untrack)
+	add(r.tracked, filter, "forget-mark", pre, beforeMangle, r.forgetMark)
+	add(r.tracked, nat, "keep-destination", pre, beforeOthersNAT, r.keepDestination)
+	add(coexist, nat, "one-resolver", pre, afterFirewall, r.oneResolver)
+	add(true, filter, "pass-guard", pre, afterFirewall, r.passGuard)
+
+	add(true, filter, "input", in, beforeAll, r.input)
+	add(coexist, filter, "deliver", in, afterFirewall, r.deliver)
+	add(true, filter, "output", out, beforeAll, r.output)
+	add(true, filter, "untrack-output", out, beforeAll+1, r.untrackOutput)
+	add(true, filter, "to-proxy", out, afterFirewall, r.toProxy)
+
+	add(true, filter, "forward", forward, beforeAll, r.forward)
+	add(true, filter, "judge", forward, afterFirewall, r.judge)
+	add(r.besideNAT || coexist, nat, "keep-source", post, beforeOthersNAT, r.keepSource)
+	add(coexist, nat, "other-protocols", post, afterFirewall, r.masqueradeOthers)
+	add(true, filter, "postrouting", post, afterFirewall, r.postrouting)
+	add(true, filter, "leave", post, afterFirewall+1, r.leave)
+	return fills
+}
+
+// ruleset writes the table: arrive.go up to routing, own.go for the machine's own packets,
+// and passage.go from there on. Its rules drop almost nothing themselves: whatever is not
+// plainly the kernel's goes to the engine, which counts it.
 type ruleset struct {
 	*builder
-	plan  Plan
-	queue queueStatement
+	dialect
+	plan      Plan
+	besideNAT bool // others use conntrack
+	tracked   bool // and our flows are in it
 
-	shared *nftables.Set // uplink addresses, which the gateway shares with NAT
-	closed *nftables.Set // lent addresses, and those of realms, which no other link may use
+	shared, lent *nftables.Set // the uplinks' own addresses, which the gateway shares with NAT, and those that we add
+	routers      *nftables.Set // the gateway's addresses in the realms
+	inner        *nftables.Set // all that has a meaning inside the site
+	subnets      map[nat.Link]*nftables.Set
+	kernelsFlows *nftables.Set // how the answers to its NAT arrive; nil if it has none but ours
+
+	realms, uplinks, exits, managed *nftables.Set // names; the exits are the uplinks and the tunnel
 }
 
 func (r *ruleset) sets() {
-	var shared, closed []netip.Addr
+	var shared, lent, routers []netip.Addr
+	inner := []netip.Prefix{r.plan.ProxyPool, tags}
+	names := map[nat.Kind][]string{nat.Public: slices.Clone(r.plan.Absent)}
+	r.subnets = make(map[nat.Link]*nftables.Set)
 	for _, l := range r.plan.Links {
-		closed = append(closed, l.Lent...)
+		names[l.Kind], lent = append(names[l.Kind], l.Name), append(lent, l.Lent...)
 		for _, p := range l.Addrs {
 			if l.Kind == nat.Public {
 				shared = append(shared, p.Addr())
 			} else {
-				closed = append(closed, p.Addr())
+				routers = append(routers, p.Addr())
 			}
 		}
+		if l.Kind == nat.Local {
+			r.subnets[l.Index], inner = r.prefixSet("behind-"+l.Name, l.subnets()), append(inner, l.subnets()...)
+		}
 	}
-	r.shared, r.closed = r.set("shared", shared), r.set("closed", closed)
+	r.shared, r.lent, r.routers = r.addrSet("shared", shared), r.addrSet("lent", lent), r.addrSet("routers", routers)
+	r.inner = r.prefixSet("inner", inner)
+	exits := slices.Concat(names[nat.Public], names[nat.Peer])
+	r.realms, r.uplinks = r.nameSet("realms", names[nat.Local]), r.nameSet("uplinks", names[nat.Public])
+	r.exits, r.managed = r.nameSet("exits", exits), r.nameSet("managed", slices.Concat(exits, names[nat.Local]))
+	if r.plan.Coexist && r.tracked {
+		r.kernelsFlows = r.flowSet("kernels-flows")
+	}
 }
 
-func (r *ruleset) queueChain() {
-	c := r.chain("engine")
-	r.enqueue(c, FragmentQueue, false, isFragment())
-	for _, port := range r.plan.WebPorts {
-		// The engine turns such a packet into a SYN, which an aggregate cannot be.
-		r.enqueue(c, OtherQueue, false, proto(unix.IPPROTO_TCP), dstPort(port), dstType(unix.RTN_LOCAL))
+// The chains that end at the engine.
+const (
+	toEngine       = "engine"
+	toEngineSingly = "engine-singly" // for a packet that it may have to make anew, which an aggregate cannot be
+	offerToEngine  = "offer"         // for one that is the kernel's if the engine has no use for it, or is not there
+)
+
+func (r *ruleset) engineChains() {
+	for _, e := range []struct {
+		name               string
+		aggregates, bypass bool
+	}{{toEngine, true, false}, {toEngineSingly, false, false}, {offerToEngine, true, true}} {
+		c := r.chain(e.name)
+		r.enqueue(c, FragmentQueue, e.bypass, isFragment())
+		if e.aggregates {
+			for _, port := range r.plan.WebPorts { // the engine turns such a packet into a SYN
+				r.enqueue(c, OtherQueue, e.bypass, proto(unix.IPPROTO_TCP), dstPort(port), dstType(unix.RTN_LOCAL))
+			}
+			r.enqueue(c, TCPQueue, e.bypass, proto(unix.IPPROTO_TCP))
+		}
+		r.enqueue(c, OtherQueue, e.bypass)
 	}
-	r.enqueue(c, TCPQueue, false, proto(unix.IPPROTO_TCP))
-	r.enqueue(c, OtherQueue, false)
 }
 
 // enqueue sends what matches to a queue, or to its twin for the uplinks.
 func (r *ruleset) enqueue(c chain, number uint16, bypass bool, match ...term) {
-	for _, l := range r.plan.links(nat.Public) {
-		c.add(slices.Concat(match...), inName(l.Name), r.queue(number+FromUplink, bypass))
-	}
+	c.add(slices.Concat(match...), inAny(r.uplinks), r.queue(number+FromUplink, bypass))
 	c.add(slices.Concat(match...), r.queue(number, bypass))
-}
-
-// ownChain sorts the packets for an address of the machine into its own, which
-// must never depend on the daemon, and NAT's.
-func (r *ruleset) ownChain() {
-	c := r.chain("own")
-	c.add(dstIn(r.closed), goTo("engine"))
-	c.add(notLocalDst(), goTo("engine"))
-	c.add(dstNotIn(r.shared), accept())
-	// Only the engine can tell whose these are, but they pass if it is not there.
-	r.enqueue(c, FragmentQueue, true, isFragment())
-	for _, p := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
-		for _, port := range []uint16{dnsPort, r.plan.CETPPort} {
-			c.add(proto(p), dstPort(port), hasSocket(), setMark(mark.Service.On(0)), accept())
-		}
-	}
-	c.add(socketMark(mark.Service.On(0)), setMark(mark.Service.On(0)), accept())
-	c.add(hasSocket(), accept())
-	for _, typ := range append([]byte{echoReply}, icmpErrors...) {
-		r.enqueue(c, OtherQueue, true, icmpType(typ))
-	}
-	c.add(proto(unix.IPPROTO_TCP), goTo("engine"))
-	c.add(proto(unix.IPPROTO_UDP), goTo("engine"))
-	c.add(accept())
-}
-
-// linkChain starts the chain of a realm or an uplink.
-func (r *ruleset) linkChain(l Link) chain {
-	c := r.chain("from-" + l.Name)
-	c.add(dstType(unix.RTN_BROADCAST), accept())
-	c.add(dstType(unix.RTN_MULTICAST), accept())
-	c.add(localSrc(), goTo("engine")) // accept_local would let it in
-	return c
-}
-
-func (r *ruleset) realmChain(l Link) {
-	valid := r.chain("host-" + l.Name)
-	if r.overlaps(l) {
-		valid.add(inIndex(l.Index), setMark(mark.Steered.On(l.Index)))
-	}
-	for _, p := range l.Addrs {
-		own := dstWithin(netip.PrefixFrom(p.Addr(), 32))
-		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(dnsPort), setMark(mark.Service.On(l.Index)))
-		valid.add(own, proto(unix.IPPROTO_TCP), dstPort(dnsPort), setMark(mark.Service.On(l.Index)))
-		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(pcpPort), socketMark(mark.Service.On(l.Index)), setMark(mark.Service.On(l.Index)))
-		valid.add(own, accept())
-	}
-	valid.add(goTo("own"))
-
-	c := r.linkChain(l)
-	for _, p := range l.Addrs {
-		c.add(srcWithin(p), goTo(valid.Name))
-	}
-	// The operator may well log in from a subnet that is routed behind the realm.
-	c.add(routedBack(), goTo(valid.Name))
-	c.add(goTo("engine"))
-}
-
-// overlaps reports whether the main table might route l's subnets elsewhere.
-func (r *ruleset) overlaps(l Link) bool {
-	return slices.ContainsFunc(r.plan.Links, func(other Link) bool {
-		return other.Index != l.Index && slices.ContainsFunc(other.Addrs, func(p netip.Prefix) bool {
-			return slices.ContainsFunc(l.Addrs, p.Overlaps)
-		})
-	})
-}
-
-func (r *ruleset) uplinkChain(l Link) {
-	c := r.linkChain(l)
-	for _, p := range l.Addrs {
-		c.add(srcWithin(p), goTo("own"))
-	}
-	for _, typ := range icmpErrors { // a provider's routers may use our subnets
-		c.add(icmpType(typ), goTo("own"))
-	}
-	inner := []netip.Prefix{r.plan.ProxyPool, tags}
-	for _, realm := range r.plan.links(nat.Local) {
-		inner = append(inner, realm.Addrs...)
-	}
-	for _, p := range inner {
-		c.add(srcWithin(p), goTo("engine"))
-	}
-	c.add(goTo("own"))
-}
-
-// Our hooks come before the kernel's reassembly, which would mix up fragments
-// from realms that overlap. A packet resumes at the next hook after its verdict.
-const (
-	beforeDefrag = -450
-	afterQueue   = beforeDefrag + 1
-
-	beforeOthersNAT = -199 // the earliest that the kernel allows
-	afterFirewall   = 450
-)
-
-func (r *ruleset) prerouting() {
-	c := r.hook("prerouting", nftables.ChainHookPrerouting, beforeDefrag)
-	c.add(markKind(mark.Translated), accept()) // by eBPF
-	c.add(markKind(mark.Steered), setMark(0))  // it was meant for a tunnel's outer packet
-	// Untracked, a packet is also out of reach of any leftover NAT rule.
-	r.hook("untrack", nftables.ChainHookPrerouting, afterQueue).add(markKind(mark.Translated), notrack())
-
-	r.queueChain()
-	r.ownChain()
-	for _, l := range r.plan.Links {
-		next := "from-" + l.Name
-		switch l.Kind {
-		case nat.Local:
-			r.realmChain(l)
-		case nat.Public:
-			r.uplinkChain(l)
-		default:
-			next = "engine"
-		}
-		c.add(inName(l.Name), goTo(next))
-	}
-}
-
-// input closes the machine to peers. The engine cannot know every address that the
-// kernel takes for its own, such as a broadcast or one on a link that we do not manage.
-func (r *ruleset) input() {
-	c := r.hook("input", nftables.ChainHookInput, beforeDefrag)
-	for _, l := range r.plan.links(nat.Peer) {
-		c.add(inName(l.Name), countAndDrop())
-	}
-}
-
-// forward closes the realms to the interfaces that we do not manage. It also stops
-// what has lost our mark, should another's routing rule have come before our guard.
-func (r *ruleset) forward() {
-	c := r.hook("forward", nftables.ChainHookForward, beforeDefrag)
-	c.add(markKind(mark.Translated), accept())
-	for _, l := range r.plan.Links {
-		if l.Kind != nat.Public {
-			c.add(outName(l.Name), countAndDrop())
-		}
-		c.add(inName(l.Name), dstType(unix.RTN_UNICAST), countAndDrop())
-	}
-}
-
-// output catches the kernel's answers to translated packets, such as "host
-// unreachable" or an operator's reject, which must be translated back.
-func (r *ruleset) output() {
-	c := r.hook("output", nftables.ChainHookOutput, beforeDefrag)
-	c.add(markKind(mark.Translated), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
-	c.add(markKind(mark.Passed), proto(unix.IPPROTO_ICMP), r.queue(OtherQueue, false))
-	c.add(markKind(mark.Translated), proto(unix.IPPROTO_TCP), r.queue(OtherQueue, false))
-	r.hook("untrack-output", nftables.ChainHookOutput, afterQueue).add(markKind(mark.Injected), notrack())
-}
-
-// postrouting lets a packet leave only by the link in its mark, whatever routing rules
-// others have added.
-func (r *ruleset) postrouting(c chain) {
-	leave := r.leaveChain()
-	c.add(outIndex(loopback), accept())
-	for _, l := range r.plan.Links {
-		c.add(markedFor(l.Index), outIndex(l.Index), goTo(leave.Name))
-		c.add(markedFor(l.Index), countAndDrop())
-	}
-	// Their link has gone. A socket's packets may still find another way.
-	c.add(markKind(mark.Translated), countAndDrop())
-	c.add(markKind(mark.Injected), countAndDrop())
-	c.add(goTo(leave.Name))
-}
-
-// leaveChain takes off the marks that routing heeds, as a tunnel device would heed
-// them again.
-func (r *ruleset) leaveChain() chain {
-	c := r.chain("leave")
-	// A joined datagram that the operator's firewall has let through goes back, to be
-	// cut up. A translated packet is a fragment for no other reason.
-	c.add(markKind(mark.Translated), isFragment(), r.queue(FragmentQueue, false))
-	// The link is still needed, to arm the fast path and to answer if ARP fails.
-	c.add(markKind(mark.Translated), setKind(mark.Passed), accept())
-	for _, k := range []mark.Kind{mark.Injected, mark.Service, mark.Steered, mark.Passed} {
-		c.add(markKind(k), setMark(0))
-	}
-	return c
-}
-
-// keepSource keeps a leftover "masquerade random" off the gateway's own traffic,
-// whose replies we know only by their socket. Any NAT chain turns connection
-// tracking on, so this one is written only beside another.
-func (r *ruleset) keepSource() {
-	c := r.natHook("keep-source", nftables.ChainHookPostrouting, beforeOthersNAT)
-	for _, l := range r.plan.links(nat.Public) {
-		c.add(outName(l.Name), srcIn(r.shared), snatToItself())
-	}
 }

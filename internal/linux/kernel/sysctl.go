@@ -7,6 +7,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -63,6 +64,16 @@ func (m *Machine) applySysctls(p Plan) error {
 		}
 	}
 
+	for _, other := range others {
+		// A loose check would otherwise find our guard, and not the route behind it.
+		if name := other.Name(); p.Coexist && want[confPath(name, "rp_filter")] == "2" && name != "all" && !p.manages(name) {
+			want[confPath(name, "src_valid_mark")] = "1"
+		}
+	}
+	if m.Tracked() {
+		m.fitConntrack(p, want)
+	}
+
 	for _, l := range p.Links {
 		want[confPath(l.Name, "forwarding")] = "1"
 		// Sources are checked by our rules and the engine, before translation.
@@ -83,6 +94,15 @@ func (m *Machine) applySysctls(p Plan) error {
 	return m.setSysctls(want)
 }
 
+// fitConntrack lets conntrack follow connections of which it sees a packet a second.
+func (m *Machine) fitConntrack(p Plan, want map[string]string) {
+	const prefix = "netfilter/nf_conntrack_tcp_"
+	want[prefix+"be_liberal"] = "1"
+	// The last data that it saw was acknowledged on the fast path.
+	seconds, _ := strconv.Atoi(m.original(prefix + "timeout_unacknowledged"))
+	want[prefix+"timeout_unacknowledged"] = strconv.Itoa(max(seconds, int(p.TCPTimeout.Seconds())))
+}
+
 // Check reports what would keep a plan from working, and changes nothing.
 func (m *Machine) Check(p Plan) error {
 	_, err := m.bridgeFilterMustGo(p)
@@ -100,7 +120,7 @@ func (m *Machine) bridgeFilterMustGo(p Plan) (bool, error) {
 	for _, l := range links {
 		switch name := l.Attrs().Name; {
 		case l.Type() != "bridge":
-		case slices.ContainsFunc(p.Links, func(l Link) bool { return l.Name == name }):
+		case p.manages(name):
 			ours = append(ours, name)
 		default:
 			others = append(others, name)

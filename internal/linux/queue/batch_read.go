@@ -38,11 +38,15 @@ func parsePacket(msg []byte) (p Packet, ok bool) {
 		switch word := be.Uint32(value); kind {
 		case attrPacketHeader:
 			p.ID, ok = word, true
-			p.Leaving = len(value) > hookAt && value[hookAt] == unix.NF_INET_POST_ROUTING
+			if len(value) > hookAt {
+				p.Hook = value[hookAt]
+			}
 		case attrMark:
 			p.Mark = word
 		case attrInDev:
 			p.InDev = word
+		case attrOutDev:
+			p.OutDev = word
 		case attrSKBInfo:
 			p.setInfo(word)
 		case attrPayload:

@@ -28,7 +28,7 @@ func FuzzParsePacket(f *testing.F) {
 			t.Fatal(err)
 		}
 		p, ok := parsePacket(append(make([]byte, genMsgLen), msg...))
-		if !ok || p.ID != id || p.Mark != mark || p.Leaving != (id%5 == 4) || !p.Aggregate || p.NoChecksum || !bytes.Equal(p.Data, data) {
+		if !ok || p.ID != id || p.Mark != mark || uint32(p.Hook) != id%5 || !p.Aggregate || p.NoChecksum || !bytes.Equal(p.Data, data) {
 			t.Errorf("got %+v, %v", p, ok)
 		}
 	})

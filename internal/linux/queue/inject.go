@@ -24,14 +24,21 @@ func NewInjector() (*Injector, error) {
 }
 
 // Send routes a whole IPv4 packet by a mark. It never blocks.
-func (in *Injector) Send(mark uint32, packet []byte) error {
+func (in *Injector) Send(mark uint32, packet []byte) error { return in.send(mark, nil, packet) }
+
+// SendBy is Send for a mark that says nothing of the way, by the interface with an index.
+func (in *Injector) SendBy(dev, mark uint32, packet []byte) error {
+	return in.send(mark, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(dev)}), packet)
+}
+
+func (in *Injector) send(mark uint32, control, packet []byte) error {
 	if mark != in.mark {
 		if err := unix.SetsockoptInt(in.fd, unix.SOL_SOCKET, unix.SO_MARK, int(int32(mark))); err != nil {
 			return err
 		}
 		in.mark = mark
 	}
-	return unix.Sendto(in.fd, packet, 0, &unix.SockaddrInet4{Addr: [4]byte(packet[16:])})
+	return unix.Sendmsg(in.fd, packet, control, &unix.SockaddrInet4{Addr: [4]byte(packet[16:])}, 0)
 }
 
 // Close closes the socket.

@@ -78,11 +78,12 @@ func (q *libraryQueue) onPacket(a nfqueue.Attribute) int {
 		return carryOn
 	}
 	p := Packet{
-		ID:      *a.PacketID,
-		InDev:   orZero(a.InDev),
-		Mark:    orZero(a.Mark),
-		Data:    orZero(a.Payload),
-		Leaving: orZero(a.Hook) == unix.NF_INET_POST_ROUTING,
+		ID:     *a.PacketID,
+		InDev:  orZero(a.InDev),
+		Mark:   orZero(a.Mark),
+		Data:   orZero(a.Payload),
+		Hook:   orZero(a.Hook),
+		OutDev: orZero(a.OutDev),
 	}
 	if info := orZero(a.SkbInfo); len(info) >= 4 {
 		p.setInfo(be.Uint32(info))

@@ -18,6 +18,7 @@ const (
 	attrVerdictHeader = 2
 	attrMark          = 3
 	attrInDev         = 5
+	attrOutDev        = 6
 	attrPayload       = 10
 	attrSKBInfo       = 14
 

@@ -52,12 +52,13 @@ type Queue interface {
 
 // A Packet is one that awaits a verdict.
 type Packet struct {
-	ID    uint32
-	InDev uint32 // zero if the machine itself sent it
-	Mark  uint32
-	Data  []byte // valid until the next Read
+	ID     uint32
+	Hook   uint8  // such as unix.NF_INET_PRE_ROUTING
+	InDev  uint32 // zero if the machine itself sent it
+	OutDev uint32 // zero until it has been routed
+	Mark   uint32
+	Data   []byte // valid until the next Read
 
-	Leaving    bool // it comes from the postrouting hook
 	Aggregate  bool // a GSO packet
 	NoChecksum bool // its transport checksum is not filled in
 }

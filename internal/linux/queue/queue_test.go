@@ -39,7 +39,7 @@ func TestPacketsSayWhereTheyAre(t *testing.T) {
 				inDev = uint32(b.lo.Attrs().Index)
 			}
 			p := b.take(q, 1)[0]
-			if p.InDev != inDev || p.Mark != mark || p.Leaving != (inDev == 0) || !p.NoChecksum || p.Aggregate || string(p.Data[udpPayload:]) != "odd" {
+			if p.InDev != inDev || p.Mark != mark || (p.Hook == unix.NF_INET_POST_ROUTING) != (inDev == 0) || (p.OutDev != 0) != (inDev == 0) || !p.NoChecksum || p.Aggregate || string(p.Data[udpPayload:]) != "odd" {
 				b.Errorf("got %+v", p)
 			}
 		})

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ const ConfigFile = "ces.yaml"
 type Gateway struct {
 	*Host
 	Config *Config  // a change takes effect at the next Start
+	Binary string   // to run in place of the bed's, if set
 	Daemon *Process // the latest "ces run", or nil
 
 	keyMu sync.Mutex
@@ -40,7 +42,7 @@ func (g *Gateway) Key(ctx context.Context) (string, error) {
 	if err := g.WriteFile("key.yaml", fmt.Appendf(nil, "state_dir: %q\n", g.Config.StateDir)); err != nil {
 		return "", err
 	}
-	out, err := g.run(ctx, g.bed.ces, "key", "-c", g.Path("key.yaml"))
+	out, err := g.run(ctx, g.binary(), "key", "-c", g.Path("key.yaml"))
 	if err != nil {
 		return "", err
 	}
@@ -77,7 +79,7 @@ func (g *Gateway) Start(ctx context.Context) error {
 	if err := g.WriteConfig(ctx); err != nil {
 		return err
 	}
-	p, err := g.Host.Start(g.bed.ces, "run", "-c", g.Path(ConfigFile))
+	p, err := g.Host.Start(g.binary(), "run", "-c", g.Path(ConfigFile))
 	if err != nil {
 		return err
 	}
@@ -114,12 +116,12 @@ func (g *Gateway) Restart(ctx context.Context) error {
 // CES runs a ces command with the gateway's configuration, like [Host.Run]. A
 // "-c" among args wins.
 func (g *Gateway) CES(ctx context.Context, command string, args ...string) (string, error) {
-	return g.Run(ctx, g.bed.ces, append([]string{command, "-c", g.Path(ConfigFile)}, args...)...)
+	return g.Run(ctx, g.binary(), append([]string{command, "-c", g.Path(ConfigFile)}, args...)...)
 }
 
 // DiscardCES runs a ces command whose output is of no interest, and may be huge.
 func (g *Gateway) DiscardCES(ctx context.Context, command string) error {
-	_, err := g.Run(ctx, "sh", "-c", `"$@" >/dev/null`, "sh", g.bed.ces, command, "-c", g.Path(ConfigFile))
+	_, err := g.Run(ctx, "sh", "-c", `"$@" >/dev/null`, "sh", g.binary(), command, "-c", g.Path(ConfigFile))
 	return err
 }
 
@@ -156,3 +158,5 @@ func (g *Gateway) Calls(ctx context.Context) ([]admin.Call, error) {
 // control asks the daemon as the commands do. Tests poll, and starting a process
 // each time would be most of their cost.
 func (g *Gateway) control() admin.Client { return admin.Client(g.Config.ControlSocket) }
+
+func (g *Gateway) binary() string { return cmp.Or(g.Binary, g.bed.ces) }

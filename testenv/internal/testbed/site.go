@@ -3,6 +3,7 @@ package testbed
 import (
 	"fmt"
 	"net/netip"
+	"os"
 )
 
 // A Site adds realms to a gateway, in the topology and in its configuration.
@@ -29,6 +30,7 @@ func (t *Topology) AddSite(gateway, zone, uplink string) Site {
 		ProxyPool: "198.18.0.0/16",
 		DNS:       DNSConfig{Upstreams: []string{resolverAddr}},
 		FastPath:  true,
+		Coexist:   os.Getenv("CES_COEXIST") != "", // to try any test with that key
 	}
 	for _, other := range t.Configs() {
 		other.Peers = append(other.Peers, &Peer{Zone: zone})

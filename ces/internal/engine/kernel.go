@@ -1,0 +1,108 @@
+package engine
+
+import (
+	"cmp"
+	"errors"
+	"net/netip"
+
+	"customeredge/ces/internal/reason"
+	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/wire"
+	"customeredge/nat"
+)
+
+// This file decides on what the kernel may carry or take itself. None of it gets a flow.
+
+// mayBeKernels reports whether a packet that NAT has no use for may be meant for the
+// gateway, or for the kernel's own NAT. The kernel keeps whatever belongs to a socket, but
+// it cannot tell that of ICMP or of a fragment. With coexist it may have anything, and what
+// it has no use for either comes back as [wire.Delivering].
+func (e *Engine) mayBeKernels(a *arrival, err error) bool {
+	natHasNoUse := errors.Is(err, reason.NoFlow) || errors.Is(err, reason.NoMapping) || errors.Is(err, reason.Unsupported)
+	switch dst := a.Dst.Addr(); {
+	case a.Stage != wire.Arriving || a.FromGateway:
+		return false
+	case e.Site.Config.Coexist && e.Site.IsOurs(dst) && (natHasNoUse || errors.Is(err, reason.NoRule)):
+	case !natHasNoUse || !e.Site.IsUplinkAddr(dst) || a.Proto != nat.ICMP && a.joined == nil:
+		return false
+	}
+	switch src := a.Src.Addr(); a.In.Kind {
+	case nat.Local:
+		return e.Site.IsHostAddr(a.In, src)
+	case nat.Public:
+		return e.Site.IsOutside(src) || a.IsError() && !e.Site.IsOurs(src) // a provider's routers may use our subnets
+	}
+	return false
+}
+
+// judgePassing applies the rules to what a host opens, and the kernel may go on to carry.
+func (e *Engine) judgePassing(a *arrival) error {
+	_, hasFlow := e.sentAs(a.key(), a.Out, false)
+	if translated, _ := e.receiverOf(a); !hasFlow && translated == nil && !a.IsError() {
+		if err := e.mayPass(a); err != nil {
+			return err
+		}
+	}
+	e.keep(a)
+	return nil
+}
+
+func (e *Engine) mayPass(a *arrival) (err error) {
+	rt, dst := &e.Router, a.Dst.Addr()
+	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: e.Site.Link(a.Out)}
+	if r.routed != nil && (r.routed != a.In || a.In.Realm.Isolated) {
+		if err := rt.route(e.now, r); err != nil {
+			return err
+		}
+		if r.Callee.Link.Kind == nat.Peer || r.Callee.Link == e.Site.Anchor() {
+			return reason.Unsupported // the tunnel carries only what we translate
+		}
+		return rt.Admit(e.now, r)
+	}
+
+	// No allow rule is needed there, but a deny rule holds wherever the host's packets go.
+	if r.Caller.Host, err = e.Site.Hosts.Identify(e.now, a.In, a.Src.Addr()); err != nil {
+		return err
+	}
+	r.Callee.Endpoint, r.Callee.Port = nat.Endpoint{Kind: nat.Public, Addr: dst}, a.Dst.Port()
+	r.unlisted = dst.IsPrivate() || sharedSpace.Contains(dst)
+	if r.routed == a.In && e.Site.IsHostAddr(a.In, dst) {
+		r.Callee.Host = rt.hostAt(a.In, dst)
+	}
+	if rt.denies(r) {
+		return reason.DenyRule
+	}
+	return nil
+}
+
+var sharedSpace = netip.MustParsePrefix("100.64.0.0/10") // RFC 6598, and many a VPN
+
+// judgeDelivery lets an isolated host reach what the gateway's own rules open to it. Of
+// anything else that comes this far, it only finds the reason to give.
+func (e *Engine) judgeDelivery(a *arrival) (err error) {
+	rt, dst := &e.Router, a.Dst.Addr()
+	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}}
+	isLent := e.Site.IsOurs(dst) && !e.Site.IsUplinkAddr(dst)
+	if self := e.Site.Self(); self != nil && a.In.Kind == nat.Local && a.In.Realm.Isolated && !isLent {
+		if r.Caller.Host, err = e.Site.Hosts.Identify(e.now, a.In, a.Src.Addr()); err != nil {
+			return err
+		}
+		if r.Callee.Host, r.Callee.Port = self, a.Dst.Port(); !rt.denies(r) && rt.allows(r, self.Allow) {
+			e.keep(a)
+			return nil
+		}
+		r.Callee = table.Party{}
+	}
+	switch {
+	case !e.Site.IsOurs(dst):
+		return reason.NoRule
+	case !a.isTranslatable() && !a.IsError():
+		return reason.Unsupported
+	case !a.mayOpen():
+		return reason.NoFlow
+	}
+	if err := rt.route(e.now, r); err != nil {
+		return err
+	}
+	return cmp.Or(rt.Admit(e.now, r), error(reason.NoFlow))
+}

@@ -1,0 +1,116 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"os"
+	"slices"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/xt"
+)
+
+// others is what other people's nftables rules ask of ours.
+type others struct {
+	track bool // they use conntrack or NAT
+
+	// Without coexist, our flows stay untracked for rules that may count on that: one that
+	// asks for that state, or a flowtable, which would take a flow's packets past the engine.
+	expectUntracked bool
+}
+
+// surveyOthers takes a chain that it cannot read to use conntrack.
+func surveyOthers() (o others) {
+	conn, err := nftables.New(nftables.AsLasting())
+	if err != nil {
+		return o // writing the rules will report any fault
+	}
+	defer conn.CloseLasting()
+	chains, _ := conn.ListChains()
+	for _, c := range chains {
+		if family := c.Table.Family; c.Table.Name == TableName || family != nftables.TableFamilyIPv4 && family != nftables.TableFamilyINet {
+			continue
+		}
+		rules, err := conn.GetRules(c.Table, c)
+		o.track = o.track || err != nil || c.Type == nftables.ChainTypeNAT
+		for _, r := range rules {
+			o.track = o.track || slices.ContainsFunc(r.Exprs, usesConntrack)
+			o.expectUntracked = o.expectUntracked || expectsUntracked(conn, r)
+		}
+	}
+	return o
+}
+
+func usesConntrack(e expr.Any) bool {
+	switch e := e.(type) {
+	case *expr.Ct, *expr.Connlimit, *expr.FlowOffload, *expr.SynProxy:
+		return true
+	case *expr.Match:
+		return slices.Contains([]string{"state", "conntrack", "connmark", "connlimit", "connbytes", "connlabel", "helper"}, e.Name)
+	case *expr.Target:
+		return e.Name == "CONNMARK"
+	}
+	return false
+}
+
+func expectsUntracked(conn *nftables.Conn, r *nftables.Rule) bool {
+	const inConntrackMatch, inStateMatch = 1 << 8, 1 << 6
+	names := func(state []byte, bit uint32) bool {
+		return len(state) >= 4 && binary.NativeEndian.Uint32(state)&bit != 0
+	}
+	hasState := false // in the register
+	return slices.ContainsFunc(r.Exprs, func(e expr.Any) bool {
+		tested := hasState
+		hasState = false
+		switch e := e.(type) {
+		case *expr.FlowOffload:
+			return true
+		case *expr.Ct:
+			hasState = e.Key == expr.CtKeySTATE
+		case *expr.Bitwise:
+			return tested && names(e.Mask, expr.CtStateBitUNTRACKED)
+		case *expr.Cmp:
+			return tested && names(e.Data, expr.CtStateBitUNTRACKED)
+		case *expr.Lookup:
+			if tested {
+				elements, _ := conn.GetSetElements(&nftables.Set{Table: r.Table, Name: e.SetName})
+				return slices.ContainsFunc(elements, func(e nftables.SetElement) bool { return names(e.Key, expr.CtStateBitUNTRACKED) })
+			}
+		case *expr.Match:
+			if info, ok := e.Info.(*xt.ConntrackMtinfo3); ok {
+				return info.StateMask&inConntrackMatch != 0
+			}
+			info, ok := e.Info.(*xt.Unknown)
+			return ok && e.Name == "state" && names(*info, inStateMatch)
+		}
+		return false
+	})
+}
+
+// hasLegacyTables reports whether iptables-legacy is in use. Its rules are not read.
+func hasLegacyTables() bool {
+	names, _ := os.ReadFile("/proc/thread-self/net/ip_tables_names")
+	return len(names) > 0
+}
+
+// tracking is how much conntrack has to do.
+type tracking uint8
+
+const (
+	untracked  tracking = iota // no one else uses it
+	othersOnly                 // our flows are kept from it
+	tracked
+)
+
+func trackingFor(p Plan) tracking {
+	switch o, legacy := surveyOthers(), hasLegacyTables(); {
+	case p.Coexist && (o.track || legacy), o.track && !o.expectUntracked && !legacy:
+		return tracked
+	case o.track:
+		return othersOnly
+	}
+	return untracked
+}
+
+// Tracks reports whether a plan's flows are in conntrack, beside the rules that are there now.
+func Tracks(p Plan) bool { return trackingFor(p) == tracked }

@@ -1,0 +1,213 @@
+package kernel
+
+import (
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+
+	"customeredge/internal/linux/mark"
+	"customeredge/nat"
+)
+
+// This file has the rules for a packet that has been routed. Between two of our
+// interfaces it is the engine's, unless eBPF has it or the kernel's NAT does.
+
+var ourFlows = []mark.Kind{mark.Translated, mark.Halfway, mark.Cached}
+
+// forward closes what is not to be opened, and takes our mark off what is the kernel's.
+// The operator's rule for that mark so accepts only what the engine has the last word on.
+func (r *ruleset) forward(c chain) {
+	c.add(markKind(mark.Cached|mark.Loose), notOutAny(r.managed), setKind(mark.Halfway|mark.Loose)) // no program is there
+	for _, k := range ourFlows {
+		c.add(markFamily(k), accept())
+	}
+	for _, l := range r.plan.links(nat.Peer) {
+		c.add(notInAny(r.managed), outName(l.Name), countAndDrop())
+	}
+	kernels := r.chain("kernels")
+	kernels.add(markKind(mark.Routed), maskMark(mark.LinkMask))
+	kernels.add(markKind(mark.RoutedFrom), setMark(0))
+	if !r.plan.Coexist {
+		c.add(outAny(r.realms), notInAny(r.managed), countAndDrop())
+		c.add(outAny(r.realms), dstType(unix.RTN_MULTICAST), countAndDrop())
+		c.add(inAny(r.exits), notOutAny(r.managed), dstType(unix.RTN_UNICAST), countAndDrop())
+		return
+	}
+	c.add(notInAny(r.realms), goTo(kernels.Name))
+	c.add(notOutAny(r.managed), goTo(kernels.Name))
+	c.add(outAny(r.realms), isNATed(), goTo(kernels.Name))
+	for _, l := range r.plan.links(nat.Local) {
+		if !l.Isolated {
+			c.add(inName(l.Name), outName(l.Name), goTo(kernels.Name))
+		}
+	}
+}
+
+// judge asks the engine about what a realm opens and the kernel may go on to carry. It comes
+// before the kernel's NAT, which would hide the sender.
+func (r *ruleset) judge(c chain) {
+	ask := goTo(toEngineSingly)
+	c.add(notInAny(r.realms), accept())
+	for _, k := range ourFlows {
+		c.add(markFamily(k), accept())
+	}
+	c.add(dstWithin(multicast), accept())
+	if !r.plan.Coexist {
+		c.add(notOutAny(r.managed), ask)
+		return
+	}
+	c.add(outAny(r.exits), isOtherProto(), notEstablished(), ask)
+	c.add(outAny(r.exits), accept())
+	c.add(isEstablished(), accept())
+	c.add(isDNATed(), accept())
+	for _, l := range r.plan.links(nat.Local) {
+		if l.HasDenials {
+			c.add(inName(l.Name), ask)
+		} else if !l.Isolated {
+			c.add(inName(l.Name), outName(l.Name), accept())
+		}
+	}
+	c.add(outAny(r.realms), ask)
+}
+
+var multicast = netip.MustParsePrefix("224.0.0.0/4")
+
+// keepSource keeps the operator's source NAT off our flows, and a "masquerade random" off
+// the gateway's own, whose replies we know only by their socket.
+func (r *ruleset) keepSource(c chain) {
+	c.add(outAny(r.uplinks), srcIn(r.shared), snatToItself())
+	for _, k := range ourFlows {
+		c.add(markFamily(k), snatToItself())
+	}
+	c.add(markKind(mark.Injected), snatToItself())
+	c.add(markKind(mark.Resent), snatToItself())
+	if !r.plan.Coexist {
+		c.add(inAny(r.managed), snatToItself())
+		return
+	}
+	c.add(inAny(r.exits), outAny(r.realms), notNATed(), snatToItself())
+	// Another protocol leaves from the address that its host's key exchange does.
+	for _, l := range r.plan.links(nat.Public) {
+		for _, s := range l.Senders {
+			c.add(isOtherProto(), inName(s.Realm), outName(l.Name), srcWithin(s.Hosts), snatTo(s.Public))
+		}
+	}
+	for _, p := range append([]byte{unix.IPPROTO_ICMP}, transports...) {
+		c.add(proto(p), inAny(r.realms), outAny(r.exits), snatToItself())
+	}
+}
+
+// masqueradeOthers comes after any rule of the operator's for them.
+func (r *ruleset) masqueradeOthers(c chain) {
+	c.add(inAny(r.realms), outAny(r.uplinks), isOtherProto(), masquerade())
+}
+
+// postrouting lets a packet leave only by the link in its mark, whatever routing rules
+// others have added, and has the engine finish or check the rest.
+func (r *ruleset) postrouting(c chain) {
+	c.add(outIndex(loopback), accept())
+	c.add(markKind(mark.Cached|mark.Loose), accept())
+	steered := r.chain("steered")
+	steered.add(markKind(mark.Halfway), goTo(toEngine))
+	// A joined datagram that the operator's firewall has let through goes back, to be
+	// cut up. A translated packet is a fragment for no other reason.
+	steered.add(markFamily(mark.Translated), isFragment(), r.queue(FragmentQueue, false))
+	for _, l := range r.plan.Links {
+		c.add(markedFor(l.Index), outIndex(l.Index), goTo(steered.Name))
+		c.add(markedFor(l.Index), countAndDrop())
+	}
+	// Their link has gone. A socket's packets may still find another way.
+	c.add(markKind(mark.Cached), countAndDrop())
+	c.add(markKind(mark.Injected), countAndDrop())
+
+	r.finishChain()
+	arrived := r.arrivedChain(steered)
+	c.add(markFamily(mark.Translated), goTo(arrived.Name))
+	c.add(markFamily(mark.Halfway), goTo(finish))
+	c.add(markKind(mark.Resent), goTo(toEngineSingly))
+	if r.plan.Coexist {
+		r.leaveToKernel(c)
+	} else {
+		c.add(markKind(mark.Routed), inAny(r.realms), goTo(finish)) // even if a new NAT rule has had it
+		c.add(markKind(mark.RoutedFrom), inAny(r.realms), goTo(finish))
+		c.add(localSrc(), accept()) // a tunnel's outer packet seems to come from its device
+		c.add(dstWithin(multicast), accept())
+	}
+	c.add(inAny(r.realms), goTo(finish))
+	c.add(inAny(r.exits), goTo(arrived.Name))
+}
+
+// leaveToKernel accepts what is not ours.
+func (r *ruleset) leaveToKernel(c chain) {
+	if r.kernelsFlows != nil {
+		for _, p := range transports {
+			c.add(proto(p), srcIn(r.shared), isNATed(), noteAnswer(r.kernelsFlows))
+		}
+	}
+	c.add(notInAny(r.managed), accept())
+	c.add(localSrc(), accept()) // the kernel's NAT has had it, or it is a tunnel's outer packet
+	c.add(dstWithin(multicast), accept())
+	for _, l := range r.plan.links(nat.Peer) {
+		c.add(inName(l.Name), goTo("arrived"))
+		c.add(outName(l.Name), goTo(toEngineSingly))
+	}
+	c.add(notOutAny(r.managed), accept())
+	c.add(outAny(r.realms), isNATed(), accept())
+	c.add(outAny(r.uplinks), inAny(r.uplinks), accept())
+	c.add(outAny(r.uplinks), isNATed(), srcNotIn(r.inner), accept())
+	c.add(inAny(r.realms), outAny(r.realms), isOtherProto(), accept())
+	for _, l := range r.plan.links(nat.Local) {
+		if !l.Isolated {
+			c.add(inName(l.Name), outName(l.Name), accept())
+		}
+	}
+}
+
+const finish = "finish"
+
+// finishChain gives the engine aggregates where they will surely leave as they were routed.
+func (r *ruleset) finishChain() {
+	c := r.chain(finish)
+	for _, l := range r.plan.Links {
+		soleExit := l.Kind == nat.Public && !r.plan.SeveralUplinks && !r.plan.Anchored
+		if soleExit || l.Kind == nat.Local && !r.plan.isShadowed(l) {
+			c.add(outName(l.Name), goTo(toEngine))
+		} else if l.Kind == nat.Peer {
+			c.add(outName(l.Name), dstWithin(r.plan.ProxyPool), goTo(toEngine))
+		}
+	}
+	c.add(goTo(toEngineSingly))
+}
+
+// arrivedChain is for what has been translated, and routed by the machine. Prerouting lets
+// nothing else from outside have a host's address, but that may be in two realms.
+func (r *ruleset) arrivedChain(steered chain) chain {
+	c := r.chain("arrived")
+	for _, l := range r.plan.links(nat.Local) {
+		if r.plan.Coexist && !r.plan.isShadowed(l) {
+			c.add(outName(l.Name), dstIn(r.subnets[l.Index]), goTo(steered.Name))
+		}
+	}
+	c.add(goTo(toEngineSingly))
+	return c
+}
+
+// leave takes off the marks that routing heeds, as a tunnel device would heed them again.
+// The mark of a flow's packet is still needed, to answer if ARP fails.
+func (r *ruleset) leave(c chain) {
+	c.add(outIndex(loopback), accept())
+	c.add(markFamily(mark.Cached), accept()) // for eBPF
+	for _, k := range []mark.Kind{mark.Injected, mark.Service, mark.Steered, mark.Passed} {
+		c.add(markKind(k), setMark(0), accept())
+	}
+	for _, k := range []mark.Kind{mark.Translated, mark.Halfway} {
+		c.add(markKind(k), setKind(mark.Passed), accept())
+	}
+	for _, k := range []mark.Kind{mark.Translated | mark.Loose, mark.Halfway | mark.Loose, mark.Routed} {
+		c.add(markIs(uint32(k)), inAny(r.managed), setKind(mark.Passed), accept())
+		c.add(markKind(k), maskMark(mark.LinkMask), accept()) // the rest is the operator's
+	}
+	c.add(markKind(mark.RoutedFrom), inAny(r.managed), setMark(mark.Passed.On(0)), accept())
+	c.add(markKind(mark.RoutedFrom), setMark(0))
+	c.add(markKind(mark.Resent), setMark(mark.Passed.On(0)))
+}
