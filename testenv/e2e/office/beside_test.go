@@ -1,0 +1,192 @@
+package office
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/testbed"
+)
+
+// names are what the gateway adds to the office.
+var names = []row{
+	{"the Internet", "pc", hostd + ":80", uplink},
+	{"another realm, by address", "pc", "10.3.0.10:80", "10.1.0.10"},
+	{"another realm, by name", "pc", "nas.cesa.test:80", proxy},
+	{"a neighbour, by name", "private", "pc.cesa.test:80", proxy},
+	{"from behind the inner router, by name", "bench", "nas.cesa.test:80", proxy},
+	{"a peer", "pc", "hostb.cesb.test:8000", proxy},
+	{"from a peer", "hostb", "nas.cesa.test:80", proxy},
+	{"a host whose Internet is the VPN, to a peer", "private", "hostb.cesb.test:8000", proxy},
+	{"a host that the firewall bans, by name", "banned", "nas.cesa.test:80", dropped},
+	{"a host that the firewall bans, to a peer", "banned", "hostb.cesb.test:8000", dropped},
+	{"a port that the firewall rejects, by name", "pc", "nas.cesa.test:25", refused},
+}
+
+// startBehindFirewall opens the firewall to peers, by rules that need no mark.
+func startBehindFirewall(t *testing.T, topo *testbed.Topology) *office {
+	t.Helper()
+	servers := topo.Node("gwa").Gateway.Realms[1]
+	servers.Allow = append(servers.Allow, testbed.Rule{From: []string{"peers"}})
+	o := newOffice(t, topo)
+	o.nft(t, firewall)
+	o.nft(t, `insert rule inet filter input iifname "wan0" meta l4proto { tcp, udp } th dport { 53, 7410 } accept
+		insert rule inet filter input iifname "ces0" accept
+		insert rule inet filter forward iifname "ces0" accept`)
+	check(t, o.Start(t.Context()))
+	return o
+}
+
+// TestOperatorsMarks has the usual ways of using the mark, which all lose or change ours.
+func TestOperatorsMarks(t *testing.T) {
+	for name, rules := range map[string][2]string{
+		"none":               {"", ""},
+		"replaced":           {"meta mark set 0x20", ""},
+		"some bits changed":  {"meta mark set meta mark and 0xffffff00 or 0x3", ""},
+		"saved and restored": {"meta mark set ct mark", "ct mark set meta mark"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			o := startBehindFirewall(t, topology(true))
+			o.nft(t, fmt.Sprintf(`table ip marks {
+				chain in { type filter hook prerouting priority mangle; %s
+				}
+				chain out { type filter hook postrouting priority mangle; %s
+				}
+			}`, rules[0], rules[1]))
+			o.tryAll(t, names)
+		})
+	}
+}
+
+func TestRoutersOwnPrograms(t *testing.T) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
+		o := startBehindFirewall(t, topology(fast))
+		resolve := func(name string) string { return sh(t, o.gw.Host, "dig +short @10.1.0.1 "+name) }
+		own := []row{
+			{"a host with no rules", "gwa", resolve("visitor.cesa.test") + ":80", proxy},
+			{"a peer's host", "gwa", resolve("hostb.cesb.test") + ":8000", proxy},
+			{"a port that the peer keeps closed", "gwa", resolve("hostb.cesb.test") + ":22", refused},
+		}
+		o.tryAll(t, own)
+		sh(t, o.gw.Host, "ping -c 2 -i 0.01 -w 30 "+resolve("hostb.cesb.test"))
+
+		c := o.gw.Config
+		c.Hosts = append(c.Hosts, &testbed.HostConfig{Name: "router", Address: "self", Allow: []testbed.Rule{{From: []string{"peers", "staff"}, Ports: web}}})
+		check(t, bedtest.Reload(t, o.gw))
+		o.tryAll(t, append(own,
+			row{"from a peer", "hostb", "router.cesa.test:80", proxy},
+			row{"from a realm", "pc", "router.cesa.test:80", proxy},
+			row{"from a realm that no rule names", "nas", "router.cesa.test:80", refused}))
+		bedtest.Contains(t, bedtest.Must(o.gw.CES(t.Context(), "explain", "hostb.cesb.test", "router", "tcp/80"))(t), "allow rule 1 of router")
+	})
+}
+
+// TestEveryPacketThroughTheFirewall also has the shaper come after the gateway, where the kernel allows that.
+func TestEveryPacketThroughTheFirewall(t *testing.T) {
+	t.Parallel()
+	o := startBehindFirewall(t, topology(true))
+	seen := func() int {
+		before := o.counter(t, "seen")
+		if got := o.try(t, "pc", "udp", hostd+":7005"); got != uplink {
+			t.Fatalf("got %s", got)
+		}
+		return o.counter(t, "seen") - before
+	}
+	if n := seen(); n >= rounds {
+		t.Errorf("with the shortcut, the firewall saw %d packets", n)
+	}
+	if hasTCX() {
+		sh(t, o.gw.Host, shaping)
+		bedtest.Until(t, func() error {
+			count := func() int { return numberAfter(t, "bytes ", sh(t, o.gw.Host, "tc -s qdisc show dev ifb0")) }
+			before := count()
+			if seen(); count()-before < rounds {
+				return fmt.Errorf("%d packets were shaped", count()-before)
+			}
+			return nil
+		})
+		o.checkTreatment(t)
+		o.checkCarriedByEBPF(t)
+	}
+
+	file := o.gw.Path(testbed.ConfigFile)
+	text := strings.Replace(string(bedtest.Must(os.ReadFile(file))(t)), "fast_path: true", "fast_path: through_firewall", 1)
+	check(t, os.WriteFile(file, []byte(text), 0o600))
+	bedtest.Must(o.gw.CES(t.Context(), "reload"))(t)
+	if n := seen(); n < rounds {
+		t.Errorf("through the firewall, it saw %d packets", n)
+	}
+	for _, f := range bedtest.Must(o.gw.Flows(t.Context()))(t) {
+		if f.Sent.Dst.Port() == 7005 && f.FastPackets < rounds*3/2 {
+			t.Errorf("eBPF did not carry %+v", f)
+		}
+	}
+}
+
+// TestRouteChangesUnderAFlow sends a busy flow's destination into the VPN.
+func TestRouteChangesUnderAFlow(t *testing.T) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
+		o := startBehindFirewall(t, topology(fast))
+		c := bedtest.Must(dial(t.Context(), o.Host("pc"), "udp", hostd+":80"))(t)
+		check(t, c.talk())
+		vpn := bedtest.Must(o.Host("branch").Capture("eth0"))(t)
+		sh(t, o.gw.Host, "ip route add "+hostd+" via 10.8.0.2")
+		bedtest.Until(t, func() error {
+			bedtest.Must(c.Write([]byte("x")))(t)
+			for _, p := range bedtest.Must(vpn.Packets())(t) {
+				if p.Dst.Addr().String() == hostd {
+					return nil
+				}
+			}
+			return fmt.Errorf("the flow to %s keeps to the uplink", hostd)
+		})
+	})
+}
+
+// TestSourceAddress has the uplink's first address, the route's and the config's.
+func TestSourceAddress(t *testing.T) {
+	t.Parallel()
+	o := startOpen(t, topology(true))
+	expect := func(want string) {
+		t.Helper()
+		for _, from := range []string{"pc", "banned", "nas", "visitor"} {
+			bedtest.Until(t, func() error {
+				if got := o.try(t, from, "tcp", hostd+":80"); got != want {
+					return fmt.Errorf("%s leaves from %s, want %s", from, got, want)
+				}
+				return nil
+			})
+		}
+	}
+	expect(uplink)
+	sh(t, o.gw.Host, "ip route replace $(ip route show default) src "+second)
+	expect(second)
+	if got := o.try(t, "pc", fmt.Sprint("ip4:", esp), hostd); got != second {
+		t.Errorf("ESP leaves from %s", got)
+	}
+	o.gw.Config.Uplinks[0].Source = uplink
+	check(t, bedtest.Reload(t, o.gw))
+	expect(uplink)
+}
+
+// TestFirewallReloadKeepsConnections replaces the whole ruleset, ours included.
+func TestFirewallReloadKeepsConnections(t *testing.T) {
+	t.Parallel()
+	o := newOffice(t, topology(true))
+	o.nft(t, firewall)
+	// One from before the gateway, which stays the kernel's.
+	calls := []*call{bedtest.Must(dial(t.Context(), o.Host("pc"), "tcp", hostd+":80"))(t)}
+	check(t, o.gw.Start(t.Context()))
+	for _, r := range []row{{from: "pc", to: hostd}, {from: "pc", to: "10.3.0.10"}, {from: "pc", to: "10.8.0.2"}, {from: "box", to: hostd}} {
+		calls = append(calls, bedtest.Must(dial(t.Context(), o.Host(r.from), "tcp", r.to+":80"))(t))
+	}
+	for range 3 {
+		for _, c := range calls {
+			check(t, c.talk())
+		}
+		o.nft(t, "flush ruleset\n"+firewall)
+	}
+}
