@@ -43,6 +43,7 @@ const (
 func mapPhone(s *scene) {
 	s.Table.MapAt(s.Host("phone"), s.Host("phone").Socket(nat.UDP, 4000, netip.MustParseAddr("198.51.100.1")), 9000)
 }
+func coexist(s *scene)         { s.Site.Config.Coexist = true }
 func offerMedia(s *scene)      { s.offer(media) }
 func offerSignalling(s *scene) { s.offer(signalling) }
 func mapAndOffer(s *scene)     { mapPhone(s); offerSignalling(s) }
@@ -82,6 +83,8 @@ var decodeRows = []row{
 	{name: "called address", from: "pbx", to: "remote's name", wrote: "{pbx.called}:1", want: "remote:1"},
 	{name: "proxy address", from: "pbx", to: "far", wrote: "{phone.proxy}:1", want: "phone:1"},
 	{name: "neighbour", from: "pbx", to: "far", wrote: "10.1.0.10:1", want: "phone:1 at first hand"},
+	{name: "real address elsewhere", from: "guest", to: "far", prepare: coexist, wrote: "10.1.0.10:1", want: "phone:1"},
+	{name: "stray address", from: "guest", to: "far", wrote: "10.1.0.10:1", want: "foreign 10.1.0.10:1"},
 	{name: "stray address", from: "pbx", to: "far", wrote: "{pbx.called}:1", want: "foreign {pbx.called}:1"},
 	{name: "stray address", from: "guest", to: "far", wrote: "10.2.0.11:1", want: "foreign 10.2.0.11:1"},
 
@@ -122,6 +125,8 @@ var encodeRows = []row{
 	{name: "unchanged address", from: "guest", to: "far", purpose: media, wrote: "10.2.0.11:4000", want: "10.2.0.11:4000"},
 
 	{name: "receiver's own", from: "guest", to: "phone", purpose: media, prepare: offerMedia, wrote: "{phone.proxy}:4000", want: "10.1.0.10:4000"},
+	{name: "real address", from: "guest", to: "phone's address", names: true, purpose: media, wrote: "10.2.0.10:4000", want: "10.2.0.10:4000"},
+	{name: "real address", from: "guest", to: "phone's address", purpose: media, wrote: "10.2.0.11:4000", want: "10.2.0.11:4000"},
 	{name: "name for a host", from: "phone", to: "guest", names: true, purpose: media, wrote: "10.1.0.10:4000", want: "{phone.id}:4000"},
 	{name: "proxy for a host", from: "phone", to: "guest", purpose: media, wrote: "10.1.0.10:4000", want: "{phone.proxy}:4000"},
 	{name: "proxy for a host", from: "guest", to: "phone", purpose: media, wrote: "{phone.proxy}:4000", want: "{phone.proxy}:4000"},

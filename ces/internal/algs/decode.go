@@ -135,6 +135,11 @@ func (f *follower) decodeAddress(from alg.Side, a netip.AddrPort, u alg.Use) rea
 			return firstHand(neighbour.Endpoint(), port)
 		}
 	}
+	if l := s.RealmAt(ip); s.Config.Coexist && l != nil && l.ID() != sender.Tuple().Link {
+		if other := s.Hosts.At(l.Realm.Name, ip); other != nil { // row: real address elsewhere
+			return hearsay(other.Endpoint(), port)
+		}
+	}
 	return foreign(a) // row: stray address
 }
 

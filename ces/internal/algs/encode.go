@@ -154,6 +154,9 @@ func (c *encoding) forHost(h *site.Host) (alg.Addr, error) {
 	if t.Endpoint == h.Endpoint() && (c.use.Purpose == alg.Mention || t == c.receiver || c.a.LeadTo(t, c.use.Proto)) { // row: receiver's own
 		return alg.Addr{IP: h.Address, Port: t.Port}, nil
 	}
+	if a, ok := c.realAddress(); ok { // row: real address
+		return alg.Addr{IP: a, Port: t.Port}, nil
+	}
 	b, err := c.a.table.Bind(c.a.now, t.Endpoint, "", &c.account(c.from).Owner)
 	if err == nil && c.lease != nil {
 		err = c.lease.pin(b)
@@ -166,6 +169,20 @@ func (c *encoding) forHost(h *site.Host) (alg.Addr, error) {
 	default: // row: proxy for a host
 		return alg.Addr{IP: b.Proxy, Port: t.Port}, nil
 	}
+}
+
+// realAddress is for a receiver that has called, or been called, by address. It can
+// reach the target so too, unless realms overlap or are isolated.
+func (c *encoding) realAddress() (netip.Addr, bool) {
+	s := c.a.site
+	if !c.flow.IsUntranslated() {
+		return netip.Addr{}, false
+	}
+	h, receiver := s.Hosts.Of(c.target.Endpoint), c.host(c.to)
+	if h == nil {
+		return c.target.Endpoint.Addr, c.target.Endpoint.Kind == nat.Foreign
+	}
+	return h.Address, s.RealmAt(h.Address) != nil && (h.Realm != receiver.Realm || s.Neighbours(h, receiver))
 }
 
 func (c *encoding) writesNames() bool {

@@ -115,6 +115,9 @@ func (s *scene) line(from, to string, port uint16) alg.Flow {
 		end := nat.End{Binding: s.Bind(peering.Remote(session))}
 		end.SetTuple(nat.Tuple{Link: parttest.Tunnel, Proto: nat.UDP, Src: netip.AddrPortFrom(session.In, port), Dst: netip.AddrPortFrom(session.Out, port)})
 		s.join(s.Add(h, s.HostEnd(h, nat.UDP, port, netip.AddrPortFrom(s.nameAlone(), port)), end))
+	case "phone's address":
+		phone := s.Host("phone")
+		s.join(s.Add(h, s.HostEnd(h, nat.UDP, port, netip.AddrPortFrom(phone.Address, port)), s.HostEnd(phone, nat.UDP, port, netip.AddrPortFrom(h.Address, port))))
 	default:
 		s.join(s.ToHost(h, s.Host(to), port))
 	}

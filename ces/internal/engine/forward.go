@@ -174,7 +174,7 @@ func (e *Engine) start(a *arrival) (*table.Flow, error) {
 	if !a.mayOpen() {
 		return nil, reason.NoFlow
 	}
-	return e.Router.open(e.now, &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: routed})
+	return e.Router.open(e.now, &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: routed, clashes: a.Clashes})
 }
 
 func (a *arrival) isTranslatable() bool {

@@ -74,7 +74,7 @@ func (rt *Router) establish(now time.Time, r *Route) (*table.Flow, error) {
 	}
 	rt.Peers.NoteTurns(f)
 	rt.Public.Settle(now, f, r.Call, r.Entrance)
-	if !r.midway && !r.ByAddress {
+	if !r.midway {
 		rt.ALGs.Join(now, f, r.Ends(), r.payer())
 	}
 	return f, nil
@@ -150,8 +150,12 @@ func (rt *Router) mapPorts(now time.Time, r *Route, caller, callee *nat.End) err
 		return nil
 	}
 	addr, err := rt.Source(r)
-	if err == nil {
-		caller.Mapping, err = rt.Table.Map(now, h, h.Socket(r.Tuple.Proto, r.Caller.Port, addr))
+	switch s := h.Socket(r.Tuple.Proto, r.Caller.Port, addr); {
+	case err != nil:
+	case r.clashes:
+		caller.Mapping, err = rt.Table.MapElsewhere(now, h, s)
+	default:
+		caller.Mapping, err = rt.Table.Map(now, h, s)
 	}
 	if err != nil && callee.Mapping != nil {
 		callee.Mapping.Release()

@@ -38,7 +38,8 @@ type Route struct {
 	source  netip.Addr
 
 	routed   *site.Link // where the machine would send it, if that is known
-	unlisted bool       // that is a private address behind an interface that is not ours
+	clashes  bool       // as in [wire.Packet]
+	unlisted bool       // the callee is a private address behind an interface that is not ours
 
 	named *nat.Binding // the address that was called, if its name decides who that is
 

@@ -277,6 +277,9 @@ func (i *Inspector) describeTranslation(r *engine.Route) (sent, delivered string
 		return "a new proxy address"
 	}
 	src, dst := proxy(&r.Caller), proxy(&r.Callee)+port(r.Callee.Port)
+	if r.ByAddress {
+		src, dst = as(&r.Caller), as(&r.Callee)+port(r.Callee.Port)
+	}
 	if r.IsPublic() {
 		src, dst = as(&r.Caller), r.Tuple.Dst.Addr().String()+port(r.Tuple.Dst.Port())
 		if r.Caller.Host != nil {

@@ -49,6 +49,21 @@ func (t *Table) Map(now time.Time, h *site.Host, s nat.Socket) (m *nat.Mapping, 
 	return m, reason.ForLimit(err, reason.PortShare, reason.PortLimit)
 }
 
+// MapElsewhere is Map for a socket whose own port the kernel's NAT is using.
+func (t *Table) MapElsewhere(now time.Time, h *site.Host, s nat.Socket) (*nat.Mapping, error) {
+	const tries = 32
+	_, fixed := t.site.FixedPort(h, s)
+	for i := 0; i < tries && !fixed && t.Ports.BySocket(s) == nil; i++ {
+		port := uint16(nat.FirstUnprivileged+t.rand.IntN(1<<16-nat.FirstUnprivileged))&^1 | s.Port&1
+		if port != s.Port {
+			if m := t.Ports.Claim(s, port, &h.Outbound.Owner); m != nil {
+				return m, nil
+			}
+		}
+	}
+	return t.Map(now, h, s)
+}
+
 // MapPair maps a socket and the port after it. The second is nil if the config
 // fixes the first.
 func (t *Table) MapPair(now time.Time, h *site.Host, s nat.Socket) (first, second *nat.Mapping, err error) {

@@ -42,6 +42,7 @@ type Table struct {
 	ledger   *ledger.Ledger
 	counters *reason.Counters
 	chores   *chore.Queue
+	rand     *rand.Rand
 
 	flows     *nat.Flows
 	protected *Flow
@@ -59,6 +60,7 @@ func New(now time.Time, o Options) *Table {
 		ledger:   o.Ledger,
 		counters: o.Counters,
 		chores:   o.Chores,
+		rand:     o.Rand,
 		flows:    nat.NewFlows(now, o.Site.Config.Limits.Flows),
 	}
 	t.loadBindings(now, o.Stored)
@@ -91,6 +93,12 @@ func Of(f *nat.Flow) *Flow { return (*Flow)(unsafe.Pointer(f)) }
 // Tuples returns how the packets of each end arrive.
 func (f *Flow) Tuples() [2]nat.Tuple {
 	return [2]nat.Tuple{f.Ends[nat.Caller].Tuple(), f.Ends[nat.Callee].Tuple()}
+}
+
+// IsUntranslated reports whether the flow is between two hosts of ours, by their real addresses.
+func (f *Flow) IsUntranslated() bool {
+	caller, callee := f.Ends[nat.Caller].Tuple(), f.Ends[nat.Callee].Tuple()
+	return caller.Src == callee.Dst && caller.Dst == callee.Src && caller.Link != callee.Link
 }
 
 // HasEnd reports whether either end of the flow passes a test.

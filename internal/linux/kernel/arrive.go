@@ -96,7 +96,7 @@ func (r *ruleset) ownChain() {
 	c, unclaimed := r.chain("own"), goTo(toEngine)
 	if r.kernelsFlows != nil {
 		for _, p := range transports {
-			c.add(proto(p), flowIn(r.kernelsFlows), accept())
+			c.add(proto(p), arrival.in(r.kernelsFlows), accept())
 		}
 	}
 	if r.plan.Coexist {

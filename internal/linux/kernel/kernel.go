@@ -46,6 +46,8 @@ type Plan struct {
 	Coexist    bool          // what is not ours is the kernel's, and not dropped
 	Self       netip.Addr    // from which the machine's own programs call proxy addresses
 	TCPTimeout time.Duration // of an idle connection
+
+	localPorts [2]uint16 // the first and last that the machine gives to its own sockets
 }
 
 // A Link is an interface that the gateway manages.
@@ -119,6 +121,11 @@ func (m *Machine) Apply(p Plan) error {
 		}
 	}
 	// Filters come before forwarding, so that no packet gets through in between.
+	first, last, err := localPorts()
+	if err != nil {
+		return err
+	}
+	p.localPorts = [2]uint16{uint16(first), uint16(last)}
 	m.legacy = hasLegacyTables()
 	t := trackingFor(p)
 	if gone := !HasRules(); gone || t != m.tracking || !reflect.DeepEqual(p, m.rules) {

@@ -106,10 +106,13 @@ func (b *builder) nameSet(name string, interfaces []string) *nftables.Set {
 }
 
 // flowSet is one that rules fill. It only saves work, so it may forget.
-func (b *builder) flowSet(name string) *nftables.Set {
-	addr, port := nftables.TypeIPAddr, nftables.TypeInetService
+func (b *builder) flowSet(name string, key flowKey) *nftables.Set {
+	types := []nftables.SetDatatype{nftables.TypeInetProto}
+	for _, f := range key {
+		types = append(types, map[uint32]nftables.SetDatatype{4: nftables.TypeIPAddr, 2: nftables.TypeInetService}[f.Len])
+	}
 	return b.set(&nftables.Set{
-		Name: name, KeyType: nftables.MustConcatSetType(nftables.TypeInetProto, addr, port, addr, port),
+		Name: name, KeyType: nftables.MustConcatSetType(types...),
 		Dynamic: true, HasTimeout: true, Timeout: 5 * time.Minute, Size: 1 << 18,
 	}, nil)
 }

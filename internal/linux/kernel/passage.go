@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -86,6 +87,13 @@ func (r *ruleset) keepSource(c chain) {
 		return
 	}
 	c.add(inAny(r.exits), outAny(r.realms), notNATed(), snatToItself())
+	for _, l := range r.plan.links(nat.Public) {
+		for _, p := range transports {
+			if r.ourPorts != nil && len(l.Addrs) > 0 { // see avoidClashes
+				c.add(proto(p), notInAny(r.realms), outName(l.Name), departure.in(r.ourPorts), snatToPorts(l.Addrs[0].Addr(), r.plan.localPorts))
+			}
+		}
+	}
 	// Another protocol leaves from the address that its host's key exchange does.
 	for _, l := range r.plan.links(nat.Public) {
 		for _, s := range l.Senders {
@@ -105,7 +113,11 @@ func (r *ruleset) masqueradeOthers(c chain) {
 // postrouting lets a packet leave only by the link in its mark, whatever routing rules
 // others have added, and has the engine finish or check the rest.
 func (r *ruleset) postrouting(c chain) {
+	r.finishChain()
 	c.add(outIndex(loopback), accept())
+	if r.kernelsFlows != nil {
+		r.avoidClashes(c)
+	}
 	c.add(markKind(mark.Cached|mark.Loose), accept())
 	steered := r.chain("steered")
 	steered.add(markKind(mark.Halfway), goTo(toEngine))
@@ -120,7 +132,6 @@ func (r *ruleset) postrouting(c chain) {
 	c.add(markKind(mark.Cached), countAndDrop())
 	c.add(markKind(mark.Injected), countAndDrop())
 
-	r.finishChain()
 	arrived := r.arrivedChain(steered)
 	c.add(markFamily(mark.Translated), goTo(arrived.Name))
 	c.add(markFamily(mark.Halfway), goTo(finish))
@@ -137,13 +148,21 @@ func (r *ruleset) postrouting(c chain) {
 	c.add(inAny(r.exits), goTo(arrived.Name))
 }
 
+// avoidClashes keeps our NAT and the kernel's apart on one address. Each keeps a sender's
+// port if it can, but ours never takes one that the machine gives to its own sockets. Of
+// any other port each notes where it sends from it, and the second to come takes another.
+func (r *ruleset) avoidClashes(c chain) {
+	for _, p := range transports {
+		c.add(proto(p), srcIn(r.shared), isNATed(), arrivalOfAnswer.addTo(r.kernelsFlows))
+		contested := slices.Concat(proto(p), srcPortOutside(r.plan.localPorts), outAny(r.uplinks))
+		c.add(contested, srcIn(r.shared), isNATed(), departure.addTo(r.kernelsPorts))
+		c.add(contested, inAny(r.realms), srcIn(r.inner), isUnconfirmed(), departure.in(r.kernelsPorts), setMark(mark.Clashing.On(0)), goTo(finish))
+		c.add(contested, inAny(r.realms), srcIn(r.inner), departure.addTo(r.ourPorts))
+	}
+}
+
 // leaveToKernel accepts what is not ours.
 func (r *ruleset) leaveToKernel(c chain) {
-	if r.kernelsFlows != nil {
-		for _, p := range transports {
-			c.add(proto(p), srcIn(r.shared), isNATed(), noteAnswer(r.kernelsFlows))
-		}
-	}
 	c.add(notInAny(r.managed), accept())
 	c.add(localSrc(), accept()) // the kernel's NAT has had it, or it is a tunnel's outer packet
 	c.add(dstWithin(multicast), accept())
@@ -210,4 +229,5 @@ func (r *ruleset) leave(c chain) {
 	c.add(markKind(mark.RoutedFrom), inAny(r.managed), setMark(mark.Passed.On(0)), accept())
 	c.add(markKind(mark.RoutedFrom), setMark(0))
 	c.add(markKind(mark.Resent), setMark(mark.Passed.On(0)))
+	c.add(markKind(mark.Clashing), setMark(mark.Passed.On(0)))
 }

@@ -152,6 +152,8 @@ type ruleset struct {
 	subnets      map[nat.Link]*nftables.Set
 	kernelsFlows *nftables.Set // how the answers to its NAT arrive; nil if it has none but ours
 
+	kernelsPorts, ourPorts *nftables.Set // see avoidClashes
+
 	realms, uplinks, exits, managed *nftables.Set // names; the exits are the uplinks and the tunnel
 }
 
@@ -179,7 +181,8 @@ func (r *ruleset) sets() {
 	r.realms, r.uplinks = r.nameSet("realms", names[nat.Local]), r.nameSet("uplinks", names[nat.Public])
 	r.exits, r.managed = r.nameSet("exits", exits), r.nameSet("managed", slices.Concat(exits, names[nat.Local]))
 	if r.plan.Coexist && r.tracked {
-		r.kernelsFlows = r.flowSet("kernels-flows")
+		r.kernelsFlows = r.flowSet("kernels-flows", arrival)
+		r.kernelsPorts, r.ourPorts = r.flowSet("kernels-ports", departure), r.flowSet("our-ports", departure)
 	}
 }
 

@@ -79,28 +79,39 @@ func routedToAny(s *nftables.Set) term {
 	return member(&expr.Fib{Register: reg, FlagDADDR: true, ResultOIFNAME: true}, s, true)
 }
 
-// loadFlow loads the key of a flowSet: of the packet, or of its answer.
-func loadFlow(answer bool) term {
+// A flowKey is the fields of a packet that follow its protocol in the key of a flowSet.
+type flowKey []expr.Payload
+
+var (
+	srcAddrField = expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: 12, Len: 4}
+	dstAddrField = expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: 16, Len: 4}
+	srcPortField = expr.Payload{Base: expr.PayloadBaseTransportHeader, Offset: 0, Len: 2}
+	dstPortField = expr.Payload{Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2}
+
+	arrival         = flowKey{srcAddrField, srcPortField, dstAddrField, dstPortField}
+	arrivalOfAnswer = flowKey{dstAddrField, dstPortField, srcAddrField, srcPortField}
+	departure       = arrivalOfAnswer.without(srcAddrField) // as it is before NAT and after, if that keeps the port
+)
+
+func (k flowKey) without(f expr.Payload) flowKey {
+	return slices.DeleteFunc(slices.Clone(k), func(other expr.Payload) bool { return other == f })
+}
+
+func (k flowKey) load() term {
 	t := term{meta(expr.MetaKeyL4PROTO)}
-	ends := []uint32{0, 1}
-	if answer {
-		slices.Reverse(ends)
-	}
-	for i, end := range ends {
-		at := uint32(unix.NFT_REG32_01 + 2*i)
-		t = append(t,
-			&expr.Payload{DestRegister: at, Base: expr.PayloadBaseNetworkHeader, Offset: 12 + 4*end, Len: 4},
-			&expr.Payload{DestRegister: at + 1, Base: expr.PayloadBaseTransportHeader, Offset: 2 * end, Len: 2})
+	for i, field := range k {
+		field.DestRegister = unix.NFT_REG32_01 + uint32(i)
+		t = append(t, &field)
 	}
 	return t
 }
 
-func flowIn(s *nftables.Set) term {
-	return append(loadFlow(false), &expr.Lookup{SourceRegister: reg, SetName: s.Name, SetID: s.ID})
+func (k flowKey) in(s *nftables.Set) term {
+	return append(k.load(), &expr.Lookup{SourceRegister: reg, SetName: s.Name, SetID: s.ID})
 }
 
-func noteAnswer(s *nftables.Set) term {
-	return append(loadFlow(true), &expr.Dynset{SrcRegKey: reg, SetName: s.Name, SetID: s.ID, Operation: unix.NFT_DYNSET_OP_UPDATE})
+func (k flowKey) addTo(s *nftables.Set) term {
+	return append(k.load(), &expr.Dynset{SrcRegKey: reg, SetName: s.Name, SetID: s.ID, Operation: unix.NFT_DYNSET_OP_UPDATE})
 }
 
 func ifName(name string) []byte {
@@ -123,6 +134,11 @@ func isOtherProto() (t term) {
 
 func dstPort(port uint16) term {
 	return equal(transportField(2, 2), binary.BigEndian.AppendUint16(nil, port))
+}
+
+func srcPortOutside(r [2]uint16) term {
+	port := func(p uint16) []byte { return binary.BigEndian.AppendUint16(nil, p) }
+	return term{transportField(0, 2), &expr.Range{Op: expr.CmpOpNeq, Register: reg, FromData: port(r[0]), ToData: port(r[1])}}
 }
 
 func icmpType(typ byte) term {
@@ -230,6 +246,15 @@ func snatToItself() term { return translate(expr.NATTypeSourceNAT, ct(expr.CtKey
 func dnatToItself() term { return translate(expr.NATTypeDestNAT, dstAddr()) }
 func redirect() term     { return term{&expr.Redir{}} }
 func masquerade() term   { return term{&expr.Masq{}} }
+
+func snatToPorts(a netip.Addr, ports [2]uint16) term {
+	return term{
+		&expr.Immediate{Register: reg, Data: a.AsSlice()},
+		&expr.Immediate{Register: reg + 1, Data: binary.BigEndian.AppendUint16(nil, ports[0])},
+		&expr.Immediate{Register: reg + 2, Data: binary.BigEndian.AppendUint16(nil, ports[1])},
+		&expr.NAT{Type: expr.NATTypeSourceNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: reg, RegProtoMin: reg + 1, RegProtoMax: reg + 2},
+	}
+}
 
 func snatTo(a netip.Addr) term {
 	return translate(expr.NATTypeSourceNAT, &expr.Immediate{Register: reg, Data: a.AsSlice()})

@@ -36,13 +36,14 @@ const (
 	Resent     Kind = 0xcec << 20 // from its link, and sent again by the engine to leave another way
 	Own        Kind = 0xced << 20 // translated for the machine's own programs
 	Passed     Kind = 0xcd0 << 20 // is past routing and every firewall
+	Clashing   Kind = 0xcd1 << 20 // likewise, and the kernel's NAT has the port that it is from
 )
 
 // The parts of a mark.
 const (
-	KindMask   uint32 = 0xfff << 20
-	LinkMask   uint32 = 1<<20 - 1
-	RouteMask  uint32 = 0xfe4<<20 | LinkMask // under it, each kind that is routed to its link looks like Translated
+	KindMask  uint32 = 0xfff << 20
+	LinkMask  uint32 = 1<<20 - 1
+	RouteMask uint32 = 0xfe4<<20 | LinkMask // under it, each kind that is routed to its link looks like Translated
 )
 
 // On returns the mark for a link. Link zero leaves routing to the main table.

@@ -2,6 +2,7 @@ package office
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"strings"
 	"testing"
@@ -189,4 +190,41 @@ func TestFirewallReloadKeepsConnections(t *testing.T) {
 		}
 		o.nft(t, "flush ruleset\n"+firewall)
 	}
+}
+
+// TestSamePortToTheSameServer has a host and a container share the uplink's address, each by its own NAT.
+func TestSamePortToTheSameServer(t *testing.T) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
+		o := startOpen(t, topology(fast))
+		for i, order := range [][]string{{"pc", "box"}, {"box", "pc"}} {
+			for network, local := range map[string]net.Addr{"udp": &net.UDPAddr{Port: 5000 + i}, "tcp": &net.TCPAddr{Port: 5000 + i}} {
+				var calls []*call
+				for _, from := range order {
+					conn := bedtest.Must(o.Host(from).DialWith(t.Context(), net.Dialer{LocalAddr: local}, network, hostd+":80"))(t)
+					calls = append(calls, bedtest.Must(greet(conn, network))(t))
+					for _, c := range calls {
+						if err := c.talk(); err != nil {
+							t.Fatalf("%s from %s, in the order %s: %v", network, c.LocalAddr(), order, err)
+						}
+					}
+				}
+			}
+		}
+	})
+}
+
+// TestFTPByAddress wants the data connection admitted, though no rule opens its port.
+func TestFTPByAddress(t *testing.T) {
+	t.Parallel()
+	topo := topology(true)
+	realms := topo.Node("gwa").Gateway.Realms
+	realms[0].Allow, realms[1].Allow = nil, []testbed.Rule{{From: []string{"staff"}, Ports: []string{"tcp/21"}}}
+	o := startOpen(t, topo)
+	nas := o.Host("nas")
+	bedtest.Must(nas.StartFTP(t.Context()))(t)
+	sum := bedtest.Must(nas.Publish("file", 100_000))(t)
+	for _, mode := range []string{"--disable-epsv --no-ftp-skip-pasv-ip", "--epsv", "-P - --disable-eprt", "-P -"} {
+		bedtest.Contains(t, sh(t, o.Host("pc"), "curl -sS -m 30 "+mode+" ftp://10.3.0.10/file | sha256sum"), sum)
+	}
+	bedtest.Contains(t, bedtest.Must(o.gw.CES(t.Context(), "explain", "pc", "10.3.0.10", "tcp/21"))(t), "delivered as  10.1.0.10 > 10.3.0.10:21")
 }

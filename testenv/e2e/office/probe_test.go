@@ -81,18 +81,22 @@ type call struct {
 	seenAs  string
 }
 
-func dial(ctx context.Context, h *testbed.Host, network, address string) (c *call, err error) {
-	c = &call{network: network}
+func dial(ctx context.Context, h *testbed.Host, network, address string) (_ *call, err error) {
+	var c net.Conn
 	if strings.HasPrefix(network, "ip4:") {
-		err = h.Do(func() (err error) { c.Conn, err = net.Dial(network, address); return err })
+		err = h.Do(func() (err error) { c, err = net.Dial(network, address); return err })
 	} else {
-		c.Conn, err = h.DialWith(ctx, net.Dialer{Control: hearEveryError}, network, address)
+		c, err = h.DialWith(ctx, net.Dialer{Control: hearEveryError}, network, address)
 	}
 	if err != nil {
 		return nil, err
 	}
 	context.AfterFunc(ctx, func() { c.Close() })
-	if network == "tcp" {
+	return greet(c, network)
+}
+
+func greet(conn net.Conn, network string) (c *call, err error) {
+	if c = (&call{Conn: conn, network: network}); network == "tcp" {
 		seen := make([]byte, header)
 		_ = c.SetDeadline(time.Now().Add(patience))
 		_, err = io.ReadFull(c, seen)
