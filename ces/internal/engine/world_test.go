@@ -196,6 +196,8 @@ type simSite struct {
 	tickets   wire.Ticket
 	open      map[wire.Ticket]bool // that await a verdict
 	kept      [][]byte
+	meddle    func(*wire.Packet) // with a packet that is halfway
+	lastWay   wire.Way
 	returning []wire.Packet
 	halfway   wire.Packet
 	offline   bool // its CETP messages are lost
@@ -222,6 +224,9 @@ func (o output) Forward(t wire.Ticket, w wire.Way, b []byte) {
 	}
 	o.verdict(t, fmt.Sprintf("sends halfway to link %d: %s", w.To, summary(b)))
 	back.Data = slices.Clone(b)
+	if o.lastWay = w; o.meddle != nil {
+		o.meddle(&back)
+	}
 	o.returning = append(o.returning, back)
 }
 
