@@ -24,6 +24,8 @@ type manager struct {
 	mu     sync.Mutex
 	daemon *testbed.Process
 	notify net.PacketConn // the daemon's
+
+	dnsmasq *testbed.Process
 }
 
 func newManager(r *router) *manager {
@@ -46,18 +48,38 @@ func (m *manager) systemctl(args []string) error {
 	defer m.mu.Unlock()
 	has := func(word string) bool { return slices.Contains(args, word) }
 	switch {
+	case has("restart") && has("dnsmasq"):
+		return m.restartDnsmasq()
+	case has("reload") && has("nftables"):
+		_, err := m.router.try("nft -f /etc/nftables.conf")
+		return err
 	case has("daemon-reload"), has("try-restart") && m.daemon == nil:
 		return nil
 	case has("start"), has("enable") && has("--now"):
 		return m.start()
 	case has("restart"), has("try-restart"):
 		return errors.Join(m.stop(), m.start())
-	case has("stop"):
+	case has("stop"), has("disable") && has("--now"):
 		return m.stop()
 	case has("reload"):
 		return m.exec("ExecReload")
 	}
 	return fmt.Errorf("the stand-in for systemctl cannot %v", args)
+}
+
+// restartDnsmasq reads the files that Debian's unit does. As another user, it would outlive a test that is killed.
+func (m *manager) restartDnsmasq() (err error) {
+	ctx := m.router.t.Context()
+	if m.dnsmasq != nil {
+		if err := m.dnsmasq.Stop(ctx); err != nil {
+			return err
+		}
+	}
+	const command = "mkdir -p /var/lib/misc; exec dnsmasq -k -7 /etc/dnsmasq.d --user=root --group=root --log-facility=- --no-ping"
+	if m.dnsmasq, err = m.router.Start("nsenter", m.router.enter(command)...); err == nil {
+		_, err = m.dnsmasq.WaitOutput(ctx, "started, version")
+	}
+	return err
 }
 
 // pid returns the daemon's, or 0.

@@ -60,7 +60,7 @@ real=$(command -v systemctl)
 mv "$real" "$real.real"
 cat >"$real" <<END
 #!/bin/sh
-[ "\$1" != enable ] || $real.real --root=/ enable ces
+case "\$*" in enable* | 'disable --now ces') $real.real --root=/ \$1 ces; esac
 exec curl -sS --fail-with-body --unix-socket $2 -d "\$*" http://systemd/
 END
 chmod +x "$real"
