@@ -63,7 +63,7 @@ func (r *report) otherwise(text string) {
 }
 
 // surveyed are the checks of what the gateway would break, or what is in its way.
-var surveyed = []string{"interfaces", "routes", "ports", "forward", "input", "nat", "rules", "helpers", "dnsmasq", "names", "pool", "zones"}
+var surveyed = []string{"kernel", "interfaces", "routes", "ports", "forward", "input", "nat", "rules", "helpers", "dnsmasq", "names", "pool", "zones"}
 
 // Examine runs every check that the site's config allows.
 func Examine(ctx context.Context, s Site) []admin.Finding {

@@ -10,6 +10,7 @@ import (
 	"customeredge/ces/internal/policy"
 	"customeredge/internal/admin"
 	"customeredge/internal/linux/firewall"
+	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/survey"
 	"customeredge/nat"
 )
@@ -73,6 +74,9 @@ func (e *examination) checkForward(_ context.Context, r *report) {
 	e.findWaysIn(&found)
 	e.findNeighbours(&found)
 	found.report(r)
+	if len(found.order) > 0 && e.machine.Firewall.OursUntracked && e.tracksWithCoexist() {
+		r.warn(`the gateway's packets are untracked here, so "ct state established" does not match them`, setCoexist+" They are then tracked.")
+	}
 	e.checkAcceptRule(r)
 	e.checkSources(r)
 
@@ -84,6 +88,12 @@ func (e *examination) checkForward(_ context.Context, r *report) {
 		text += "; it drops what an ALG lets in, such as active FTP"
 	}
 	r.otherwise(text)
+}
+
+func (e *examination) tracksWithCoexist() bool {
+	p := e.Plan
+	p.Coexist = true
+	return kernel.Tracks(p) && e.machine.Firewall.Has((*firewall.Rule).TestsState)
 }
 
 func (e *examination) stopsSome(ways []way) bool {

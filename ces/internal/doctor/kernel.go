@@ -41,7 +41,7 @@ func (e *examination) checkKernel(_ context.Context, r *report) {
 			r.fault("the machine cannot be set up", err.Error())
 		}
 	}
-	checkRoutingRules(r)
+	e.checkRoutingRules(r)
 	if e.Config == nil || e.Config.FastPath {
 		e.checkFastPath(r)
 	}
@@ -66,21 +66,33 @@ func (e *examination) whyNoFastPath(cache *fastpath.Cache, l kernel.Link) (cause
 	if err := cache.Fits(l.Index); err != nil {
 		return err.Error(), "Its packets go through the daemon. If that is too slow, use another type of interface."
 	}
-	if _, err := kernel.HasClsact(l); err != nil {
-		return err.Error(), `Make the qdisc with "tc qdisc add ... clsact", which takes the same filters.`
+	const useClsact = `Make the qdisc with "tc qdisc add ... clsact", which takes the same filters.`
+	_, qdiscErr := kernel.HasClsact(l)
+	switch hasTCX := cache.CanUseTCX(); {
+	case qdiscErr != nil && !hasTCX:
+		return qdiscErr.Error(), useClsact
+	case qdiscErr != nil && !e.Config.Coexist:
+		return qdiscErr.Error(), setCoexist + " The gateway then needs no qdisc.\nOr: " + useClsact
 	}
 	for _, i := range e.interfaces {
 		if i.Name == l.Name {
 			cause = i.FastPathError
 		}
 	}
+	if qdiscErr != nil { // a gateway with fewer rights than ours may do without tcx
+		return cause, useClsact
+	}
 	return cause, "Leave the tc filters of priority 65000 to the gateway, which keeps trying to add them.\nIf it could not load its programs, grant it CAP_BPF and CAP_PERFMON, and restart it."
 }
 
-func checkRoutingRules(r *report) {
+func (e *examination) checkRoutingRules(r *report) {
+	harm := "what it sends to the wrong interface is dropped"
+	if e.Config != nil && e.Config.Coexist {
+		harm = "it can misroute what is for peers, or for realms that overlap"
+	}
 	ahead, _ := kernel.RulesAhead() // the probe has reported any error
 	for _, priority := range ahead {
-		r.warn(fmt.Sprintf("the routing rule of priority %d comes before the gateway's; what it sends to the wrong interface is dropped", priority),
+		r.warn(fmt.Sprintf("the routing rule of priority %d comes before the gateway's; %s", priority, harm),
 			"Give it a priority of 100 or more, and the gateway moves ahead of it.")
 	}
 }

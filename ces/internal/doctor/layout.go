@@ -51,6 +51,7 @@ func (s Site) readLayout(ctx context.Context) (l layout) {
 	if s.Config == nil {
 		return l
 	}
+	l.machine.Firewall.OursUntracked = !kernel.Tracks(s.Plan)
 	listed := []string{s.Tunnel}
 	for _, c := range s.Config.Realms {
 		if i, ok := l.machine.Named(c.Interface); ok && len(i.Addrs) > 0 {

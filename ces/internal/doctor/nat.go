@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/site"
 	"customeredge/internal/linux/firewall"
 	"customeredge/internal/linux/survey"
 )
@@ -38,15 +39,10 @@ func isDNAT(r *firewall.Rule) bool { return r.Action == firewall.DNAT }
 
 // leavesFrom returns the address that the gateway gives hosts on an uplink, if it is one.
 func (e *examination) leavesFrom(u uplink) netip.Addr {
-	switch {
-	case u.config.Source.IsValid():
-		return u.config.Source
-	case len(u.Addrs) == 0, len(u.Addrs) > 1 && !e.Config.Coexist:
-		return netip.Addr{}
-	case u.Source.IsValid():
-		return u.Source
+	if len(u.Addrs) == 1 {
+		return u.Addrs[0].Addr()
 	}
-	return u.Addrs[0].Addr()
+	return site.SourceOf(e.Config, u.config, config.Interface(u.Interface.Interface))
 }
 
 func (e *examination) checkSourceNAT(r *report, u uplink) {

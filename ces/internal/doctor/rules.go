@@ -80,7 +80,7 @@ func (e *examination) checkRules(_ context.Context, r *report) {
 		ours := slices.DeleteFunc(slices.Clone(rule.Offloads), func(name string) bool {
 			return !slices.ContainsFunc(e.Plan.Links, func(l kernel.Link) bool { return l.Name == name })
 		})
-		if len(ours) > 0 {
+		if len(ours) > 0 && !e.machine.Firewall.OursUntracked {
 			r.fault(fmt.Sprintf("%v adds flows to a flowtable on %s, which takes them from the gateway and its ALGs", rule, sample(ours)),
 				`Remove that "flow add", or take those interfaces out of the flowtable. The gateway has a fast path of its own.`)
 		}

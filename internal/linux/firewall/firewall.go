@@ -43,7 +43,11 @@ const (
 )
 
 // A Ruleset is all the chains that see IPv4, other than the gateway's.
-type Ruleset struct{ chains []*Chain }
+type Ruleset struct {
+	OursUntracked bool // the gateway keeps what it forwards from conntrack
+
+	chains []*Chain
+}
 
 // A Chain is a list of rules.
 type Chain struct {
@@ -85,7 +89,7 @@ type Rule struct {
 func Read(ctx context.Context, own string) (Ruleset, error) {
 	native, nativeErr := readNftables(own)
 	legacy, legacyErr := readLegacy(ctx)
-	return Ruleset{append(native, legacy...)}, errors.Join(nativeErr, legacyErr)
+	return Ruleset{chains: append(native, legacy...)}, errors.Join(nativeErr, legacyErr)
 }
 
 // Has reports whether any rule, reachable or not, is of some kind.
@@ -98,6 +102,13 @@ func (rs Ruleset) Has(is func(*Rule) bool) bool {
 func (r *Rule) Meters() bool {
 	doesMore := r.Action != carryOn || r.logs || r.alters || r.SetsMark
 	return r.hasNamedCounter || r.limits && !r.logs || r.counts && !doesMore
+}
+
+// TestsState reports whether the rule asks for the state of a connection.
+func (r *Rule) TestsState() bool {
+	return slices.ContainsFunc(r.tests, func(t test) bool {
+		return slices.ContainsFunc(t.loads, func(l load) bool { return l.field == state })
+	})
 }
 
 func (c *Chain) String() string {

@@ -12,7 +12,7 @@ import (
 
 // examine uses all that a caller can of some chains.
 func examine(t *testing.T, chains []*Chain) {
-	o := Ruleset{chains}.Walk(web, Forward)
+	o := Ruleset{chains: chains}.Walk(web, Forward)
 	if !o.MayPass && !o.MayDrop || len(o.Barriers) > 0 && !o.MayDrop {
 		t.Errorf("the outcome contradicts itself: %+v", o)
 	}

@@ -33,7 +33,7 @@ var (
 		"icmp": unix.IPPROTO_ICMP, "tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP, "gre": unix.IPPROTO_GRE,
 		"esp": unix.IPPROTO_ESP, "ah": unix.IPPROTO_AH, "igmp": unix.IPPROTO_IGMP, "sctp": unix.IPPROTO_SCTP,
 	}
-	savedStates = map[string]uint32{"INVALID": stateInvalid, "ESTABLISHED": stateEstablished, "RELATED": stateRelated, "NEW": stateNew}
+	savedStates = map[string]uint32{"INVALID": stateInvalid, "ESTABLISHED": stateEstablished, "RELATED": stateRelated, "NEW": stateNew, "UNTRACKED": stateUntracked}
 	savedFlags  = map[string]uint32{"FIN": 1, "SYN": flagSYN, "RST": 4, "PSH": flagPSH, "ACK": flagACK, "URG": 32}
 )
 

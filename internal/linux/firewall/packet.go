@@ -15,7 +15,7 @@ type Link struct {
 	Index int
 }
 
-// A Packet describes a class of tracked packets whose destination no NAT has changed.
+// A Packet describes a class of packets whose destination no NAT has changed.
 // What is left zero may be anything.
 type Packet struct {
 	In, Out     Link
@@ -76,7 +76,7 @@ var widths = [fieldCount]int{
 
 // The bits of those fields.
 const (
-	stateInvalid, stateEstablished, stateRelated, stateNew = 1, 2, 4, 8
+	stateInvalid, stateEstablished, stateRelated, stateNew, stateUntracked = 1, 2, 4, 8, 64
 
 	statusDNAT = 0x20
 

@@ -32,6 +32,9 @@ func (rs Ruleset) Walk(p Packet, hooks ...Hook) Outcome {
 			continue
 		}
 		w := walk{values: p.at(c.hook).values(marked), fates: make(map[*Chain]fate)}
+		if rs.OursUntracked && p.Ours && !p.Local {
+			w.values[state] = []span{only(state.value(stateUntracked))}
+		}
 		f := w.run(c)
 		passes := f.accepts || f.returns && c.policy == Accept
 		o.MayPass = o.MayPass && passes

@@ -12,8 +12,15 @@ import (
 // This file reads the matches and targets that iptables-nft leaves in the old form,
 // as the kernel's structs.
 
-// knownStates has the same bits there as in nftables. No [Packet] is in the others.
-const knownStates = stateInvalid | stateEstablished | stateRelated | stateNew
+// states converts a match's bits, of which the first four are as in nftables. No [Packet]
+// is in those that are left out.
+func states(bits, untracked uint32) uint32 {
+	converted := bits & (stateInvalid | stateEstablished | stateRelated | stateNew)
+	if bits&untracked != 0 {
+		converted |= stateUntracked
+	}
+	return converted
+}
 
 func (r *Rule) match(name string, info xt.InfoAny) {
 	add := func(t test) { r.tests = append(r.tests, t) }
@@ -22,7 +29,8 @@ func (r *Rule) match(name string, info xt.InfoAny) {
 	case *xt.ConntrackMtinfo3:
 		byState := uint16(xt.ConntrackState)
 		if info.MatchFlags&byState != 0 {
-			add(anyBit(state, uint32(info.StateMask)&knownStates, info.InvertFlags&byState != 0))
+			const untracked = 1 << 8 // XT_CONNTRACK_STATE_UNTRACKED
+			add(anyBit(state, states(uint32(info.StateMask), untracked), info.InvertFlags&byState != 0))
 		}
 		if info.MatchFlags&^(byState|uint16(xt.ConntrackStateAlias)) != 0 {
 			add(unknown)
@@ -64,7 +72,7 @@ func (r *Rule) matchBytes(name string, b []byte) {
 	case name == "mark" && len(b) > 8: // value, mask, invert
 		t = newTest(load{mark, mark.value(word(b[4:]))}, b[8] != 0, only(mark.value(word(b))))
 	case name == "state" && len(b) >= 4:
-		t = anyBit(state, word(b)&knownStates, false)
+		t = anyBit(state, states(word(b), stateUntracked), false)
 	case name == "multiport":
 		t = multiport(b)
 	case r.matchByName(name):

@@ -14,6 +14,7 @@ import (
 	"github.com/miekg/dns"
 
 	"customeredge/internal/admin"
+	"customeredge/internal/linux/fastpath"
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
@@ -103,8 +104,17 @@ func TestDoctorOnTheMachine(t *testing.T) {
 	diagnose(t, g, `rm state/kernel.json; exec 3<"$0"; exec setpriv --reuid=65534 /proc/self/fd/3 doctor --json`, "fault kernel only root")
 	diagnose(t, g, "mount -t tmpfs none /dev/net; tc qdisc add dev lan1 ingress; echo 1024 65535 >/proc/sys/net/ipv4/ip_local_port_range",
 		"fault kernel cannot use TUN.*modprobe tun", "fault kernel .*ip_local_port_range", "warning kernel .*on lan1.*clsact")
+	diagnose(t, g, "echo coexist: true >>ces.yaml; echo 32768 60999 >/proc/sys/net/ipv4/ip_local_port_range", withIngressQdisc())
 	diagnose(t, g, "sed -i s/lan2/lan7/ ces.yaml", "fault config .*lan7", "ok ports")
 	diagnose(t, g, "rm ces.yaml", "fault config .*ces init", "ok forward")
+}
+
+// withIngressQdisc is what doctor says of one on lan1, given coexist.
+func withIngressQdisc() string {
+	if fastpath.KernelHasTCX() {
+		return "ok kernel"
+	}
+	return "warning kernel .*on lan1.*clsact"
 }
 
 func TestDoctorNamesWhoHoldsAPort(t *testing.T) {
@@ -125,31 +135,58 @@ func TestDoctorNamesWhoHoldsAPort(t *testing.T) {
 // TestDoctorOnFirewalls holds each verdict, and each remedy, against real packets.
 func TestDoctorOnFirewalls(t *testing.T) {
 	t.Parallel()
+	for name, coexist := range map[string]bool{"coexist": true, "as released": false} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			testFirewalls(t, coexist)
+		})
+	}
+}
+
+func testFirewalls(t *testing.T, coexist bool) {
 	bedtest.Need(t, "iptables-nft", "iptables-legacy", "ping")
 	bed, g := stoppedGateway(t, "hosta", "hostd")
 	g.Config.FastPath = false // so that the firewall sees every packet
-	g.Config.Hosts, g.Config.Realms = nil, g.Config.Realms[:1]
+	g.Config.Hosts, g.Config.Realms, g.Config.Coexist = nil, g.Config.Realms[:1], coexist
 	check(t, g.Start(t.Context()))
 	passes := func(seconds string) bool {
+		bedtest.Must(g.CES(t.Context(), "reload"))(t) // by itself, it takes a moment to follow new rules
 		_, err := bed.Host("hosta").Run(t.Context(), "ping", "-c1", "-W"+seconds, "198.51.100.100")
 		return err == nil
 	}
 	nft := func(forward string) string {
 		return "nft 'table inet own { chain sub { counter reject; }; chain out { type filter hook forward priority 0; " + forward + "; }; }'"
 	}
-	drops := map[string]bool{
-		nft("policy drop; iifname lan0 accept"):                                 true,
-		nft("tcp dport 25 accept; jump sub"):                                    true,
-		nft("policy drop; meta mark 5 accept"):                                  true,
-		nft("tcp dport 25 drop; ct state invalid drop; meta nfproto ipv6 drop"): false,
+	type firewall struct {
+		rules string
+		drops bool
 	}
+	firewalls := []firewall{
+		{nft("policy drop; ct state established,related accept; iifname lan0 accept"), false},
+		{nft("policy drop; iifname lan0 accept"), true},
+		{nft("tcp dport 25 accept; jump sub"), true},
+		{nft("policy drop; meta mark 5 accept"), true},
+		{nft("tcp dport 25 drop; ct state invalid drop; meta nfproto ipv6 drop"), false},
+		{nft("policy drop; ct state { established, untracked } accept"), coexist},
+		{nft("policy drop; ct state vmap { invalid : drop, untracked : accept }"), coexist},
+	}
+	// Legacy iptables comes last, as it cannot be unloaded.
 	for _, iptables := range []string{"iptables-nft", "iptables-legacy"} {
-		drops[iptables+" -P FORWARD DROP"] = true
-		drops[fmt.Sprintf("%s -N x; %[1]s -A x -m comment --comment 'no -j ACCEPT' -j REJECT; %[1]s -A FORWARD -j x", iptables)] = true
+		accepting := fmt.Sprintf("%s -P FORWARD DROP; %[1]s -A FORWARD -i lan7 -j ACCEPT; %[1]s -A FORWARD -m conntrack --ctstate ", iptables)
+		firewalls = append(firewalls,
+			firewall{iptables + " -P FORWARD DROP", true},
+			firewall{fmt.Sprintf("%s -N x; %[1]s -A x -m comment --comment 'no -j ACCEPT' -j REJECT; %[1]s -A FORWARD -j x", iptables), true},
+			firewall{accepting + "UNTRACKED -j ACCEPT", coexist},
+			firewall{accepting + "NEW,ESTABLISHED -j ACCEPT", !coexist && iptables == "iptables-legacy"})
 	}
-	for rules, drop := range drops {
-		if drop {
-			findings := diagnose(t, g, rules, "fault forward .*0xce000000")
+	for _, f := range firewalls {
+		rules := f.rules
+		if f.drops {
+			want := []string{"fault forward .*0xce000000"}
+			if strings.Contains(rules, "ESTABLISHED") {
+				want = append(want, "warning forward .*untracked.*coexist: true")
+			}
+			findings := diagnose(t, g, rules, want...)
 			if passes("0.1") {
 				t.Errorf("%s: packets pass", rules)
 			}
@@ -164,9 +201,14 @@ func TestDoctorOnFirewalls(t *testing.T) {
 			t.Errorf("%s: no packet passes", rules)
 		}
 		run(t, g, `nft 'add table inet own; delete table inet own; add table ip filter; delete table ip filter'
-			iptables-legacy -P FORWARD ACCEPT; iptables-legacy -F; iptables-legacy -X`)
+			if grep -q . /proc/net/ip_tables_names; then iptables-legacy -P FORWARD ACCEPT; iptables-legacy -F; iptables-legacy -X; fi`)
 	}
+}
 
+func TestDoctorOnHelpers(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "iptables-nft", "iptables-legacy")
+	_, g := stoppedGateway(t)
 	diagnose(t, g, `echo 'alg: {ftp: off, sip: off, tftp: off}' >>ces.yaml
 		iptables-nft -t raw -A PREROUTING -p tcp --dport 21 -j CT --helper ftp
 		iptables-legacy -t raw -A PREROUTING -p udp --dport 69 -j CT --helper tftp

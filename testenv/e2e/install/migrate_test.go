@@ -108,7 +108,7 @@ func TestMigrationGuide(t *testing.T) {
 		t.Errorf("ran %d blocks, and left process %d", stages, r.manager.pid())
 	}
 	r.sh("test ! -L /etc/systemd/system/multi-user.target.wants/ces.service")
-	if after := regexp.MustCompile(`.*meta mark & 0xff000000 .*\n`).ReplaceAllString(r.networkState(), ""); after != before {
+	if after := regexp.MustCompile(`.*meta mark .*0xce000000.*\n`).ReplaceAllString(r.networkState(), ""); after != before {
 		t.Errorf("before:\n%s\nafter going back:\n%s", before, after)
 	}
 }

@@ -97,6 +97,7 @@ var surveyCases = map[string][]string{
 		"warning interfaces docker0 .172.17.0.0/16.*coexist: true", "warning interfaces wg0 .*192.168.50.0/24.*coexist: true",
 		"warning interfaces .*office reach realm guest, .*only by name.*coexist: true",
 		"warning routes 10.3.0.0/24 is routed behind realm office.*coexist: true", "warning routes the routing rule .* by wg0.*coexist: true",
+		"fault forward .*drops the answers", "warning forward .*untracked.*coexist: true", // as legacy iptables is loaded
 		"warning nat .*chain in of table ip officenat forwards a port of wan0.*coexist: true",
 	},
 
