@@ -4,14 +4,12 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/policy"
 	"customeredge/internal/admin"
 	"customeredge/internal/linux/firewall"
 	"customeredge/internal/linux/kernel"
-	"customeredge/internal/linux/survey"
 	"customeredge/nat"
 )
 
@@ -77,7 +75,7 @@ func (e *examination) checkForward(_ context.Context, r *report) {
 	if len(found.order) > 0 && e.machine.Firewall.OursUntracked && e.tracksWithCoexist() {
 		r.warn(`the gateway's packets are untracked here, so "ct state established" does not match them`, setCoexist+" They are then tracked.")
 	}
-	e.checkAcceptRule(r)
+	e.checkMarks(r)
 	e.checkSources(r)
 
 	text := "the firewall passes what the config admits"
@@ -140,6 +138,9 @@ func (e *examination) findWayOut(found *blockages, level admin.Level, where stri
 	for _, from := range realms {
 		p := class(from)
 		out, back := e.stoppers(p, forwarding...), e.stoppers(answers(p), forwarding...)
+		if len(out) > 0 && e.passesByOwnMark(p) {
+			out = nil
+		}
 		for _, b := range out {
 			all.add(blockage{b, level, "", p.Out.Name}, "every realm's traffic to "+where)
 		}
@@ -156,6 +157,14 @@ func (e *examination) findWayOut(found *blockages, level admin.Level, where stri
 		}
 	}
 	return closed
+}
+
+// passesByOwnMark reports whether the operator's marks, which replace ours, can let packets pass.
+func (e *examination) passesByOwnMark(p firewall.Packet) bool {
+	p.Ours = false
+	unmarked := p
+	unmarked.Unmarked = true
+	return len(e.stoppers(p, forwarding...)) == 0 && len(e.stoppers(unmarked, forwarding...)) > 0
 }
 
 func (e *examination) findWaysIn(found *blockages) {
@@ -198,47 +207,4 @@ func (e *examination) findNeighbours(found *blockages) {
 			found.add(blockage{b, admin.Warning, r.Name, r.Name}, fmt.Sprintf(`calls by name within %v, which lacks "direct: true"`, r))
 		}
 	}
-}
-
-// checkAcceptRule finds where a rule for the gateway's mark undoes the operator's own.
-func (e *examination) checkAcceptRule(r *report) {
-	var hidden []*firewall.Rule
-	compare := func(ours firewall.Packet) {
-		plain := ours
-		plain.Ours = false
-		without := e.machine.Firewall.Walk(plain, forwarding...)
-		with := e.machine.Firewall.Walk(ours, forwarding...)
-		if len(with.Only(firewall.Accept, without)) == 0 {
-			return
-		}
-		for _, rule := range without.Only(firewall.Drop, with) {
-			if !slices.ContainsFunc(without.Barriers, func(b firewall.Barrier) bool { return b.Rule == rule }) {
-				hidden = append(hidden, rule)
-			}
-		}
-	}
-	for _, from := range e.realms {
-		for _, by := range e.publicLinks() {
-			compare(outbound(from, by))
-		}
-		for _, to := range e.realms {
-			isAllowed := len(to.config.Allow.Services(policy.Caller{Kind: nat.Local, Realm: from.config.Name, Zone: e.Config.Zone})) > 0
-			if isAllowed && e.machine.Crossing(from.Interface, to.Interface, e.Config.ProxyPool) == survey.Bypassed {
-				r.warn(fmt.Sprintf(`the firewall passes only some traffic from %v to %v, but its rule for the gateway's mark passes all that "allow" admits`, from, to),
-					fmt.Sprintf("Narrow the realm's \"allow\", or keep that rule to what comes from outside, as with:\n%s", e.narrowAcceptRule()))
-			}
-		}
-	}
-	if len(hidden) > 0 {
-		r.warn("the rule that accepts the gateway's mark comes before "+rulesNamed(hidden)+", which then drops nothing of the realms'",
-			"Move the rule for the mark after your own drop and reject rules.")
-	}
-}
-
-func (e *examination) narrowAcceptRule() string {
-	names := []string{fmt.Sprintf("%q", e.tunnel.Name)}
-	for _, u := range e.Config.Uplinks {
-		names = append(names, fmt.Sprintf("%q", u.Interface))
-	}
-	return fmt.Sprintf("iifname { %s } meta mark & 0xff000000 == 0xce000000 accept", strings.Join(names, ", "))
 }

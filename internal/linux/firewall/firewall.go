@@ -105,9 +105,14 @@ func (r *Rule) Meters() bool {
 }
 
 // TestsState reports whether the rule asks for the state of a connection.
-func (r *Rule) TestsState() bool {
+func (r *Rule) TestsState() bool { return r.loads(state) }
+
+// TestsMark is like TestsState, for the packet's mark.
+func (r *Rule) TestsMark() bool { return r.loads(mark) }
+
+func (r *Rule) loads(f field) bool {
 	return slices.ContainsFunc(r.tests, func(t test) bool {
-		return slices.ContainsFunc(t.loads, func(l load) bool { return l.field == state })
+		return slices.ContainsFunc(t.loads, func(l load) bool { return l.field == f })
 	})
 }
 

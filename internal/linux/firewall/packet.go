@@ -25,6 +25,7 @@ type Packet struct {
 	Established bool      // or else it opens a connection
 	Local       bool      // it is for the machine itself
 	Ours        bool      // it has a mark of the gateway's
+	Unmarked    bool      // it has no mark, even if the operator's rules set some
 }
 
 // Within returns the addresses of some prefixes, for a [Packet].

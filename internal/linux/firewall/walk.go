@@ -25,7 +25,7 @@ type Barrier struct {
 // Walk takes a class of packets through every chain on the hooks. It ignores what
 // one chain may change for the next.
 func (rs Ruleset) Walk(p Packet, hooks ...Hook) Outcome {
-	marked := !p.Ours && rs.Has(func(r *Rule) bool { return r.SetsMark })
+	marked := !p.Ours && !p.Unmarked && rs.Has(func(r *Rule) bool { return r.SetsMark })
 	o := Outcome{MayPass: true}
 	for _, c := range rs.chains {
 		if !slices.Contains(hooks, c.hook) || c.isNAT && p.Established {
