@@ -202,7 +202,7 @@ func (e *examination) findNeighbours(found *blockages) {
 			continue
 		}
 		p := r.Toward(r.Interface)
-		p.Ours = true
+		p.Src, p.Ours, p.Untracked = firewall.Within(e.Config.ProxyPool), true, true
 		for _, b := range e.stoppers(p, forwarding...) {
 			found.add(blockage{b, admin.Warning, r.Name, r.Name}, fmt.Sprintf(`calls by name within %v, which lacks "direct: true"`, r))
 		}

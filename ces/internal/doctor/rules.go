@@ -47,7 +47,9 @@ func (e *examination) checkSources(r *report) {
 			find(firewall.Packet{In: from.Link(), Out: e.tunnel.Link()}, tags)
 		}
 		for _, to := range e.realms {
-			find(from.Toward(to.Interface), e.Config.ProxyPool)
+			if to.Name != from.Name { // a neighbour does show its proxy address
+				find(from.Toward(to.Interface), e.Config.ProxyPool)
+			}
 		}
 	}
 }
@@ -96,9 +98,9 @@ func (e *examination) checkRules(_ context.Context, r *report) {
 	overlap := slices.ContainsFunc(e.realms, func(a realm) bool {
 		return slices.ContainsFunc(e.realms, func(b realm) bool { return a.Name != b.Name && a.Overlaps(b.Interface) })
 	})
-	if rules := those(slices.Concat(first, later), func(r *firewall.Rule) bool { return r.SetsMark }); len(rules) > 0 && overlap {
-		r.warn(rulesNamed(rules)+" sets the packet mark, by which the gateway tells overlapping realms apart, so their traffic is slower",
-			`Leave the marks of those realms' packets alone. For shaping, use "meta priority" or DSCP.`)
+	if rules := those(slices.Concat(first, later), func(r *firewall.Rule) bool { return r.SetsMark }); len(rules) > 0 && (overlap || e.Config.Anchor != "") {
+		r.warn(rulesNamed(rules)+" sets the packet mark, by which the gateway steers to overlapping realms and to an anchor, so that traffic is slower or lost",
+			`Leave the marks of those packets alone. For shaping, use "meta priority" or DSCP.`)
 	}
 	isBridge := func(r realm) bool { return r.Type == "bridge" }
 	if i := slices.IndexFunc(e.realms, isBridge); i >= 0 && kernel.FiltersBridges() && e.machine.Firewall.Has(func(r *firewall.Rule) bool { return r.Bridged }) {

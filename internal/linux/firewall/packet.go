@@ -23,9 +23,10 @@ type Packet struct {
 	Proto       uint8
 	Ports       [2]uint16 // the first and last destination port
 	Established bool      // or else it opens a connection
-	Local       bool      // it is for the machine itself
-	Ours        bool      // it has a mark of the gateway's
-	Unmarked    bool      // it has no mark, even if the operator's rules set some
+	Untracked   bool
+	Local       bool // it is for the machine itself
+	Ours        bool // it has a mark of the gateway's
+	Unmarked    bool // it has no mark, even if the operator's rules set some
 }
 
 // Within returns the addresses of some prefixes, for a [Packet].

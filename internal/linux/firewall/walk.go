@@ -32,7 +32,7 @@ func (rs Ruleset) Walk(p Packet, hooks ...Hook) Outcome {
 			continue
 		}
 		w := walk{values: p.at(c.hook).values(marked), fates: make(map[*Chain]fate)}
-		if rs.OursUntracked && p.Ours && !p.Local {
+		if p.Untracked || rs.OursUntracked && p.Ours && !p.Local {
 			w.values[state] = []span{only(state.value(stateUntracked))}
 		}
 		f := w.run(c)
