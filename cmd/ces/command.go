@@ -44,6 +44,7 @@ func listCommand[T any](o *ces.Options, name, summary string, fetch func(admin.C
 		if err != nil {
 			return err
 		}
+		giveWayToPackets()
 		document, err := fetch(client, cmd.Context())
 		if err != nil {
 			return err

@@ -16,8 +16,8 @@ import (
 const vpn nat.Link = 99 // an interface that no config lists
 
 // route gives the engine a host's packet as the machine has routed it.
-func (m machine) route(stage wire.Stage, out nat.Link, b []byte) {
-	m.site.arrive(wire.Packet{Link: m.link, Stage: stage, Out: out, Data: b})
+func (m machine) route(out nat.Link, b []byte) {
+	m.site.arrive(wire.Packet{Link: m.link, Stage: wire.Leaving, Out: out, Data: b})
 	m.w.settle()
 }
 
@@ -70,10 +70,10 @@ func TestWhatIsRoutedToAVPNNeverTakesTheUplink(t *testing.T) {
 		w := newWorld(t, more)
 		a, d := w.machine("hosta"), w.machine("hostd")
 		datagram := func() []byte { return opener(nat.UDP, a.at(1000), d.at(53)).Bytes() }
-		a.route(wire.Leaving, wan, datagram())
+		a.route(wan, datagram())
 		d.receive()
 
-		w.a.expectDrop(why, func() { a.route(wire.Leaving, vpn, datagram()) })
+		w.a.expectDrop(why, func() { a.route(vpn, datagram()) })
 		d.expectNothing()
 		expect(t, "flows", w.a.Table.Len(), 0)
 	}
@@ -83,7 +83,7 @@ func TestRealmsMeetByAddressOnlyWithCoexist(t *testing.T) {
 	call := func(w *world, port uint16) (guest1 machine) {
 		guest1 = w.machine("guest1")
 		a := w.machine("hosta")
-		a.route(wire.Leaving, guest, opener(nat.UDP, a.at(1000), guest1.at(port)).Bytes())
+		a.route(guest, opener(nat.UDP, a.at(1000), guest1.at(port)).Bytes())
 		return guest1
 	}
 	w := newWorld(t)
@@ -103,7 +103,7 @@ func TestAScanByAddressMakesNoHosts(t *testing.T) {
 	w := newWorld(t, "coexist: true")
 	a, before := w.machine("hosta"), w.a.Site.Hosts.Len()
 	for to := netip.MustParseAddr("10.2.1.1"); to.As4()[2] == 1; to = to.Next() {
-		a.route(wire.Leaving, guest, packettest.Spec{Proto: nat.UDP, Src: a.at(1000), Dst: netip.AddrPortFrom(to, 9)}.Bytes())
+		a.route(guest, packettest.Spec{Proto: nat.UDP, Src: a.at(1000), Dst: netip.AddrPortFrom(to, 9)}.Bytes())
 	}
 	expect(t, "hosts", w.a.Site.Hosts.Len(), before)
 }

@@ -218,7 +218,8 @@ func (o output) Forward(t wire.Ticket, w wire.Way, b []byte) {
 	}
 	back := wire.Packet{Link: w.From, Stage: wire.Leaving, Out: w.To, Halfway: true, Aggregate: len(b) > w.MTU && b[9] == byte(nat.TCP)}
 	if o.out != o.simSite {
-		back.Data = append(o.halfway.Data[:0], b...)
+		back.Data = o.halfway.Data[:0] // so as not to allocate
+		back.Data = append(back.Data, b...)
 		o.halfway = back
 		return
 	}

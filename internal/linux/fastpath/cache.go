@@ -36,7 +36,7 @@ const (
 
 // maxNotes is how many flows the operator's chains can mark at once, and still have
 // all take the shortcut.
-const maxNotes = 65536
+const maxNotes = 32768
 
 // A Cache is the loaded programs and their maps. Packets is safe for concurrent use,
 // and one goroutine may call Usage while another writes.

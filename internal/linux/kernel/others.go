@@ -25,7 +25,7 @@ func surveyOthers() (o others) {
 	if err != nil {
 		return o // writing the rules will report any fault
 	}
-	defer conn.CloseLasting()
+	defer func() { _ = conn.CloseLasting() }()
 	chains, _ := conn.ListChains()
 	for _, c := range chains {
 		if family := c.Table.Family; c.Table.Name == TableName || family != nftables.TableFamilyIPv4 && family != nftables.TableFamilyINet {
