@@ -72,7 +72,7 @@ test-stock: $(KERNELS:%=test-stock-%)
 test-stock-%: stock-tools
 	$(stock) ./testenv/stock/router -kernel $*
 	$(stock) $(call in-guest,$*) ./testenv/stock/devices
-	$(stock) $(call in-guest,$*) ./testenv/e2e/office -run 'SameAsNAT|EveryPacket|OperatorsMarks/none' -parallel 1
+	$(stock) $(call in-guest,$*) ./testenv/e2e/office -run 'SameAsNAT|EveryPacket|RoutersOwn|IPsec' -parallel 1
 	$(stock) $(call in-guest,$*) ./testenv/e2e -run '^TestPaths$$/ebpf' -parallel 1
 
 test-stock-short: stock-tools

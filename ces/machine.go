@@ -121,6 +121,9 @@ func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 	if err = g.apply(p); err != nil && first {
 		return errors.Join(err, takeDown(m.Machine))
 	}
+	if lack := m.Lacks(); err == nil && lack != nil {
+		g.log.Warn("some nftables rules are left out", "cause", lack)
+	}
 	return err
 }
 

@@ -45,7 +45,7 @@ func (e *Engine) getsRealAddress(asker, h *site.Host) bool {
 }
 
 // asksForOtherRealms reports whether a forwarder may pass its answer to a host that is
-// no neighbour of its own. Neighbours need no rule to ask it.
+// no neighbour of its own, and cannot reach one by address. Neighbours need no rule to ask it.
 func (e *Engine) asksForOtherRealms(h *site.Host) bool {
 	const dnsPort = 53
 	opensDNS := func(r policy.Rule) bool { return r.Offers(nat.UDP, dnsPort) || r.Offers(nat.TCP, dnsPort) }

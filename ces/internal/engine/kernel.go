@@ -50,7 +50,8 @@ func (e *Engine) judgePassing(a *arrival) error {
 func (e *Engine) mayPass(a *arrival) (err error) {
 	rt, dst := &e.Router, a.Dst.Addr()
 	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: e.Site.Link(a.Out)}
-	if r.routed != nil && (r.routed != a.In || a.In.Realm.Isolated) {
+	isEncrypted := r.routed != nil && r.routed.Kind == nat.Public && a.isTranslatable() // or it would not be asked about
+	if r.routed != nil && !isEncrypted && (r.routed != a.In || a.In.Realm.Isolated) {
 		if err := rt.route(e.now, r); err != nil {
 			return err
 		}

@@ -87,6 +87,10 @@ func (r *ruleset) uplinkChain(l Link) {
 		c.add(icmpType(typ), goTo("own"))
 	}
 	c.add(srcIn(r.inner), goTo(toEngine))
+	if r.followsIPsec() {
+		c.add(dstWithin(r.plan.ProxyPool), goTo(toEngine))
+		c.add(wasDecrypted(), dstIn(r.inner), accept())
+	}
 	c.add(goTo("own"))
 }
 
@@ -198,6 +202,9 @@ func (r *ruleset) passGuard(c chain) {
 	if !r.plan.Coexist {
 		c.add(inAny(r.managed), forwarded, setMark(mark.Routed.On(0)))
 		return
+	}
+	if r.followsIPsec() {
+		c.add(wasDecrypted(), forwarded, setMark(mark.Routed.On(0)), accept())
 	}
 	// Nothing else has got this far.
 	c.add(inAny(r.exits), forwarded, dstIn(r.inner), notNATed(), setMark(mark.Translated.Toward(0, false)), accept())

@@ -17,9 +17,10 @@ import (
 type journal struct {
 	path string
 
-	Boot    string            `json:"boot"`    // which boot and namespace it is about
-	Sysctls map[string]string `json:"sysctls"` // by path under /proc/sys/net
-	Qdiscs  []string          `json:"qdiscs"`  // interfaces that had no clsact
+	Boot    string            `json:"boot"`              // which boot and namespace it is about
+	Sysctls map[string]string `json:"sysctls"`           // by path under /proc/sys/net
+	Qdiscs  []string          `json:"qdiscs"`            // interfaces that had no clsact
+	Bridges []string          `json:"bridges,omitempty"` // that had nf_call_iptables off
 }
 
 func readJournal(dir string) (*journal, error) {

@@ -101,6 +101,7 @@ type Machine struct {
 	// What the nftables table was made for.
 	rules    Plan
 	tracking tracking
+	dialect  dialect
 	legacy   bool // iptables-legacy was in use
 
 	announced map[linkAddr]bool
@@ -131,8 +132,8 @@ func (m *Machine) Apply(p Plan) error {
 	if gone := !HasRules(); gone || t != m.tracking || !reflect.DeepEqual(p, m.rules) {
 		// New hooks can be added to the table as it is, and the queues keep their packets.
 		keepsHooks := !gone && m.rules.Links != nil && t >= m.tracking && (p.Coexist || !m.rules.Coexist)
-		if !keepsHooks || applyRules(p, t, (*builder).empty) != nil {
-			if err := applyRules(p, t, (*builder).renew); err != nil {
+		if !keepsHooks || m.applyRules(p, t, (*builder).empty) != nil {
+			if err := m.applyRules(p, t, (*builder).renew); err != nil {
 				return fmt.Errorf("nftables: %w", err)
 			}
 		}
@@ -150,12 +151,20 @@ func (m *Machine) Apply(p Plan) error {
 // Stale reports whether Apply is called for by what a [Watcher] may have missed.
 func (m *Machine) Stale() bool { return !HasRules() || hasLegacyTables() != m.legacy }
 
+// Lacks returns what the rules do without, as this kernel cannot have it, or nil.
+func (m *Machine) Lacks() error {
+	if m.dialect.full {
+		return nil
+	}
+	return errors.New("the kernel lacks nft_dup_ipv4 or XFRM, so a firewall's reject may go unanswered, and IPsec policies are not followed")
+}
+
 // Tracked reports whether our flows are in conntrack.
 func (m *Machine) Tracked() bool { return m.tracking == tracked }
 
 // Down undoes all that any run has done here, in the reverse order.
 func (m *Machine) Down() error {
-	err := errors.Join(m.RemoveQdiscs(), m.setSysctls(nil), applyAddrs(Plan{}))
+	err := errors.Join(m.RemoveQdiscs(), m.setSysctls(nil), m.unfilterBridges(nil), applyAddrs(Plan{}))
 	if err != nil {
 		return err // forwarding may still be on, so keep the filters
 	}

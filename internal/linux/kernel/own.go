@@ -72,7 +72,7 @@ func (r *ruleset) output(c chain) {
 // packet, as the two share a connection that conntrack has yet to confirm. A copy has none.
 func (r *ruleset) answerChain(name string, bypass bool) term {
 	c := r.chain(name)
-	if r.tracked && r.canCopy {
+	if r.tracked && r.full {
 		c.add(isUnconfirmed(), sendCopy(), drop())
 	}
 	c.add(r.queue(OtherQueue, bypass))

@@ -13,12 +13,18 @@ import (
 // This file has the rules for a packet that has been routed. Between two of our
 // interfaces it is the engine's, unless eBPF has it or the kernel's NAT does.
 
+// followsIPsec reports whether an IPsec policy is a VPN like any other, though it has no interface.
+func (r *ruleset) followsIPsec() bool { return r.plan.Coexist && r.full }
+
 var ourFlows = []mark.Kind{mark.Translated, mark.Halfway, mark.Cached}
 
 // forward closes what is not to be opened, and takes our mark off what is the kernel's.
 // The operator's rule for that mark so accepts only what the engine has the last word on.
 func (r *ruleset) forward(c chain) {
 	c.add(markKind(mark.Cached|mark.Loose), notOutAny(r.managed), setKind(mark.Halfway|mark.Loose)) // no program is there
+	if r.full {
+		c.add(markKind(mark.Cached|mark.Loose), willBeEncrypted(), setKind(mark.Routed))
+	}
 	for _, k := range ourFlows {
 		c.add(markFamily(k), accept())
 	}
@@ -36,6 +42,9 @@ func (r *ruleset) forward(c chain) {
 	}
 	c.add(notInAny(r.realms), goTo(kernels.Name))
 	c.add(notOutAny(r.managed), goTo(kernels.Name))
+	if r.followsIPsec() {
+		c.add(willBeEncrypted(), goTo(kernels.Name))
+	}
 	c.add(outAny(r.realms), isNATed(), goTo(kernels.Name))
 	for _, l := range r.plan.links(nat.Local) {
 		if !l.Isolated {
@@ -55,7 +64,15 @@ func (r *ruleset) judge(c chain) {
 	c.add(dstWithin(multicast), accept())
 	if !r.plan.Coexist {
 		c.add(notOutAny(r.managed), ask)
+		if r.full {
+			c.add(willBeEncrypted(), countAndDrop())
+		}
 		return
+	}
+	for _, l := range r.plan.links(nat.Local) {
+		if l.HasDenials && r.followsIPsec() {
+			c.add(inName(l.Name), willBeEncrypted(), notEstablished(), ask)
+		}
 	}
 	c.add(outAny(r.exits), isOtherProto(), notEstablished(), ask)
 	c.add(outAny(r.exits), accept())
@@ -86,6 +103,9 @@ func (r *ruleset) keepSource(c chain) {
 		c.add(inAny(r.managed), snatToItself())
 		return
 	}
+	if r.followsIPsec() {
+		c.add(willBeEncrypted(), accept())
+	}
 	c.add(inAny(r.exits), outAny(r.realms), notNATed(), snatToItself())
 	for _, l := range r.plan.links(nat.Public) {
 		for _, p := range transports {
@@ -107,6 +127,9 @@ func (r *ruleset) keepSource(c chain) {
 
 // masqueradeOthers comes after any rule of the operator's for them.
 func (r *ruleset) masqueradeOthers(c chain) {
+	if r.followsIPsec() {
+		c.add(willBeEncrypted(), accept())
+	}
 	c.add(inAny(r.realms), outAny(r.uplinks), isOtherProto(), masquerade())
 }
 
@@ -171,6 +194,9 @@ func (r *ruleset) leaveToKernel(c chain) {
 		c.add(outName(l.Name), goTo(toEngineSingly))
 	}
 	c.add(notOutAny(r.managed), accept())
+	if r.followsIPsec() {
+		c.add(outAny(r.uplinks), willBeEncrypted(), accept())
+	}
 	c.add(outAny(r.realms), isNATed(), accept())
 	c.add(outAny(r.uplinks), inAny(r.uplinks), accept())
 	c.add(outAny(r.uplinks), isNATed(), srcNotIn(r.inner), accept())

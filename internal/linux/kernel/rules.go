@@ -52,8 +52,8 @@ func removeRules() error {
 
 // A dialect is the statements that a kernel has.
 type dialect struct {
-	queue   queueStatement
-	canCopy bool
+	queue queueStatement
+	full  bool // it can copy a packet, and knows of IPsec
 }
 
 // inSomeDialect tries the best first.
@@ -67,8 +67,9 @@ func inSomeDialect(write func(dialect) error) (err error) {
 }
 
 // applyRules replaces our table in one transaction, which begins with start.
-func applyRules(p Plan, t tracking, start func(*builder)) error {
+func (m *Machine) applyRules(p Plan, t tracking, start func(*builder)) error {
 	return inSomeDialect(func(d dialect) error {
+		m.dialect = d
 		b, err := newBuilder(ourTable())
 		if err != nil {
 			return err

@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"maps"
 	"os"
@@ -10,15 +9,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/vishvananda/netlink"
-
 	"customeredge/nat"
 )
 
-const (
-	sysctlRoot   = "/proc/sys/net/"
-	bridgeFilter = "bridge/bridge-nf-call-iptables"
-)
+const sysctlRoot = "/proc/sys/net/"
 
 func confPath(iface, name string) string { return "ipv4/conf/" + iface + "/" + name }
 
@@ -86,12 +80,18 @@ func (m *Machine) applySysctls(p Plan) error {
 			want[confPath(l.Name, "arp_announce")] = "2"
 		}
 	}
-	if off, err := m.bridgeFilterMustGo(p); err != nil {
-		return err
-	} else if off {
+	off, rest, err := m.bridgeFilterMustGo(p)
+	if off {
 		want[bridgeFilter] = "0"
 	}
-	return m.setSysctls(want)
+	// No bridge of the operator's goes unfiltered in between.
+	if err := errors.Join(err, m.filterBridges(rest)); err != nil {
+		return err
+	}
+	if err := m.setSysctls(want); err != nil {
+		return err
+	}
+	return m.unfilterBridges(rest)
 }
 
 // fitConntrack lets conntrack follow connections of which it sees a packet a second.
@@ -105,32 +105,8 @@ func (m *Machine) fitConntrack(p Plan, want map[string]string) {
 
 // Check reports what would keep a plan from working, and changes nothing.
 func (m *Machine) Check(p Plan) error {
-	_, err := m.bridgeFilterMustGo(p)
+	_, _, err := m.bridgeFilterMustGo(p)
 	return errors.Join(err, checkTransit(p))
-}
-
-// bridgeFilterMustGo reports whether br_netfilter would send a managed bridge's
-// own frames to the engine. Other bridges may rely on it; that is an error.
-func (m *Machine) bridgeFilterMustGo(p Plan) (bool, error) {
-	if m.original(bridgeFilter) != "1" {
-		return false, nil
-	}
-	links, err := dump(netlink.LinkList)
-	var ours, others []string
-	for _, l := range links {
-		switch name := l.Attrs().Name; {
-		case l.Type() != "bridge":
-		case p.manages(name):
-			ours = append(ours, name)
-		default:
-			others = append(others, name)
-		}
-	}
-	if _, done := m.journal.Sysctls[bridgeFilter]; !done && len(ours) > 0 && len(others) > 0 {
-		return false, fmt.Errorf("the bridge %s needs net.bridge.bridge-nf-call-iptables=0, which %s may rely on; "+
-			`set it yourself, after "ip link set %[2]s type bridge nf_call_iptables 1"`, ours[0], others[0])
-	}
-	return len(ours) > 0, err
 }
 
 // setSysctls sets the wanted values, and restores any others that we changed.

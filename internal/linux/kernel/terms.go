@@ -152,6 +152,12 @@ func isReset() term {
 
 func isFragment() term { return masked(ipField(6, 2), []byte{0x3f, 0xff}, expr.CmpOpNeq, []byte{0, 0}) }
 
+// The library has no names for these two keys.
+func wasDecrypted() term    { return equal(meta(metaSecpath), []byte{1}) }
+func willBeEncrypted() term { return equal(&expr.Rt{Key: rtXfrm, Register: reg}, []byte{1}) }
+
+const metaSecpath, rtXfrm = 25, 4
+
 func dstKind() expr.Any     { return &expr.Fib{Register: reg, FlagDADDR: true, ResultADDRTYPE: true} }
 func dstType(t uint32) term { return equal(dstKind(), word(t)) }
 func notLocalDst() term     { return compare(dstKind(), expr.CmpOpNeq, word(unix.RTN_LOCAL)) }

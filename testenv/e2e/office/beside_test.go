@@ -228,3 +228,25 @@ func TestFTPByAddress(t *testing.T) {
 	}
 	bedtest.Contains(t, bedtest.Must(o.gw.CES(t.Context(), "explain", "pc", "10.3.0.10", "tcp/21"))(t), "delivered as  10.1.0.10 > 10.3.0.10:21")
 }
+
+// TestRealmOnABridge has br_netfilter on, as Docker leaves it.
+func TestRealmOnABridge(t *testing.T) {
+	t.Parallel()
+	o := newOffice(t, topology(true))
+	sh(t, o.gw.Host, `sysctl -qw net.bridge.bridge-nf-call-iptables=1
+		ip address flush lan1; ip link set lan1 down; ip link set lan1 name port1 up
+		ip link add lan1 up type bridge; ip link set port1 master lan1; ip address add 10.3.0.1/24 dev lan1`)
+	o.nft(t, firewall)
+	filters := func() string {
+		return sh(t, o.gw.Host, "sysctl -n net.bridge.bridge-nf-call-iptables; ip -d link show docker0 | grep -o 'nf_call_iptables .'")
+	}
+	before := filters()
+	check(t, o.Start(t.Context()))
+	o.tryAll(t, everyday)
+	if got := filters(); got != "0\nnf_call_iptables 1" {
+		t.Errorf("the containers' bridge is filtered by %q", got)
+	}
+	if bedtest.Must(o.gw.CES(t.Context(), "down"))(t); filters() != before {
+		t.Errorf("after ces down it is %q, and was %q", filters(), before)
+	}
+}
