@@ -143,7 +143,7 @@ func (g *gateway) handle(e *engine.Engine, now time.Time, t wire.Ticket, p queue
 		}
 	case unix.NF_INET_POST_ROUTING:
 		in.Stage, in.Out, in.Halfway = wire.Leaving, outOf(t), mark.Halfway.Marks(p.Mark)
-		in.Clashes = mark.KindOf(p.Mark) == mark.Clashing
+		in.Clashes, in.Answers = mark.KindOf(p.Mark) == mark.Clashing, mark.KindOf(p.Mark) == mark.Answering
 		if isFragment(t) && (in.Halfway || mark.Translated.Marks(p.Mark)) {
 			packet.MarkAsWhole(p.Data)
 		}

@@ -91,7 +91,7 @@ func (e *examination) checkForward(_ context.Context, r *report) {
 func (e *examination) tracksWithCoexist() bool {
 	p := e.Plan
 	p.Coexist = true
-	return kernel.Tracks(p) && e.machine.Firewall.Has((*firewall.Rule).TestsState)
+	return kernel.FitFor(p).Tracked() && e.machine.Firewall.Has((*firewall.Rule).TestsState)
 }
 
 func (e *examination) stopsSome(ways []way) bool {

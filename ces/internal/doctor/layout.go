@@ -51,7 +51,8 @@ func (s Site) readLayout(ctx context.Context) (l layout) {
 	if s.Config == nil {
 		return l
 	}
-	l.machine.Firewall.OursUntracked = !kernel.Tracks(s.Plan)
+	fit := kernel.FitFor(s.Plan)
+	l.machine.Firewall.OursUntracked, l.machine.Firewall.OursUnmarked = !fit.Tracked(), fit.HidesMark
 	listed := []string{s.Tunnel}
 	for _, c := range s.Config.Realms {
 		if i, ok := l.machine.Named(c.Interface); ok && len(i.Addrs) > 0 {

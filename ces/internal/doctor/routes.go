@@ -111,8 +111,8 @@ func (e *examination) checkRoutes(_ context.Context, r *report) {
 	e.checkHiddenRoutes(r)
 	for _, s := range e.machine.IPsec {
 		isInner := func(lan realm) bool { return allWithin(firewall.Within(s.Dst), lan.Subnets()...) }
-		if slices.ContainsFunc(e.realms, func(lan realm) bool { return lan.Meets(s.Src) }) && !slices.ContainsFunc(e.realms, isInner) {
-			r.warn(fmt.Sprintf("an IPsec policy takes traffic from %v to %v, but the gateway translates all that a realm sends by an uplink", s.Src, s.Dst), routeElsewhere)
+		if !e.Config.Coexist && slices.ContainsFunc(e.realms, func(lan realm) bool { return lan.Meets(s.Src) }) && !slices.ContainsFunc(e.realms, isInner) {
+			r.warn(fmt.Sprintf("an IPsec policy takes traffic from %v to %v, but the gateway drops that", s.Src, s.Dst), setCoexist)
 		}
 	}
 	for _, rule := range e.machine.Rules {

@@ -49,6 +49,6 @@ func (e *Engine) getsRealAddress(asker, h *site.Host) bool {
 func (e *Engine) asksForOtherRealms(h *site.Host) bool {
 	const dnsPort = 53
 	opensDNS := func(r policy.Rule) bool { return r.Offers(nat.UDP, dnsPort) || r.Offers(nat.TCP, dnsPort) }
-	return e.isForwarder(h) && len(e.Site.Config.Realms) > 1 &&
+	return e.isForwarder(h) && len(e.Site.Config.Realms) > 1 && e.Site.Steers(e.Site.Realm(h.Realm)) &&
 		(slices.ContainsFunc(h.Allow, opensDNS) || slices.ContainsFunc(e.Site.RealmAllow(h.Realm), opensDNS))
 }

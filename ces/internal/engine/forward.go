@@ -151,12 +151,38 @@ func (e *Engine) translate(a *arrival) error {
 	if e.Web.Wants(&a.Arrival) {
 		return e.Web.Greet(e.now, &a.Arrival)
 	}
+	if f, from := e.takeUp(a); f != nil {
+		return e.forward(a, f, from)
+	}
 	f, err := e.start(a)
 	if err != nil {
 		return err
 	}
 	e.Table.Offload(f)
 	return e.forward(a, f, nat.Caller)
+}
+
+// takeUp opens the flow of a connection by address that is under way, as one from before the
+// gateway started is, if the rules admit it. It needs no translation that could have been lost.
+func (e *Engine) takeUp(a *arrival) (f *table.Flow, from nat.Side) {
+	isUnderWay := a.Answers || a.Proto == nat.TCP && a.Flags()&(packet.SYN|packet.RST) == 0
+	if a.Stage != wire.Leaving || a.Halfway || !isUnderWay || e.Site.Link(a.Out) == nil {
+		return nil, from
+	}
+	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: e.Site.Link(a.Out), midway: true}
+	if a.Answers {
+		r.Tuple, r.Caller.Link, r.routed, from = mirror(r.Tuple, a.Out), r.routed, a.In, nat.Callee
+	}
+	if r.routed.Kind != nat.Local || r.Caller.Link.Kind != nat.Local || e.Router.route(e.now, r) != nil ||
+		!r.ByAddress || r.Callee.Link != r.routed || e.Router.Admit(e.now, r) != nil {
+		return nil, from
+	}
+	f, _ = e.Router.establish(e.now, r) // the packet is then refused as any other without a flow
+	if f != nil {
+		e.Table.Note(e.now, f, nat.Caller, 0)
+		e.Table.Offload(f)
+	}
+	return f, from
 }
 
 // start opens the flow of a packet that has none.

@@ -22,6 +22,7 @@ type Packet struct {
 	Stage   Stage
 	Out     nat.Link // that the machine has routed it to, once it is Passing or Leaving
 	Halfway bool     // it has been here before, and was sent on with its real source
+	Answers bool     // conntrack has it for the answer in a connection
 	Clashes bool     // the kernel's NAT has a flow to the same place from the same port
 
 	Aggregate   bool // several TCP segments as one, which the kernel will cut up again

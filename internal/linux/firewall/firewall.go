@@ -45,6 +45,7 @@ const (
 // A Ruleset is all the chains that see IPv4, other than the gateway's.
 type Ruleset struct {
 	OursUntracked bool // the gateway keeps what it forwards from conntrack
+	OursUnmarked  bool // the forward chains do not see their mark
 
 	chains []*Chain
 }

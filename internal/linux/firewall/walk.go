@@ -25,6 +25,9 @@ type Barrier struct {
 // Walk takes a class of packets through every chain on the hooks. It ignores what
 // one chain may change for the next.
 func (rs Ruleset) Walk(p Packet, hooks ...Hook) Outcome {
+	if rs.OursUnmarked && p.Ours && !p.Local {
+		p.Ours, p.Untracked = false, p.Untracked || rs.OursUntracked
+	}
 	marked := !p.Ours && !p.Unmarked && rs.Has(func(r *Rule) bool { return r.SetsMark })
 	o := Outcome{MayPass: true}
 	for _, c := range rs.chains {

@@ -99,10 +99,10 @@ type Machine struct {
 	journal *journal
 
 	// What the nftables table was made for.
-	rules    Plan
-	tracking tracking
-	dialect  dialect
-	legacy   bool // iptables-legacy was in use
+	rules Plan
+	Fit
+	dialect dialect
+	legacy  bool // iptables-legacy was in use
 
 	announced map[linkAddr]bool
 }
@@ -128,16 +128,16 @@ func (m *Machine) Apply(p Plan) error {
 	}
 	p.localPorts = [2]uint16{uint16(first), uint16(last)}
 	m.legacy = hasLegacyTables()
-	t := trackingFor(p)
-	if gone := !HasRules(); gone || t != m.tracking || !reflect.DeepEqual(p, m.rules) {
+	fit := FitFor(p)
+	if gone := !HasRules(); gone || fit != m.Fit || !reflect.DeepEqual(p, m.rules) {
 		// New hooks can be added to the table as it is, and the queues keep their packets.
-		keepsHooks := !gone && m.rules.Links != nil && t >= m.tracking && (p.Coexist || !m.rules.Coexist)
-		if !keepsHooks || m.applyRules(p, t, (*builder).empty) != nil {
-			if err := m.applyRules(p, t, (*builder).renew); err != nil {
+		keepsHooks := !gone && m.rules.Links != nil && fit.tracking >= m.tracking && (p.Coexist || !m.rules.Coexist)
+		if !keepsHooks || m.applyRules(p, fit, (*builder).empty) != nil {
+			if err := m.applyRules(p, fit, (*builder).renew); err != nil {
 				return fmt.Errorf("nftables: %w", err)
 			}
 		}
-		m.rules, m.tracking = p, t
+		m.rules, m.Fit = p, fit
 	}
 	if err := applyRouting(p); err != nil {
 		return fmt.Errorf("routing: %w", err)
@@ -159,17 +159,18 @@ func (m *Machine) Lacks() error {
 	return errors.New("the kernel lacks nft_dup_ipv4 or XFRM, so a firewall's reject may go unanswered, and IPsec policies are not followed")
 }
 
-// Tracked reports whether our flows are in conntrack.
-func (m *Machine) Tracked() bool { return m.tracking == tracked }
-
 // Down undoes all that any run has done here, in the reverse order.
 func (m *Machine) Down() error {
 	err := errors.Join(m.RemoveQdiscs(), m.setSysctls(nil), m.unfilterBridges(nil), applyAddrs(Plan{}))
 	if err != nil {
 		return err // forwarding may still be on, so keep the filters
 	}
+	links := trackedLinks()
 	if err := errors.Join(applyRouting(Plan{}), removeRules()); err != nil {
 		return err
+	}
+	if err := forgetFlows(links); err != nil {
+		return fmt.Errorf("removing the gateway's flows from conntrack: %w", err)
 	}
 	return m.journal.remove()
 }

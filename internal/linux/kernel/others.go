@@ -5,6 +5,8 @@ import (
 	"os"
 	"slices"
 
+	"customeredge/internal/linux/mark"
+
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
@@ -17,6 +19,8 @@ type others struct {
 	// Without coexist, our flows stay untracked for rules that may count on that: one that
 	// asks for that state, or a flowtable, which would take a flow's packets past the engine.
 	expectUntracked bool
+
+	marks markTests
 }
 
 // surveyOthers takes a chain that it cannot read to use conntrack.
@@ -36,6 +40,7 @@ func surveyOthers() (o others) {
 		for _, r := range rules {
 			o.track = o.track || slices.ContainsFunc(r.Exprs, usesConntrack)
 			o.expectUntracked = o.expectUntracked || expectsUntracked(conn, r)
+			o.marks.note(r)
 		}
 	}
 	return o
@@ -87,6 +92,41 @@ func expectsUntracked(conn *nftables.Conn, r *nftables.Rule) bool {
 	})
 }
 
+// markTests is what rules ask of the top of a packet's mark.
+type markTests struct{ forNone, forOurs bool }
+
+func (m *markTests) note(r *nftables.Rule) {
+	const top = 0xff << 24
+	number := binary.NativeEndian.Uint32
+	test := func(value, mask uint32) {
+		m.forNone = m.forNone || mask&top != 0 && value == 0
+		m.forOurs = m.forOurs || value&top == uint32(mark.Translated)
+	}
+	var mask uint32 // of the mark, in the register
+	for _, e := range r.Exprs {
+		loaded := mask
+		mask = 0
+		switch e := e.(type) {
+		case *expr.Meta:
+			if e.Key == expr.MetaKeyMARK && !e.SourceRegister {
+				mask = wholeMark
+			}
+		case *expr.Bitwise:
+			if len(e.Mask) == 4 {
+				mask = loaded & number(e.Mask)
+			}
+		case *expr.Cmp:
+			if loaded != 0 && len(e.Data) == 4 {
+				test(number(e.Data), loaded)
+			}
+		case *expr.Match:
+			if info, ok := e.Info.(*xt.Unknown); ok && e.Name == "mark" && len(*info) >= 8 {
+				test(number(*info), number((*info)[4:]))
+			}
+		}
+	}
+}
+
 // hasLegacyTables reports whether iptables-legacy is in use. Its rules are not read.
 func hasLegacyTables() bool {
 	names, _ := os.ReadFile("/proc/thread-self/net/ip_tables_names")
@@ -102,15 +142,27 @@ const (
 	tracked
 )
 
-func trackingFor(p Plan) tracking {
-	switch o, legacy := surveyOthers(), hasLegacyTables(); {
-	case p.Coexist && (o.track || legacy), o.track && !o.expectUntracked && !legacy:
-		return tracked
-	case o.track:
-		return othersOnly
-	}
-	return untracked
+// A Fit is how our rules adapt to the others that are there now.
+type Fit struct {
+	tracking tracking
+
+	// HidesMark has the forward chains see no mark of ours, as a rule asks whether there is
+	// any, and none asks for ours. The engine then has more to do.
+	HidesMark bool
 }
 
-// Tracks reports whether a plan's flows are in conntrack, beside the rules that are there now.
-func Tracks(p Plan) bool { return trackingFor(p) == tracked }
+// Tracked reports whether our flows are in conntrack.
+func (f Fit) Tracked() bool { return f.tracking == tracked }
+
+// FitFor reads the others' rules.
+func FitFor(p Plan) (f Fit) {
+	o, legacy := surveyOthers(), hasLegacyTables()
+	switch {
+	case p.Coexist && (o.track || legacy), o.track && !o.expectUntracked && !legacy:
+		f.tracking = tracked
+	case o.track:
+		f.tracking = othersOnly
+	}
+	f.HidesMark = p.Coexist && o.marks.forNone && !o.marks.forOurs
+	return f
+}

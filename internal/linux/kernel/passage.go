@@ -26,6 +26,10 @@ func (r *ruleset) forward(c chain) {
 		c.add(markKind(mark.Cached|mark.Loose), willBeEncrypted(), setKind(mark.Routed))
 	}
 	for _, k := range ourFlows {
+		if r.hidesMark {
+			c.add(markKind(k), setMark(0))
+			c.add(markFamily(k), maskMark(mark.LinkMask))
+		}
 		c.add(markFamily(k), accept())
 	}
 	for _, l := range r.plan.links(nat.Peer) {
@@ -39,6 +43,9 @@ func (r *ruleset) forward(c chain) {
 		c.add(outAny(r.realms), dstType(unix.RTN_MULTICAST), countAndDrop())
 		c.add(inAny(r.exits), notOutAny(r.managed), dstType(unix.RTN_UNICAST), countAndDrop())
 		return
+	}
+	if r.hidesMark {
+		c.add(goTo(kernels.Name))
 	}
 	c.add(notInAny(r.realms), goTo(kernels.Name))
 	c.add(notOutAny(r.managed), goTo(kernels.Name))
@@ -167,6 +174,9 @@ func (r *ruleset) postrouting(c chain) {
 		c.add(localSrc(), accept()) // a tunnel's outer packet seems to come from its device
 		c.add(dstWithin(multicast), accept())
 	}
+	if r.plan.Coexist {
+		c.add(markIs(uint32(mark.Routed)), outAny(r.realms), isAnswer(), setMark(mark.Answering.On(0)))
+	}
 	c.add(inAny(r.realms), goTo(finish))
 	c.add(inAny(r.exits), goTo(arrived.Name))
 }
@@ -256,4 +266,5 @@ func (r *ruleset) leave(c chain) {
 	c.add(markKind(mark.RoutedFrom), setMark(0))
 	c.add(markKind(mark.Resent), setMark(mark.Passed.On(0)))
 	c.add(markKind(mark.Clashing), setMark(mark.Passed.On(0)))
+	c.add(markKind(mark.Answering), setMark(mark.Passed.On(0)))
 }

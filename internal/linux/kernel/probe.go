@@ -23,7 +23,7 @@ func ProbeRules() error {
 			return err
 		}
 		b.renew()
-		b.rules(sample, tracked, d)
+		b.rules(sample, Fit{tracking: tracked}, d)
 		b.conn.DelTable(b.table)
 		return b.commit()
 	})

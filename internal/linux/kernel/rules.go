@@ -67,7 +67,7 @@ func inSomeDialect(write func(dialect) error) (err error) {
 }
 
 // applyRules replaces our table in one transaction, which begins with start.
-func (m *Machine) applyRules(p Plan, t tracking, start func(*builder)) error {
+func (m *Machine) applyRules(p Plan, fit Fit, start func(*builder)) error {
 	return inSomeDialect(func(d dialect) error {
 		m.dialect = d
 		b, err := newBuilder(ourTable())
@@ -75,13 +75,13 @@ func (m *Machine) applyRules(p Plan, t tracking, start func(*builder)) error {
 			return err
 		}
 		start(b)
-		b.rules(p, t, d)
+		b.rules(p, fit, d)
 		return b.commit()
 	})
 }
 
-func (b *builder) rules(p Plan, t tracking, d dialect) {
-	r := ruleset{builder: b, dialect: d, plan: p, tracked: t == tracked, besideNAT: t != untracked}
+func (b *builder) rules(p Plan, fit Fit, d dialect) {
+	r := ruleset{builder: b, dialect: d, plan: p, tracked: fit.Tracked(), besideNAT: fit.tracking != untracked, hidesMark: fit.HidesMark}
 	r.sets()
 	// The hooks come first, so that a table that has kept them lists as a new one does.
 	hooks := r.hooks()
@@ -144,6 +144,7 @@ type ruleset struct {
 	*builder
 	dialect
 	plan      Plan
+	hidesMark bool
 	besideNAT bool // others use conntrack
 	tracked   bool // and our flows are in it
 

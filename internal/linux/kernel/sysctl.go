@@ -106,7 +106,7 @@ func (m *Machine) fitConntrack(p Plan, want map[string]string) {
 // Check reports what would keep a plan from working, and changes nothing.
 func (m *Machine) Check(p Plan) error {
 	_, _, err := m.bridgeFilterMustGo(p)
-	return errors.Join(err, checkTransit(p))
+	return errors.Join(err, checkTransit(p), checkRouters(p))
 }
 
 // setSysctls sets the wanted values, and restores any others that we changed.

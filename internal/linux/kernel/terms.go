@@ -237,6 +237,7 @@ func ctBits(key expr.CtKey, bits uint32, op expr.CmpOp) term {
 }
 
 func isUnconfirmed() term  { return ctBits(expr.CtKeySTATUS, confirmed, expr.CmpOpEq) }
+func isAnswer() term       { return append(isEstablished(), equal(ct(expr.CtKeyDIRECTION), []byte{1})...) }
 func isNATed() term        { return ctBits(expr.CtKeySTATUS, snatted|dnatted, expr.CmpOpNeq) }
 func isDNATed() term       { return ctBits(expr.CtKeySTATUS, dnatted, expr.CmpOpNeq) }
 func notNATed() term       { return ctBits(expr.CtKeySTATUS, snatted|dnatted, expr.CmpOpEq) }

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -70,4 +71,17 @@ func Routers() (map[nat.Link]netip.Addr, error) {
 		}
 	}
 	return routers, err
+}
+
+// checkRouters refuses an uplink whose router the kernel would take for this machine.
+func checkRouters(p Plan) error {
+	routers, err := Routers()
+	for _, u := range p.links(nat.Public) {
+		for _, l := range p.links(nat.Local) {
+			if slices.ContainsFunc(l.Addrs, func(own netip.Prefix) bool { return own.Addr() == routers[u.Index] }) {
+				return fmt.Errorf("the router on %s has the address %s, which this machine has on %s; renumber one of the two networks", u.Name, routers[u.Index], l.Name)
+			}
+		}
+	}
+	return err
 }

@@ -37,6 +37,7 @@ const (
 	Own        Kind = 0xced << 20 // translated for the machine's own programs
 	Passed     Kind = 0xcd0 << 20 // is past routing and every firewall
 	Clashing   Kind = 0xcd1 << 20 // likewise, and the kernel's NAT has the port that it is from
+	Answering  Kind = 0xcd2 << 20 // likewise, and conntrack has the connection that it answers
 )
 
 // The parts of a mark.

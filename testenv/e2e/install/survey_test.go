@@ -106,13 +106,11 @@ var surveyCases = map[string][]string{
 	"ip address flush dev lan1; ip address add 198.51.100.254/30 dev lan1 noprefixroute; edit s/198.51.100.53/127.0.0.1/": {
 		"fault interfaces the router on wan0 has the address 198.51.100.254, .*realm guest",
 	},
-	"ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0 table 7":    {"warning routes 10.4.0.0/24 .*only in table 7.*ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0"},
-	"rule forward iifname wan0 ip saddr 192.168.77.0/24 accept": {"warning interfaces .*lets 192.168.77.0/24 in from wan0"},
-	"ip xfrm policy add src 10.1.0.0/24 dst 192.168.77.0/24 dir out tmpl src 198.51.100.1 dst 198.51.100.9 proto esp mode tunnel": {
-		"warning routes an IPsec policy takes traffic from 10.1.0.0/24 to 192.168.77.0/24.*XFRM interface",
-	},
-	"ip route add 64.0.0.0/4 via 10.1.0.2": {"warning routes 64.0.0.0/4 .*too wide"},
-	"ip route add 198.18.5.0/24 dev wg0":   {"fault routes the proxy pool .* hides 198.18.5.0/24 on wg0.*proxy_pool"},
+	"ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0 table 7":                                                                      {"warning routes 10.4.0.0/24 .*only in table 7.*ip route add 10.4.0.0/24 via 10.1.0.2 dev lan0"},
+	"rule forward iifname wan0 ip saddr 192.168.77.0/24 accept":                                                                   {"warning interfaces .*lets 192.168.77.0/24 in from wan0"},
+	"ip xfrm policy add src 10.1.0.0/24 dst 192.168.77.0/24 dir out tmpl src 198.51.100.1 dst 198.51.100.9 proto esp mode tunnel": nil,
+	"ip route add 64.0.0.0/4 via 10.1.0.2":                                                                                        {"warning routes 64.0.0.0/4 .*too wide"},
+	"ip route add 198.18.5.0/24 dev wg0":                                                                                          {"fault routes the proxy pool .* hides 198.18.5.0/24 on wg0.*proxy_pool"},
 
 	"ip address add 198.51.100.7/24 dev wan0; snat oifname wan0 snat to 198.51.100.7":                                            {"warning nat .*translates to 198.51.100.7.*source.*public_address"},
 	"ip address add 198.51.100.7/24 dev wan0; snat oifname wan0 snat to 198.51.100.7; edit 's/wan0/wan0, source: 198.51.100.7/'": nil,
@@ -138,7 +136,8 @@ var surveyCases = map[string][]string{
 	"edit 's/lan0, direct: true/lan0/'; rule forward iifname lan0 oifname lan0 ip saddr 198.18.0.0/16 accept":                     nil,
 	"edit 's/lan0, direct: true/lan0/'; rule forward iifname lan0 oifname lan0 ct state new accept":                               {"warning forward .*by name within realm office"},
 	"rule forward iifname ces0 ip saddr 198.18.0.0/16 tcp dport 25 drop":                                                          nil,
-	"rule forward iifname lan1 meta mark 0 drop":                                                                                  {"warning forward .*drops packets that have no mark"},
+	"rule forward iifname lan1 meta mark 0 drop":                                                                                  nil,
+	"rule forward iifname lan1 meta mark 0 drop; nft add rule inet office forward iifname wan0 " + acceptMark:                     {"warning forward .*drops packets that have no mark"},
 	"rule forward meta mark 1 drop; nft add rule inet office forward " + acceptMark:                                               nil,
 	"nft flush chain inet office forward; rule forward ct state established accept; rule forward meta mark 1 oifname wan0 accept": nil,
 	"rule forward " + acceptMark:                     {"warning forward .*mark comes before the rule with handle", "warning forward .*only some traffic from realm office"},

@@ -2,10 +2,12 @@ package office
 
 import (
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
@@ -178,8 +180,11 @@ func TestFirewallReloadKeepsConnections(t *testing.T) {
 	t.Parallel()
 	o := newOffice(t, topology(true))
 	o.nft(t, firewall)
-	// One from before the gateway, which stays the kernel's.
-	calls := []*call{bedtest.Must(dial(t.Context(), o.Host("pc"), "tcp", hostd+":80"))(t)}
+	// Two from before the gateway. The first stays the kernel's.
+	var calls []*call
+	for _, to := range []string{hostd, "10.3.0.10"} {
+		calls = append(calls, bedtest.Must(dial(t.Context(), o.Host("pc"), "tcp", to+":80"))(t))
+	}
 	check(t, o.gw.Start(t.Context()))
 	for _, r := range []row{{from: "pc", to: hostd}, {from: "pc", to: "10.3.0.10"}, {from: "pc", to: "10.8.0.2"}, {from: "box", to: hostd}} {
 		calls = append(calls, bedtest.Must(dial(t.Context(), o.Host(r.from), "tcp", r.to+":80"))(t))
@@ -249,4 +254,47 @@ func TestRealmOnABridge(t *testing.T) {
 	if bedtest.Must(o.gw.CES(t.Context(), "down"))(t); filters() != before {
 		t.Errorf("after ces down it is %q, and was %q", filters(), before)
 	}
+}
+
+// TestComingAndGoing has connections that are open as the gateway starts, and as it is taken down.
+func TestComingAndGoing(t *testing.T) {
+	t.Parallel()
+	topo := topology(true)
+	topo.Node("gwa").Gateway.Realms[0].Allow = nil
+	o := newOffice(t, topo)
+	o.nft(t, firewall)
+	server := bedtest.Must(o.Host("nas").Listen(":9000"))(t)
+	client := &call{Conn: bedtest.Must(o.Host("pc").Dial(t.Context(), "tcp", "10.3.0.10:9000"))(t), network: "tcp"}
+	accepted := bedtest.Must(server.Accept())(t)
+	check(t, o.gw.Start(t.Context()))
+
+	t.Log("the server speaks first, though no rule lets it call")
+	bedtest.Must(accepted.Write([]byte("x")))(t)
+	check(t, client.SetDeadline(time.Now().Add(patience)))
+	bedtest.Must(client.Read(make([]byte, 1)))(t)
+	go func() { _, _ = io.Copy(accepted, accepted) }()
+	check(t, client.talk())
+
+	phone := bedtest.Must(dial(t.Context(), o.Host("pc"), "udp", hostd+":80"))(t)
+	check(t, phone.talk())
+	bedtest.Must(o.gw.CES(t.Context(), "down"))(t)
+	check(t, client.talk())
+	if check(t, phone.talk()); phone.seenAs != uplink {
+		t.Errorf("a busy flow now leaves from %s", phone.seenAs)
+	}
+}
+
+// TestRulesOnAnyMark has a firewall that marks what it trusts, and knows nothing of our mark.
+func TestRulesOnAnyMark(t *testing.T) {
+	bedtest.OnAndOff(t, func(t *testing.T, fast bool) {
+		o := startOpen(t, topology(fast))
+		o.nft(t, `table inet filter {
+			chain trust { type filter hook prerouting priority mangle; ip saddr 10.1.0.10 meta mark set 1; }
+			chain forward { type filter hook forward priority filter; ct direction reply accept; meta mark 0 counter name dropped drop; }
+		}`)
+		check(t, bedtest.Reload(t, o.gw)) // which returns when the gateway has seen those
+		for _, to := range []struct{ address, seenAs string }{{hostd, uplink}, {"10.3.0.10", "10.1.0.10"}, {"nas.cesa.test", proxy}} {
+			o.tryAll(t, []row{{"marked", "pc", to.address + ":80", to.seenAs}, {"not marked", "banned", to.address + ":80", dropped}})
+		}
+	})
 }

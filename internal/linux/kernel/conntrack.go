@@ -1,0 +1,65 @@
+package kernel
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/google/nftables"
+	"github.com/vishvananda/netlink"
+)
+
+// Conntrack holds our flows as ones that need no NAT, and knows little of their sequence
+// numbers. Left there when we go, a busy one would never be masqueraded, or taken for valid.
+
+// trackedLinks returns the interfaces in our table, if that has put flows in conntrack.
+func trackedLinks() (indexes []int) {
+	conn := new(nftables.Conn)
+	if _, err := conn.ListChain(ourTable(), "keep-source"); err != nil {
+		return nil
+	}
+	names, _ := conn.GetSetElements(&nftables.Set{Table: ourTable(), Name: "managed"})
+	for _, name := range names {
+		if l, err := netlink.LinkByName(strings.TrimRight(string(name.Key), "\x00")); err == nil {
+			indexes = append(indexes, l.Attrs().Index)
+		}
+	}
+	return indexes
+}
+
+// forgetFlows removes what passes between two of the links without NAT.
+func forgetFlows(links []int) error {
+	if len(links) == 0 {
+		return nil
+	}
+	_, err := dump(func() ([]uint, error) {
+		_, err := netlink.ConntrackDeleteFilters(netlink.ConntrackTable, netlink.FAMILY_V4, crossing{links, make(map[netip.Addr]int)})
+		return nil, err
+	})
+	return err
+}
+
+type crossing struct {
+	links  []int
+	routes map[netip.Addr]int
+}
+
+func (c crossing) MatchConntrackFlow(f *netlink.ConntrackFlow) bool {
+	if !f.Forward.SrcIP.Equal(f.Reverse.DstIP) || !f.Forward.DstIP.Equal(f.Reverse.SrcIP) {
+		return false
+	}
+	from, to := c.linkTo(f.Forward.SrcIP), c.linkTo(f.Forward.DstIP)
+	return from != to && slices.Contains(c.links, from) && slices.Contains(c.links, to)
+}
+
+func (c crossing) linkTo(ip net.IP) int {
+	link, known := c.routes[addrOf(ip)]
+	if !known {
+		if routes, _ := netlink.RouteGet(ip); len(routes) > 0 {
+			link = routes[0].LinkIndex
+		}
+		c.routes[addrOf(ip)] = link
+	}
+	return link
+}
