@@ -51,6 +51,38 @@ func forwarders() []contender {
 	}}
 }
 
+const firewall = `table inet filter {
+	chain forward {
+		type filter hook forward priority filter; policy drop
+		ct state invalid drop
+		ct state established,related accept
+		iifname "lan0" oifname "wan0" accept
+	}
+}
+`
+
+// firewalled returns ces and NAT on a router whose firewall drops by default. ces has
+// coexist, and finds the masquerade rule still there.
+func firewalled() []contender {
+	ces, nat := forwarders()[0], forwarders()[1]
+	nat.start = loadRules(masquerade + firewall)
+	ces.topology = func() *testbed.Topology {
+		t := line()
+		t.Node(middle).Gateway.Coexist = true
+		return t
+	}
+	ces.start = func(ctx context.Context, bed *testbed.Bed) (daemons, error) {
+		if _, err := nat.start(ctx, bed); err != nil {
+			return nil, err
+		}
+		return startGateways(ctx, bed)
+	}
+	ces.verify = func(ctx context.Context, bed *testbed.Bed, _ float64) error {
+		return errors.Join(seenAs(ctx, bed, middle), mostlyFast(ctx, bed))
+	}
+	return []contender{ces, nat}
+}
+
 func startGateways(ctx context.Context, bed *testbed.Bed) (d daemons, err error) {
 	err = bed.Start(ctx)
 	for _, g := range bed.Gateways() {
