@@ -12,7 +12,7 @@ import (
 // is long-lived tables, so it gets less; a small one keeps the default, and so is
 // collected no more often.
 const (
-	headroomBytes  = 32 << 20
+	headroomBytes  = 40 << 20
 	leastGCPercent = 15
 	mostGCPercent  = 100
 )

@@ -14,6 +14,7 @@ import (
 // has a destination that only it can find. What a realm sends to a real address goes on
 // as it is, for the machine to route.
 
+// arrive is needed only where realms overlap.
 func (r *ruleset) arrive(c chain) {
 	c.add(markKind(mark.Steered), setMark(0)) // it was meant for a tunnel's outer packet
 	// The kernel's reassembly would mix up the fragments of realms that overlap.
@@ -48,24 +49,24 @@ func (r *ruleset) prerouting(c chain) {
 func (r *ruleset) linkChain(l Link) chain {
 	c := r.chain("from-" + l.Name)
 	c.add(dstType(unix.RTN_BROADCAST), accept())
-	c.add(dstType(unix.RTN_MULTICAST), accept())
+	c.add(dstWithin(multicast), accept())
 	c.add(localSrc(), goTo(toEngine)) // accept_local would let it in
 	return c
 }
 
 func (r *ruleset) realmChain(l Link) {
 	valid := r.chain("host-" + l.Name)
-	valid.add(dstWithin(r.plan.ProxyPool), goTo(toEngine))
-	valid.add(dstWithin(tags), goTo(toEngine))
-	valid.add(notLocalDst(), accept())
 	service := setMark(mark.Service.On(l.Index))
 	for _, p := range l.Addrs {
 		own := dstWithin(netip.PrefixFrom(p.Addr(), 32))
-		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(dnsPort), service)
+		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(dnsPort), service, accept())
 		valid.add(own, proto(unix.IPPROTO_TCP), dstPort(dnsPort), service)
 		valid.add(own, proto(unix.IPPROTO_UDP), dstPort(pcpPort), socketMark(mark.Service.On(l.Index)), service)
 		valid.add(own, accept())
 	}
+	valid.add(dstWithin(r.plan.ProxyPool), goTo(toEngine))
+	valid.add(dstWithin(tags), goTo(toEngine))
+	valid.add(notLocalDst(), accept())
 	if r.plan.Coexist && !l.Isolated {
 		valid.add(dstIn(r.routers), accept())
 	}
@@ -131,16 +132,16 @@ func (r *ruleset) ownChain() {
 
 // untrack keeps from conntrack what it could make no sense of, or no one would ask it about.
 func (r *ruleset) untrack(c chain) {
-	// These do not show the mirror image of their answers.
-	translated := markFamily(mark.Translated)
-	c.add(translated, inAny(r.realms), notrack())
-	c.add(translated, localSrc(), notrack())
-	c.add(translated, dstWithin(tags), notrack())
-	if r.tracked {
+	if translated := markFamily(mark.Translated); r.tracked {
+		// These do not show the mirror image of their answers.
+		c.add(translated, inAny(r.realms), notrack())
+		c.add(translated, localSrc(), notrack())
+		c.add(translated, dstWithin(tags), notrack())
 		return
 	}
+	c.add(markKind(mark.Service), accept())
 	for _, k := range ourFlows {
-		c.add(markFamily(k), notrack())
+		c.add(markFamily(k), notrack(), accept())
 	}
 	if !r.plan.Coexist {
 		c.add(inAny(r.realms), dstType(unix.RTN_UNICAST), notrack())
@@ -191,7 +192,9 @@ func (r *ruleset) oneResolver(c chain) {
 // there. It comes after the operator's rules, which so see none.
 func (r *ruleset) passGuard(c chain) {
 	forwarded := dstType(unix.RTN_UNICAST)
-	c.add(markKind(mark.Service), forwarded, setMark(0)) // DNAT has sent it elsewhere
+	if r.plan.Coexist {
+		c.add(markKind(mark.Service), forwarded, setMark(0)) // DNAT has sent it elsewhere
+	}
 	c.add(isMarked(), accept())
 	for _, l := range r.plan.links(nat.Local) {
 		if r.plan.isShadowed(l) {

@@ -52,6 +52,7 @@ func (r *ruleset) deliver(c chain) {
 // output catches the kernel's answers to our flows' packets, such as "host
 // unreachable" or an operator's reject, which must be translated back.
 func (r *ruleset) output(c chain) {
+	c.add(proto(unix.IPPROTO_UDP), accept())
 	marked, unmarked := r.answerChain("answer", false), r.answerChain("answer-unmarked", true)
 	for _, k := range ourFlows {
 		c.add(markFamily(k), proto(unix.IPPROTO_ICMP), marked)
@@ -83,7 +84,5 @@ func (r *ruleset) untrackOutput(c chain) { c.add(markKind(mark.Injected), notrac
 
 // toProxy comes after conntrack, which so has a connection as its program sees it.
 func (r *ruleset) toProxy(c chain) {
-	c.add(markKind(mark.Injected), accept())
-	c.add(markKind(mark.Resent), accept())
-	c.add(dstWithin(r.plan.ProxyPool), goTo(toEngine))
+	c.add(dstWithin(r.plan.ProxyPool), notMarkKind(mark.Injected), notMarkKind(mark.Resent), goTo(toEngine))
 }

@@ -149,28 +149,23 @@ func (r *ruleset) postrouting(c chain) {
 		r.avoidClashes(c)
 	}
 	c.add(markKind(mark.Cached|mark.Loose), accept())
-	steered := r.chain("steered")
-	steered.add(markKind(mark.Halfway), goTo(toEngine))
+	if !r.plan.Coexist {
+		c.add(markKind(mark.Routed), inAny(r.realms), goTo(finish)) // even if a new NAT rule has had it
+		c.add(markKind(mark.RoutedFrom), inAny(r.realms), goTo(finish))
+	}
+	onItsLink := r.chain("on-its-link")
+	onItsLink.add(markKind(mark.Halfway), goTo(toEngine))
 	// A joined datagram that the operator's firewall has let through goes back, to be
 	// cut up. A translated packet is a fragment for no other reason.
-	steered.add(markFamily(mark.Translated), isFragment(), r.queue(FragmentQueue, false))
-	for _, l := range r.plan.Links {
-		c.add(markedFor(l.Index), outIndex(l.Index), goTo(steered.Name))
-		c.add(markedFor(l.Index), countAndDrop())
-	}
-	// Their link has gone. A socket's packets may still find another way.
-	c.add(markKind(mark.Cached), countAndDrop())
-	c.add(markKind(mark.Injected), countAndDrop())
-
-	arrived := r.arrivedChain(steered)
+	onItsLink.add(markFamily(mark.Translated), isFragment(), r.queue(FragmentQueue, false))
+	arrived := r.arrivedChain(onItsLink)
+	c.add(isSteered(), goTo(r.steeredChain(onItsLink, arrived).Name))
 	c.add(markFamily(mark.Translated), goTo(arrived.Name))
 	c.add(markFamily(mark.Halfway), goTo(finish))
 	c.add(markKind(mark.Resent), goTo(toEngineSingly))
 	if r.plan.Coexist {
 		r.leaveToKernel(c)
 	} else {
-		c.add(markKind(mark.Routed), inAny(r.realms), goTo(finish)) // even if a new NAT rule has had it
-		c.add(markKind(mark.RoutedFrom), inAny(r.realms), goTo(finish))
 		c.add(localSrc(), accept()) // a tunnel's outer packet seems to come from its device
 		c.add(dstWithin(multicast), accept())
 	}
@@ -179,6 +174,20 @@ func (r *ruleset) postrouting(c chain) {
 	}
 	c.add(inAny(r.realms), goTo(finish))
 	c.add(inAny(r.exits), goTo(arrived.Name))
+}
+
+func (r *ruleset) steeredChain(onItsLink, arrived chain) chain {
+	c := r.chain("steered")
+	for _, l := range r.plan.Links {
+		c.add(markedFor(l.Index), outIndex(l.Index), goTo(onItsLink.Name))
+		c.add(markedFor(l.Index), countAndDrop())
+	}
+	// Their link has gone. A socket's packets may still find another way.
+	c.add(markKind(mark.Cached), countAndDrop())
+	c.add(markKind(mark.Injected), countAndDrop())
+	c.add(markKind(mark.Translated), goTo(arrived.Name))
+	c.add(markKind(mark.Halfway), goTo(finish))
+	return c
 }
 
 // avoidClashes keeps our NAT and the kernel's apart on one address. Each keeps a sender's
@@ -236,11 +245,11 @@ func (r *ruleset) finishChain() {
 
 // arrivedChain is for what has been translated, and routed by the machine. Prerouting lets
 // nothing else from outside have a host's address, but that may be in two realms.
-func (r *ruleset) arrivedChain(steered chain) chain {
+func (r *ruleset) arrivedChain(onItsLink chain) chain {
 	c := r.chain("arrived")
 	for _, l := range r.plan.links(nat.Local) {
 		if r.plan.Coexist && !r.plan.isShadowed(l) {
-			c.add(outName(l.Name), dstIn(r.subnets[l.Index]), goTo(steered.Name))
+			c.add(outName(l.Name), dstIn(r.subnets[l.Index]), goTo(onItsLink.Name))
 		}
 	}
 	c.add(goTo(toEngineSingly))
@@ -251,20 +260,19 @@ func (r *ruleset) arrivedChain(steered chain) chain {
 // The mark of a flow's packet is still needed, to answer if ARP fails.
 func (r *ruleset) leave(c chain) {
 	c.add(outIndex(loopback), accept())
-	c.add(markFamily(mark.Cached), accept()) // for eBPF
-	for _, k := range []mark.Kind{mark.Injected, mark.Service, mark.Steered, mark.Passed} {
-		c.add(markKind(k), setMark(0), accept())
-	}
-	for _, k := range []mark.Kind{mark.Translated, mark.Halfway} {
-		c.add(markKind(k), setKind(mark.Passed), accept())
-	}
-	for _, k := range []mark.Kind{mark.Translated | mark.Loose, mark.Halfway | mark.Loose, mark.Routed} {
+	c.add(markKind(mark.Service), setMark(0), accept())
+	c.add(markKind(mark.Translated), setKind(mark.Passed), accept())
+	for _, k := range []mark.Kind{mark.Routed, mark.Translated | mark.Loose, mark.Halfway | mark.Loose} {
 		c.add(markIs(uint32(k)), inAny(r.managed), setKind(mark.Passed), accept())
 		c.add(markKind(k), maskMark(mark.LinkMask), accept()) // the rest is the operator's
 	}
+	c.add(markFamily(mark.Cached), accept()) // for eBPF
+	c.add(markKind(mark.Halfway), setKind(mark.Passed), accept())
 	c.add(markKind(mark.RoutedFrom), inAny(r.managed), setMark(mark.Passed.On(0)), accept())
-	c.add(markKind(mark.RoutedFrom), setMark(0))
-	c.add(markKind(mark.Resent), setMark(mark.Passed.On(0)))
-	c.add(markKind(mark.Clashing), setMark(mark.Passed.On(0)))
-	c.add(markKind(mark.Answering), setMark(mark.Passed.On(0)))
+	for _, k := range []mark.Kind{mark.Injected, mark.Steered, mark.Passed, mark.RoutedFrom} {
+		c.add(markKind(k), setMark(0), accept())
+	}
+	for _, k := range []mark.Kind{mark.Resent, mark.Clashing, mark.Answering} {
+		c.add(markKind(k), setMark(mark.Passed.On(0)))
+	}
 }

@@ -13,7 +13,7 @@ import (
 
 // ProbeRules writes a table like ours, and deletes it in the same transaction.
 func ProbeRules() error {
-	sample := Plan{ProxyPool: tags, Coexist: true, Links: []Link{
+	sample := Plan{ProxyPool: tags, Coexist: true, Self: tags.Addr(), Links: []Link{
 		{Name: "realm", Kind: nat.Local, Addrs: []netip.Prefix{tags}},
 		{Name: "uplink", Kind: nat.Public},
 	}}

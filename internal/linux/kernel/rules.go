@@ -110,28 +110,28 @@ func (r *ruleset) hooks() (fills []func()) {
 			fills = append(fills, func() { fill(c) })
 		}
 	}
-	const filter, nat = nftables.ChainTypeFilter, nftables.ChainTypeNAT
+	const filter, rewrite = nftables.ChainTypeFilter, nftables.ChainTypeNAT
 	pre, in, forward := nftables.ChainHookPrerouting, nftables.ChainHookInput, nftables.ChainHookForward
 	out, post, coexist := nftables.ChainHookOutput, nftables.ChainHookPostrouting, r.plan.Coexist
 
-	add(true, filter, "arrive", pre, beforeAll, r.arrive)
+	add(slices.ContainsFunc(r.plan.links(nat.Local), r.plan.isShadowed), filter, "arrive", pre, beforeAll, r.arrive)
 	add(true, filter, "prerouting", pre, beforeConntrack, r.prerouting)
 	add(true, filter, "untrack", pre, beforeConntrack+1, r.untrack)
 	add(r.tracked, filter, "forget-mark", pre, beforeMangle, r.forgetMark)
-	add(r.tracked, nat, "keep-destination", pre, beforeOthersNAT, r.keepDestination)
-	add(coexist, nat, "one-resolver", pre, afterFirewall, r.oneResolver)
+	add(r.tracked, rewrite, "keep-destination", pre, beforeOthersNAT, r.keepDestination)
+	add(coexist, rewrite, "one-resolver", pre, afterFirewall, r.oneResolver)
 	add(true, filter, "pass-guard", pre, afterFirewall, r.passGuard)
 
 	add(true, filter, "input", in, beforeAll, r.input)
 	add(coexist, filter, "deliver", in, afterFirewall, r.deliver)
 	add(true, filter, "output", out, beforeAll, r.output)
 	add(true, filter, "untrack-output", out, beforeAll+1, r.untrackOutput)
-	add(true, filter, "to-proxy", out, afterFirewall, r.toProxy)
+	add(r.plan.Self.IsValid(), filter, "to-proxy", out, afterFirewall, r.toProxy)
 
 	add(true, filter, "forward", forward, beforeAll, r.forward)
 	add(true, filter, "judge", forward, afterFirewall, r.judge)
-	add(r.besideNAT || coexist, nat, "keep-source", post, beforeOthersNAT, r.keepSource)
-	add(coexist, nat, "other-protocols", post, afterFirewall, r.masqueradeOthers)
+	add(r.besideNAT || coexist, rewrite, "keep-source", post, beforeOthersNAT, r.keepSource)
+	add(coexist, rewrite, "other-protocols", post, afterFirewall, r.masqueradeOthers)
 	add(true, filter, "postrouting", post, afterFirewall, r.postrouting)
 	add(true, filter, "leave", post, afterFirewall+1, r.leave)
 	return fills

@@ -185,6 +185,15 @@ func markKind(k mark.Kind) term {
 	return masked(meta(expr.MetaKeyMARK), word(k.Mask()), expr.CmpOpEq, word(uint32(k)))
 }
 
+func notMarkKind(k mark.Kind) term {
+	return masked(meta(expr.MetaKeyMARK), word(k.Mask()), expr.CmpOpNeq, word(uint32(k)))
+}
+
+// isSteered matches every mark that is routed to some link.
+func isSteered() term {
+	return masked(meta(expr.MetaKeyMARK), word(mark.RouteMask&mark.KindMask), expr.CmpOpEq, word(uint32(mark.Translated)))
+}
+
 // markFamily matches a kind, loose or not.
 func markFamily(k mark.Kind) term {
 	return masked(meta(expr.MetaKeyMARK), word(k.Mask()&^uint32(mark.Loose)), expr.CmpOpEq, word(uint32(k)))

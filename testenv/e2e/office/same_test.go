@@ -24,7 +24,7 @@ const firewall = `table inet filter {
 	chain input {
 		type filter hook input priority filter; policy drop
 		ct state established,related accept
-		iifname { "lo", "lan0", "lan1" } accept
+		iifname { "lo", "lan0", "lan1", "wg0-wire" } accept
 		icmp type echo-request accept
 		th dport { 22, 25, 80 } counter name dropped
 	}
