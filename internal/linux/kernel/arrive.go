@@ -164,30 +164,6 @@ func (r *ruleset) forgetMark(c chain) {
 	c.add(ctMark(top|loose, uint32(mark.Translated)|loose), maskCtMark(mark.LinkMask))
 }
 
-// keepDestination keeps the operator's DNAT off what we have found a destination for.
-func (r *ruleset) keepDestination(c chain) {
-	for _, k := range ourFlows {
-		c.add(markFamily(k), dnatToItself())
-	}
-	c.add(markKind(mark.Own), dnatToItself())
-	if !r.plan.Coexist {
-		c.add(inAny(r.realms), dstType(unix.RTN_UNICAST), dnatToItself())
-	}
-}
-
-// oneResolver answers a host that asks the gateway's address in another realm, as where
-// DHCP names one server to all. Our sockets each serve one realm at its own addresses.
-func (r *ruleset) oneResolver(c chain) {
-	for _, l := range r.plan.links(nat.Local) {
-		for _, p := range l.Addrs {
-			c.add(inName(l.Name), dstWithin(netip.PrefixFrom(p.Addr(), 32)), accept())
-		}
-	}
-	for _, p := range transports {
-		c.add(inAny(r.realms), dstIn(r.routers), proto(p), dstPort(dnsPort), redirect())
-	}
-}
-
 // passGuard marks what has no mark yet, to show the routing rules that our table is
 // there. It comes after the operator's rules, which so see none.
 func (r *ruleset) passGuard(c chain) {

@@ -1,9 +1,6 @@
 package kernel
 
 import (
-	"net/netip"
-	"slices"
-
 	"golang.org/x/sys/unix"
 
 	"customeredge/internal/linux/mark"
@@ -12,11 +9,6 @@ import (
 
 // This file has the rules for a packet that has been routed. Between two of our
 // interfaces it is the engine's, unless eBPF has it or the kernel's NAT does.
-
-// followsIPsec reports whether an IPsec policy is a VPN like any other, though it has no interface.
-func (r *ruleset) followsIPsec() bool { return r.plan.Coexist && r.full }
-
-var ourFlows = []mark.Kind{mark.Translated, mark.Halfway, mark.Cached}
 
 // forward closes what is not to be opened, and takes our mark off what is the kernel's.
 // The operator's rule for that mark so accepts only what the engine has the last word on.
@@ -39,6 +31,7 @@ func (r *ruleset) forward(c chain) {
 	kernels.add(markKind(mark.Routed), maskMark(mark.LinkMask))
 	kernels.add(markKind(mark.RoutedFrom), setMark(0))
 	if !r.plan.Coexist {
+		c.add(markKind(mark.Service), countAndDrop()) // DNAT has taken it from our socket
 		c.add(outAny(r.realms), notInAny(r.managed), countAndDrop())
 		c.add(outAny(r.realms), dstType(unix.RTN_MULTICAST), countAndDrop())
 		c.add(inAny(r.exits), notOutAny(r.managed), dstType(unix.RTN_UNICAST), countAndDrop())
@@ -95,51 +88,6 @@ func (r *ruleset) judge(c chain) {
 	c.add(outAny(r.realms), ask)
 }
 
-var multicast = netip.MustParsePrefix("224.0.0.0/4")
-
-// keepSource keeps the operator's source NAT off our flows, and a "masquerade random" off
-// the gateway's own, whose replies we know only by their socket.
-func (r *ruleset) keepSource(c chain) {
-	c.add(outAny(r.uplinks), srcIn(r.shared), snatToItself())
-	for _, k := range ourFlows {
-		c.add(markFamily(k), snatToItself())
-	}
-	c.add(markKind(mark.Injected), snatToItself())
-	c.add(markKind(mark.Resent), snatToItself())
-	if !r.plan.Coexist {
-		c.add(inAny(r.managed), snatToItself())
-		return
-	}
-	if r.followsIPsec() {
-		c.add(willBeEncrypted(), accept())
-	}
-	c.add(inAny(r.exits), outAny(r.realms), notNATed(), snatToItself())
-	for _, l := range r.plan.links(nat.Public) {
-		for _, p := range transports {
-			if r.ourPorts != nil && len(l.Addrs) > 0 { // see avoidClashes
-				c.add(proto(p), notInAny(r.realms), outName(l.Name), departure.in(r.ourPorts), snatToPorts(l.Addrs[0].Addr(), r.plan.localPorts))
-			}
-		}
-	}
-	// Another protocol leaves from the address that its host's key exchange does.
-	for _, l := range r.plan.links(nat.Public) {
-		for _, s := range l.Senders {
-			c.add(isOtherProto(), inName(s.Realm), outName(l.Name), srcWithin(s.Hosts), snatTo(s.Public))
-		}
-	}
-	for _, p := range append([]byte{unix.IPPROTO_ICMP}, transports...) {
-		c.add(proto(p), inAny(r.realms), outAny(r.exits), snatToItself())
-	}
-}
-
-// masqueradeOthers comes after any rule of the operator's for them.
-func (r *ruleset) masqueradeOthers(c chain) {
-	if r.followsIPsec() {
-		c.add(willBeEncrypted(), accept())
-	}
-	c.add(inAny(r.realms), outAny(r.uplinks), isOtherProto(), masquerade())
-}
-
 // postrouting lets a packet leave only by the link in its mark, whatever routing rules
 // others have added, and has the engine finish or check the rest.
 func (r *ruleset) postrouting(c chain) {
@@ -165,12 +113,10 @@ func (r *ruleset) postrouting(c chain) {
 	c.add(markKind(mark.Resent), goTo(toEngineSingly))
 	if r.plan.Coexist {
 		r.leaveToKernel(c)
+		c.add(markIs(uint32(mark.Routed)), outAny(r.realms), isAnswer(), setMark(mark.Answering.On(0)))
 	} else {
 		c.add(localSrc(), accept()) // a tunnel's outer packet seems to come from its device
 		c.add(dstWithin(multicast), accept())
-	}
-	if r.plan.Coexist {
-		c.add(markIs(uint32(mark.Routed)), outAny(r.realms), isAnswer(), setMark(mark.Answering.On(0)))
 	}
 	c.add(inAny(r.realms), goTo(finish))
 	c.add(inAny(r.exits), goTo(arrived.Name))
@@ -188,19 +134,6 @@ func (r *ruleset) steeredChain(onItsLink, arrived chain) chain {
 	c.add(markKind(mark.Translated), goTo(arrived.Name))
 	c.add(markKind(mark.Halfway), goTo(finish))
 	return c
-}
-
-// avoidClashes keeps our NAT and the kernel's apart on one address. Each keeps a sender's
-// port if it can, but ours never takes one that the machine gives to its own sockets. Of
-// any other port each notes where it sends from it, and the second to come takes another.
-func (r *ruleset) avoidClashes(c chain) {
-	for _, p := range transports {
-		c.add(proto(p), srcIn(r.shared), isNATed(), arrivalOfAnswer.addTo(r.kernelsFlows))
-		contested := slices.Concat(proto(p), srcPortOutside(r.plan.localPorts), outAny(r.uplinks))
-		c.add(contested, srcIn(r.shared), isNATed(), departure.addTo(r.kernelsPorts))
-		c.add(contested, inAny(r.realms), srcIn(r.inner), isUnconfirmed(), departure.in(r.kernelsPorts), setMark(mark.Clashing.On(0)), goTo(finish))
-		c.add(contested, inAny(r.realms), srcIn(r.inner), departure.addTo(r.ourPorts))
-	}
 }
 
 // leaveToKernel accepts what is not ours.

@@ -7,11 +7,15 @@ import (
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/linux/mark"
 	"customeredge/nat"
 )
 
 var (
-	tags = netip.MustParsePrefix("240.0.0.0/4")
+	tags      = netip.MustParsePrefix("240.0.0.0/4")
+	multicast = netip.MustParsePrefix("224.0.0.0/4")
+
+	ourFlows = []mark.Kind{mark.Translated, mark.Halfway, mark.Cached}
 
 	// Unreachable, time exceeded and parameter problem.
 	icmpErrors = []byte{unreachable, 11, 12}
@@ -137,8 +141,8 @@ func (r *ruleset) hooks() (fills []func()) {
 	return fills
 }
 
-// ruleset writes the table: arrive.go up to routing, own.go for the machine's own packets,
-// and passage.go from there on. Its rules drop almost nothing themselves: whatever is not
+// ruleset writes the table: arrive.go up to routing, passage.go from there on, own.go for the
+// machine's own packets, and nat.go. Its rules drop almost nothing themselves: whatever is not
 // plainly the kernel's goes to the engine, which counts it.
 type ruleset struct {
 	*builder
@@ -158,6 +162,9 @@ type ruleset struct {
 
 	realms, uplinks, exits, managed *nftables.Set // names; the exits are the uplinks and the tunnel
 }
+
+// followsIPsec reports whether an IPsec policy is a VPN like any other, though it has no interface.
+func (r *ruleset) followsIPsec() bool { return r.plan.Coexist && r.full }
 
 func (r *ruleset) sets() {
 	var shared, lent, routers []netip.Addr

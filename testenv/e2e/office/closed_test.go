@@ -140,7 +140,7 @@ func TestWithoutTheKey(t *testing.T) {
 		c.Coexist, c.Uplinks[0].Source = false, second
 		o := startOpen(t, topo)
 		o.nft(t, `table inet filter { chain forward { type filter hook forward priority filter; ip saddr 10.1.0.120 counter name dropped drop; }; }
-			table ip nat { chain prerouting { type nat hook prerouting priority dstnat; udp dport 8443 dnat to 10.3.0.10:80; }; }`)
+			table ip nat { chain prerouting { type nat hook prerouting priority dstnat; ip saddr `+hostd+` udp dport { 53, 8443 } dnat to 10.3.0.10:80; }; }`)
 		outside := bedtest.Must(o.Host("hostd").Capture(""))(t)
 
 		o.tryAll(t, []row{
@@ -159,6 +159,7 @@ func TestWithoutTheKey(t *testing.T) {
 		o.unseen(t, "box", "10.3.0.10:80", "nas")
 		o.unseen(t, "bench", hostd+":80", "hostd")
 		o.unseen(t, "hostd", uplink+":8443", "nas")
+		o.unseen(t, "hostd", uplink+":53", "nas") // where the gateway has a socket
 		for _, p := range bedtest.Must(outside.Packets())(t) {
 			if p.Dst.Addr().IsPrivate() || p.Src.Addr().IsPrivate() || p.Dst.Port() == 7001 {
 				t.Errorf("the uplink carried %v", p)
