@@ -298,3 +298,32 @@ func TestRulesOnAnyMark(t *testing.T) {
 		}
 	})
 }
+
+// TestFlowsOutliveTheDaemon has them pass the firewall again while none runs.
+func TestFlowsOutliveTheDaemon(t *testing.T) {
+	t.Parallel()
+	o := startBehindFirewall(t, topology(true))
+	var calls []*call
+	for _, r := range []row{{from: "pc", to: hostd}, {from: "pc", to: "10.3.0.10"}, {from: "bench", to: "nas.cesa.test"}, {from: "box", to: hostd}} {
+		calls = append(calls, bedtest.Must(dial(t.Context(), o.Host(r.from), "tcp", r.to+":7005"))(t))
+	}
+	o.gw.Kill()
+	for _, c := range calls {
+		before := o.counter(t, "seen")
+		bedtest.Until(t, func() error {
+			if check(t, c.exchange(100)); o.counter(t, "seen") == before {
+				return fmt.Errorf("no packet from %s has passed the firewall", c.LocalAddr())
+			}
+			return nil
+		})
+	}
+	o.tryAll(t, []row{
+		{"a container", "box", hostd + ":80", uplink},
+		{"a published port", "hostd", uplink + ":8080", hostd},
+		{"the VPN", "pc", "10.8.0.2:80", "10.1.0.10"},
+	})
+	check(t, o.gw.Start(t.Context()))
+	for _, c := range calls {
+		check(t, c.talk())
+	}
+}
