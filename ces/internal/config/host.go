@@ -29,7 +29,12 @@ func (d *decoder) hosts(n node) []Host {
 			if d.full() {
 				return hosts
 			}
-			hosts[i].Allow = append(hosts[i].Allow, d.rule(rule, d.parseSource))
+			r := d.rule(rule, d.parseSource)
+			isPublic := func(s policy.Source) bool { return s.Kind == policy.AnyPublic || s.Kind == policy.Prefix }
+			if hosts[i].Realm == SelfRealm && slices.ContainsFunc(r.From, isPublic) {
+				d.failf(rule.line, "the public reaches the gateway's own machine at its uplink address, where its own firewall decides; name only realms, hosts or peers here")
+			}
+			hosts[i].Allow = append(hosts[i].Allow, r)
 		}
 		hosts[i].Deny = d.denials(nodes[i].get("deny"))
 	}

@@ -59,7 +59,7 @@ func (e *Engine) Handle(now time.Time, p wire.Packet) {
 func (e *Engine) parse(a *arrival) (whole bool, err error) {
 	err = a.Parse(a.Data)
 	if err == nil && a.FromGateway && !a.IsFragment() {
-		e.placeAnswer(a)
+		e.Router.placeAnswer(a)
 	}
 	if a.In == nil {
 		return false, reason.UnknownLink
@@ -86,7 +86,7 @@ func (e *Engine) parse(a *arrival) (whole bool, err error) {
 	case wire.Arriving:
 		err = e.Peers.TurnIn(&a.Arrival)
 	case wire.Leaving:
-		e.takeBack(a)
+		e.Router.takeBack(a)
 	}
 	return true, err
 }
@@ -104,7 +104,7 @@ func (e *Engine) decide(a *arrival) (waits bool) {
 	switch {
 	case err == nil:
 		return true
-	case e.mayBeKernels(a, err):
+	case e.Router.mayBeKernels(a, err):
 		e.keep(a)
 	default:
 		e.drop(a, err)
@@ -151,7 +151,7 @@ func (e *Engine) translate(a *arrival) error {
 	if e.Web.Wants(&a.Arrival) {
 		return e.Web.Greet(e.now, &a.Arrival)
 	}
-	if f, from := e.takeUp(a); f != nil {
+	if f, from := e.Router.takeUp(e.now, a); f != nil {
 		return e.forward(a, f, from)
 	}
 	f, err := e.start(a)
@@ -164,23 +164,23 @@ func (e *Engine) translate(a *arrival) error {
 
 // takeUp opens the flow of a connection by address that is under way, as one from before the
 // gateway started is, if the rules admit it. It needs no translation that could have been lost.
-func (e *Engine) takeUp(a *arrival) (f *table.Flow, from nat.Side) {
+func (rt *Router) takeUp(now time.Time, a *arrival) (f *table.Flow, from nat.Side) {
 	isUnderWay := a.Answers || a.Proto == nat.TCP && a.Flags()&(packet.SYN|packet.RST) == 0
-	if a.Stage != wire.Leaving || a.Halfway || !isUnderWay || e.Site.Link(a.Out) == nil {
+	if a.Stage != wire.Leaving || a.Halfway || !isUnderWay || rt.Site.Link(a.Out) == nil {
 		return nil, from
 	}
-	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: e.Site.Link(a.Out), midway: true}
+	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: rt.Site.Link(a.Out), midway: true}
 	if a.Answers {
 		r.Tuple, r.Caller.Link, r.routed, from = mirror(r.Tuple, a.Out), r.routed, a.In, nat.Callee
 	}
-	if r.routed.Kind != nat.Local || r.Caller.Link.Kind != nat.Local || e.Router.route(e.now, r) != nil ||
-		!r.ByAddress || r.Callee.Link != r.routed || e.Router.Admit(e.now, r) != nil {
+	if r.routed.Kind != nat.Local || r.Caller.Link.Kind != nat.Local || rt.route(now, r) != nil ||
+		!r.ByAddress || r.Callee.Link != r.routed || rt.Admit(now, r) != nil {
 		return nil, from
 	}
-	f, _ = e.Router.establish(e.now, r) // the packet is then refused as any other without a flow
+	f, _ = rt.establish(now, r) // the packet is then refused as any other without a flow
 	if f != nil {
-		e.Table.Note(e.now, f, nat.Caller, 0)
-		e.Table.Offload(f)
+		rt.Table.Note(now, f, nat.Caller, 0)
+		rt.Table.Offload(f)
 	}
 	return f, from
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"net/netip"
+	"time"
 
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/table"
@@ -17,11 +18,12 @@ import (
 // key returns the tuple of the flow's end that a packet is from. For an ICMP error, that
 // is the end that the quoted packet was for.
 func (a *arrival) key() nat.Tuple {
-	if !a.IsError() {
-		return a.Tuple()
+	if a.IsError() {
+		if quoted, err := a.Quoted(); err == nil {
+			return nat.Tuple{Link: a.Link, Proto: quoted.Proto, Src: quoted.Dst, Dst: quoted.Src}
+		}
 	}
-	quoted, _ := a.Quoted() // if it is malformed, the key finds nothing
-	return nat.Tuple{Link: a.Link, Proto: quoted.Proto, Src: quoted.Dst, Dst: quoted.Src}
+	return a.Tuple()
 }
 
 // restate gives a packet another key.
@@ -39,8 +41,8 @@ func mirror(t nat.Tuple, link nat.Link) nat.Tuple {
 	return nat.Tuple{Link: link, Proto: t.Proto, Src: t.Dst, Dst: t.Src}
 }
 
-func (e *Engine) has(t nat.Tuple) bool {
-	f, _ := e.Table.Peek(t)
+func (rt *Router) has(t nat.Tuple) bool {
+	f, _ := rt.Table.Peek(t)
 	return f != nil
 }
 
@@ -52,7 +54,7 @@ func (e *Engine) sendHalfway(a *arrival, f *table.Flow, from nat.Side) (sent boo
 		return false, nil
 	}
 	if a.Stage == wire.Leaving {
-		if err := e.reroute(a, f, from); err != nil {
+		if err := e.Router.reroute(e.now, a, f, from); err != nil {
 			return false, err
 		}
 	}
@@ -71,14 +73,14 @@ func (e *Engine) sendHalfway(a *arrival, f *table.Flow, from nat.Side) (sent boo
 
 // reroute is for a packet that the machine has routed to another link than its flow's.
 // That is heeded only if the host's traffic to the Internet now belongs in a VPN or the like.
-func (e *Engine) reroute(a *arrival, f *table.Flow, from nat.Side) error {
-	out, to := e.Site.Link(a.Out), e.Site.LinkOf(f.Ends[from.Other()].Tuple())
+func (rt *Router) reroute(now time.Time, a *arrival, f *table.Flow, from nat.Side) error {
+	out, to := rt.Site.Link(a.Out), rt.Site.LinkOf(f.Ends[from.Other()].Tuple())
 	if from == nat.Callee || to == nil || to.Kind != nat.Public || out != nil && out.Kind != nat.Local {
-		e.Table.Steer(f, from)
+		rt.Table.Steer(f, from)
 		return nil
 	}
-	e.Table.End(e.now, f)
-	if e.Site.Config.Coexist {
+	rt.Table.End(now, f)
+	if rt.Site.Config.Coexist {
 		return reason.NoFlow // the host's next try is the kernel's
 	}
 	return reason.UnlistedInterface
@@ -86,32 +88,32 @@ func (e *Engine) reroute(a *arrival, f *table.Flow, from nat.Side) error {
 
 // sentAs returns how a routed packet from a realm arrived, if it has a flow. Two hosts may
 // have one by name and one by address, and then only the mark tells which it is.
-func (e *Engine) sentAs(shown nat.Tuple, routed nat.Link, halfway bool) (nat.Tuple, bool) {
-	asShown := e.has(shown)
-	if asShown && (!halfway || e.Site.Config.ProxyPool.Contains(shown.Dst.Addr())) {
+func (rt *Router) sentAs(shown nat.Tuple, routed nat.Link, halfway bool) (nat.Tuple, bool) {
+	asShown := rt.has(shown)
+	if asShown && (!halfway || rt.Site.Config.ProxyPool.Contains(shown.Dst.Addr())) {
 		return shown, true
 	}
-	sent, ok := e.Table.Behind(shown, routed)
+	sent, ok := rt.Table.Behind(shown, routed)
 	return sent, ok || asShown
 }
 
 // takeBack makes a leaving packet what it was when it arrived.
-func (e *Engine) takeBack(a *arrival) {
+func (rt *Router) takeBack(a *arrival) {
 	if a.In.Kind != nat.Local {
 		return
 	}
 	shown := a.key()
-	if sent, _ := e.sentAs(shown, a.Out, a.Halfway); sent != shown {
+	if sent, _ := rt.sentAs(shown, a.Out, a.Halfway); sent != shown {
 		a.restate(sent)
 	}
 }
 
 // receiverOf returns the flow for which a packet has been translated already, if any, and
 // who sent it. Where realms overlap, the link that it was routed to is tried first.
-func (e *Engine) receiverOf(a *arrival) (*table.Flow, nat.Side) {
+func (rt *Router) receiverOf(now time.Time, a *arrival) (*table.Flow, nat.Side) {
 	key := a.key()
 	try := func(link nat.Link) (*table.Flow, nat.Side) {
-		if f, to := e.Table.Lookup(e.now, mirror(key, link)); f != nil && f.Ends[to.Other()].Tuple().Link == a.Link {
+		if f, to := rt.Table.Lookup(now, mirror(key, link)); f != nil && f.Ends[to.Other()].Tuple().Link == a.Link {
 			return f, to.Other()
 		}
 		return nil, nat.Caller
@@ -119,7 +121,7 @@ func (e *Engine) receiverOf(a *arrival) (*table.Flow, nat.Side) {
 	if f, from := try(a.Out); f != nil {
 		return f, from
 	}
-	for l := range e.Site.Links() {
+	for l := range rt.Site.Links() {
 		if f, from := try(l.ID()); f != nil {
 			return f, from
 		}
@@ -133,7 +135,7 @@ func (e *Engine) seeOff(a *arrival) bool {
 	if src := a.Src.Addr(); a.In.Kind == nat.Local && !e.Site.Config.ProxyPool.Contains(src) && e.Site.IsHostAddr(a.In, src) {
 		return false
 	}
-	f, from := e.receiverOf(a)
+	f, from := e.Router.receiverOf(e.now, a)
 	if f == nil {
 		return false
 	}
@@ -146,24 +148,24 @@ func (e *Engine) seeOff(a *arrival) bool {
 }
 
 // placeAnswer makes the kernel's answer to a packet look as if the far end had sent it.
-func (e *Engine) placeAnswer(a *arrival) {
+func (rt *Router) placeAnswer(a *arrival) {
 	key, routed := a.key(), a.Link
-	if e.has(key) {
+	if rt.has(key) {
 		return
 	}
 	place := func(far nat.Tuple) {
-		a.Link, a.In = far.Link, e.Site.Link(far.Link)
+		a.Link, a.In = far.Link, rt.Site.Link(far.Link)
 		a.restate(far)
 	}
-	for _, l := range e.Site.Realms() { // it answers a packet that was halfway
-		if sent, ok := e.sentAs(mirror(key, l.ID()), routed, true); ok {
-			f, from := e.Table.Peek(sent)
+	for _, l := range rt.Site.Realms() { // it answers a packet that was halfway
+		if sent, ok := rt.sentAs(mirror(key, l.ID()), routed, true); ok {
+			f, from := rt.Table.Peek(sent)
 			place(f.Ends[from.Other()].Tuple())
 			return
 		}
 	}
-	for l := range e.Site.Links() {
-		if key.Link = l.ID(); routed == 0 && e.has(key) {
+	for l := range rt.Site.Links() {
+		if key.Link = l.ID(); routed == 0 && rt.has(key) {
 			place(key)
 			return
 		}

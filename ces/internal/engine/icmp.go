@@ -24,7 +24,7 @@ func (e *Engine) translateError(a *arrival) error {
 	switch {
 	case f == nil, a.Dst.Addr() != quoted.Src.Addr(), quoted.Proto == nat.ICMP && !quoted.IsEchoRequest() && !quoted.IsEchoReply():
 		return reason.NoFlow
-	case !isPublic && !a.FromGateway && a.Src.Addr() != quoted.Dst.Addr() && !e.mayRouteTo(a, quoted.Dst.Addr()):
+	case !isPublic && !a.FromGateway && a.Src.Addr() != quoted.Dst.Addr() && !e.Router.mayRouteTo(a, quoted.Dst.Addr()):
 		return reason.SpoofedSource
 	case a.isSpent():
 		return reason.TTLExceeded
@@ -53,8 +53,8 @@ func (e *Engine) translateError(a *arrival) error {
 
 // mayRouteTo reports whether the sender of a packet from a realm can be a router on the
 // way to a host there.
-func (e *Engine) mayRouteTo(a *arrival, host netip.Addr) bool {
-	return a.In.ID() == site.SelfLink || a.In.IsRouted(host) && e.Site.IsHostAddr(a.In, a.Src.Addr())
+func (rt *Router) mayRouteTo(a *arrival, host netip.Addr) bool {
+	return a.In.ID() == site.SelfLink || a.In.IsRouted(host) && rt.Site.IsHostAddr(a.In, a.Src.Addr())
 }
 
 // errorSource returns the address from which the gateway reports a problem with what

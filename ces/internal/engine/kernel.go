@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/netip"
+	"time"
 
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/table"
@@ -17,29 +18,29 @@ import (
 // gateway, or for the kernel's own NAT. The kernel keeps whatever belongs to a socket, but
 // it cannot tell that of ICMP or of a fragment. With coexist it may have anything, and what
 // it has no use for either comes back as [wire.Delivering].
-func (e *Engine) mayBeKernels(a *arrival, err error) bool {
+func (rt *Router) mayBeKernels(a *arrival, err error) bool {
 	natHasNoUse := errors.Is(err, reason.NoFlow) || errors.Is(err, reason.NoMapping) || errors.Is(err, reason.Unsupported)
 	switch dst := a.Dst.Addr(); {
 	case a.Stage != wire.Arriving || a.FromGateway:
 		return false
-	case e.Site.Config.Coexist && e.Site.IsOurs(dst) && (natHasNoUse || errors.Is(err, reason.NoRule)):
-	case !natHasNoUse || !e.Site.IsUplinkAddr(dst) || a.Proto != nat.ICMP && a.joined == nil:
+	case rt.Site.Config.Coexist && rt.Site.IsOurs(dst) && (natHasNoUse || errors.Is(err, reason.NoRule)):
+	case !natHasNoUse || !rt.Site.IsUplinkAddr(dst) || a.Proto != nat.ICMP && a.joined == nil:
 		return false
 	}
 	switch src := a.Src.Addr(); a.In.Kind {
 	case nat.Local:
-		return e.Site.IsHostAddr(a.In, src)
+		return rt.Site.IsHostAddr(a.In, src)
 	case nat.Public:
-		return e.Site.IsOutside(src) || a.IsError() && !e.Site.IsOurs(src) // a provider's routers may use our subnets
+		return rt.Site.IsOutside(src) || a.IsError() && !rt.Site.IsOurs(src) // a provider's routers may use our subnets
 	}
 	return false
 }
 
 // judgePassing applies the rules to what a host opens, and the kernel may go on to carry.
 func (e *Engine) judgePassing(a *arrival) error {
-	_, hasFlow := e.sentAs(a.key(), a.Out, false)
-	if translated, _ := e.receiverOf(a); !hasFlow && translated == nil && !a.IsError() {
-		if err := e.mayPass(a); err != nil {
+	_, hasFlow := e.Router.sentAs(a.key(), a.Out, false)
+	if translated, _ := e.Router.receiverOf(e.now, a); !hasFlow && translated == nil && !a.IsError() {
+		if err := e.Router.mayPass(e.now, a); err != nil {
 			return err
 		}
 	}
@@ -47,27 +48,27 @@ func (e *Engine) judgePassing(a *arrival) error {
 	return nil
 }
 
-func (e *Engine) mayPass(a *arrival) (err error) {
-	rt, dst := &e.Router, a.Dst.Addr()
-	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: e.Site.Link(a.Out)}
+func (rt *Router) mayPass(now time.Time, a *arrival) (err error) {
+	dst := a.Dst.Addr()
+	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: rt.Site.Link(a.Out)}
 	isEncrypted := r.routed != nil && r.routed.Kind == nat.Public && a.isTranslatable() // or it would not be asked about
 	if r.routed != nil && !isEncrypted && (r.routed != a.In || a.In.Realm.Isolated) {
-		if err := rt.route(e.now, r); err != nil {
+		if err := rt.route(now, r); err != nil {
 			return err
 		}
-		if r.Callee.Link.Kind == nat.Peer || r.Callee.Link == e.Site.Anchor() {
+		if r.Callee.Link.Kind == nat.Peer || r.Callee.Link == rt.Site.Anchor() {
 			return reason.Unsupported // the tunnel carries only what we translate
 		}
-		return rt.Admit(e.now, r)
+		return rt.Admit(now, r)
 	}
 
 	// No allow rule is needed there, but a deny rule holds wherever the host's packets go.
-	if r.Caller.Host, err = e.Site.Hosts.Identify(e.now, a.In, a.Src.Addr()); err != nil {
+	if r.Caller.Host, err = rt.Site.Hosts.Identify(now, a.In, a.Src.Addr()); err != nil {
 		return err
 	}
 	r.Callee.Endpoint, r.Callee.Port = nat.Endpoint{Kind: nat.Public, Addr: dst}, a.Dst.Port()
 	r.unlisted = dst.IsPrivate() || sharedSpace.Contains(dst)
-	if r.routed == a.In && e.Site.IsHostAddr(a.In, dst) {
+	if r.routed == a.In && rt.Site.IsHostAddr(a.In, dst) {
 		r.Callee.Host = rt.hostAt(a.In, dst)
 	}
 	if rt.denies(r) {

@@ -15,7 +15,7 @@ import (
 
 // A Router decides on first packets, in three steps: it finds whom the packet is from
 // and for (this file), admits it (admit.go), and opens its flow (open.go). It has no
-// state of its own.
+// state of its own. It also knows a packet again that has been here before (halfway.go).
 type Router struct{ Parts }
 
 // A Route is who is calling whom.

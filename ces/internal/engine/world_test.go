@@ -225,10 +225,10 @@ func (o output) Forward(t wire.Ticket, w wire.Way, b []byte) {
 	}
 	o.verdict(t, fmt.Sprintf("sends halfway to link %d: %s", w.To, summary(b)))
 	back.Data = slices.Clone(b)
-	if o.lastWay = w; o.meddle != nil {
-		o.meddle(&back)
-	}
 	o.returning = append(o.returning, back)
+	if o.lastWay = w; o.meddle != nil {
+		o.meddle(&o.returning[len(o.returning)-1])
+	}
 }
 
 // bringBack is the kernel between a packet's two visits, which takes no time.
