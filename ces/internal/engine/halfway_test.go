@@ -113,6 +113,7 @@ func FuzzHandleAtEachStage(f *testing.F) {
 	for stage := range uint8(8) {
 		datagram := opener(nat.UDP, addrPort("10.1.0.120:1000"), addrPort("10.1.0.120:8000")).Bytes()
 		f.Add(stage, uint8(office), uint8(lab), datagram)
+		f.Add(stage, uint8(wan), uint8(vpn), opener(nat.UDP, addrPort("198.51.100.9:1000"), addrPort("10.8.0.2:53")).Bytes())
 		var quoted packet.View
 		_ = quoted.Parse(datagram)
 		f.Add(stage, uint8(lab), uint8(office), packet.Error(nil, quoted.Dst.Addr(), packet.HostUnreachable, &quoted).Bytes)

@@ -38,6 +38,9 @@ func (rt *Router) mayBeKernels(a *arrival, err error) bool {
 
 // judgePassing applies the rules to what a host opens, and the kernel may go on to carry.
 func (e *Engine) judgePassing(a *arrival) error {
+	if a.In.Kind != nat.Local {
+		return reason.UnknownLink // it was a realm when the packet was queued
+	}
 	_, hasFlow := e.Router.sentAs(a.key(), a.Out, false)
 	if translated, _ := e.Router.receiverOf(e.now, a); !hasFlow && translated == nil && !a.IsError() {
 		if err := e.Router.mayPass(e.now, a); err != nil {
