@@ -92,7 +92,7 @@ ip rule add priority 102 fwmark 0x64 lookup 100
 // newOffice sets up all but the firewall, the shaping, dnsmasq and the gateways.
 func newOffice(t *testing.T, topo *testbed.Topology) *office {
 	t.Helper()
-	bedtest.Need(t, "nft", "tc", "dnsmasq", "busybox", "ping")
+	bedtest.Need(t, "nft", "tc", "dnsmasq", "busybox", "ping", "conntrack", "dig")
 	bed := bedtest.Wire(t, topo)
 	o := &office{bed, bed.Gateway("gwa")}
 	o.makeDevices(t)

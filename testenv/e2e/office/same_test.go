@@ -196,7 +196,8 @@ func (o *office) checkConntrack(t *testing.T) {
 	check(t, c.talk())
 	_, port, _ := strings.Cut(c.LocalAddr().String(), ":")
 	entry := func() string {
-		return sh(t, o.gw.Host, "grep 'src=10.1.0.10 dst="+hostd+" sport="+port+" dport=80 ' /proc/net/nf_conntrack")
+		// A listing can miss an entry while others expire.
+		return sh(t, o.gw.Host, "conntrack -G -p tcp -s 10.1.0.10 -d "+hostd+" --sport "+port+" --dport 80")
 	}
 	if m := regexp.MustCompile(`(\d+) ESTABLISHED .*ASSURED`).FindStringSubmatch(entry()); m == nil || len(m[1]) < 3 {
 		t.Errorf("an open connection is %s", entry())
