@@ -106,6 +106,7 @@ func TestOthersGoOnThroughAFlood(t *testing.T) {
 			bed := bedtest.Wire(t, topo)
 			gw := bed.Gateway("gwa")
 			bedtest.Sysctl(t, gw.Host, "ipv4/ip_local_port_range", "1024 62463") // which leaves NAT 3,072
+			bedtest.Swallow(t, gw.Host, "wan0", nowhere, addr("198.51.100.254"))
 			check(t, bed.Start(t.Context()))
 			bedtest.Must(bed.Host("sippub").StartSIPServer(t.Context(), "sip.public.test"))(t)
 			caller, callee := dial(t, bed)

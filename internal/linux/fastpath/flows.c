@@ -293,6 +293,8 @@ static __always_inline int begin(struct __sk_buff *skb, __u32 l2, struct packet 
 	// Egress could do nothing with the fragments that a narrow route might make.
 	if (!(p->ip->frag_off & bpf_htons(IP_DONT_FRAGMENT)) && !skb->gso_size && bpf_ntohs(p->ip->tot_len) > NARROWEST_ROUTE)
 		return PASS;
+	if (skb->gso_size && e->role & METERED) // egress meters one datagram
+		return PASS;
 	// A mark that the operator gave even earlier would be lost.
 	if (!(settings(0) & FINISHES) || skb->mark)
 		return PASS;
@@ -353,7 +355,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 l2, int may_redi
 	}
 	// Last, because older verifiers walk the loop again for each way that the rest could go.
 	if (PROTO(&t) == IPPROTO_UDP && e->role & METERED)
-		meter(skb, skb->len - ip_to_end, ip_len, &t, e);
+		meter(skb, skb->len - ip_to_end, ip_len, &t, e, MAX_SEGMENTS);
 	return verdict;
 }
 
@@ -417,7 +419,7 @@ static __always_inline int finish(struct __sk_buff *skb, __u32 l2, __u8 framing)
 	if (rewrite(skb, l2, &p, &shown, &e->other, edit(&p, &sender, e), 0))
 		return drop();
 	if (PROTO(&sender) == IPPROTO_UDP && e->role & METERED)
-		meter(skb, l2, ip_len, &sender, e);
+		meter(skb, l2, ip_len, &sender, e, 1);
 	return PASS;
 }
 

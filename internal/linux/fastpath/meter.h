@@ -52,8 +52,8 @@ static __always_inline void summarize(struct __sk_buff *skb, __u32 at, struct en
 }
 
 // meter summarizes a datagram, or each one of an aggregate, as the tunnel makes
-// of packets that arrive together.
-static __always_inline void meter(struct __sk_buff *skb, __u32 l2, __u32 ip_len, struct tuple *t, struct entry *e)
+// of packets that arrive together. The verifier walks the loop up to most times.
+static __always_inline void meter(struct __sk_buff *skb, __u32 l2, __u32 ip_len, struct tuple *t, struct entry *e, int most)
 {
 	struct summary s = {.at = bpf_ktime_get_ns(), .from = *t};
 	__u32 at = l2 + 20 + 8, end = l2 + ip_len;
@@ -64,7 +64,7 @@ static __always_inline void meter(struct __sk_buff *skb, __u32 l2, __u32 ip_len,
 		e->period = period;
 		e->summaries = 0;
 	}
-	for (int i = 0; i < MAX_SEGMENTS && at < end; i++, at += each) {
+	for (int i = 0; i < most && at < end; i++, at += each) {
 		s.size = end - at < each ? end - at : each;
 		summarize(skb, at, e, &s);
 	}

@@ -3,6 +3,7 @@
 package bedtest
 
 import (
+	"net/netip"
 	"os"
 	"os/exec"
 	"testing"
@@ -88,5 +89,15 @@ func Need(t testing.TB, programs ...string) {
 		if _, err := exec.LookPath(p); err != nil {
 			lack("%s is missing: \"make deps\" installs it", p)
 		}
+	}
+}
+
+// Swallow has a host send what it has for some absent neighbours to no one. Otherwise it
+// would answer a flood with ICMP errors. All namespaces share the kernel's socket for
+// those, so while these wait, other tests' errors would be lost.
+func Swallow(t *testing.T, h *testbed.Host, iface string, neighbours ...netip.Addr) {
+	t.Helper()
+	for _, a := range neighbours {
+		Must(h.Run(t.Context(), "ip", "neighbour", "replace", a.String(), "dev", iface, "lladdr", "02:00:00:00:00:99"))(t)
 	}
 }
