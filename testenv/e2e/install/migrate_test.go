@@ -2,20 +2,16 @@ package install
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/guide"
 	"customeredge/testenv/internal/testbed"
 )
 
-// In docs/migrate.md, a text block is a file if a path follows, and otherwise some output.
-var guideBlock = regexp.MustCompile("(?s)```(sh|text) ?([^\n]*)\n(.*?)```")
-
-// A smallOffice is the one that docs/migrate.md describes.
+// A smallOffice is the one that docs/guides/migrate.md describes.
 type smallOffice struct {
 	*testbed.Bed
 	router *router
@@ -80,33 +76,28 @@ func TestMigrationGuide(t *testing.T) {
 	bedtest.Need(t, "dig")
 	o := newSmallOffice(t)
 	r := o.router
-	doc := bedtest.Must(os.ReadFile(filepath.Join(repository(t), "docs", "migrate.md")))(t)
-	var out, before string
-	stages := 0
-	for _, block := range guideBlock.FindAllStringSubmatch(string(doc), -1) {
-		switch kind, label, text := block[1], block[2], block[3]; {
-		case kind == "text" && label != "":
-			r.sh(`printf %s "$2" >"$1"`, label, text)
-		case kind == "text":
-			bedtest.Contains(t, out, text)
-		default:
-			if before == "" {
-				r.sh("mkdir -p /etc/dnsmasq.d; echo 1 >/proc/sys/net/ipv4/ip_forward; systemctl reload nftables; systemctl restart dnsmasq")
-				o.works(t, "at first")
-				before = r.networkState()
+	g := guide.Open(t, "migrate", guide.Places{
+		"file": r.shell,
+		"router": func(script string) (string, error) {
+			out, err := r.shell(script)
+			if strings.Contains(out, "warning") {
+				t.Errorf("%s warns:\n%s", script, out)
 			}
-			if label == "router back" {
-				o.hasTheGatewaysOwn(t)
+			if err == nil {
+				o.works(t, "after "+script)
 			}
-			if out = r.sh(text); strings.Contains(out, "warning") {
-				t.Errorf("%s warns:\n%s", text, out)
-			}
-			o.works(t, "after "+text)
-			stages++
-		}
-	}
-	if stages < 4 || r.manager.pid() != 0 {
-		t.Errorf("ran %d blocks, and left process %d", stages, r.manager.pid())
+			return out, err
+		},
+	})
+	g.Through("The router")
+	r.sh("mkdir -p /etc/dnsmasq.d; echo 1 >/proc/sys/net/ipv4/ip_forward; systemctl reload nftables; systemctl restart dnsmasq")
+	o.works(t, "at first")
+	before := r.networkState()
+	g.Through("3. Use the gateway")
+	o.hasTheGatewaysOwn(t)
+	g.Finish()
+	if pid := r.manager.pid(); pid != 0 {
+		t.Errorf("process %d is left", pid)
 	}
 	r.sh("test ! -L /etc/systemd/system/multi-user.target.wants/ces.service")
 	if after := regexp.MustCompile(`.*meta mark .*0xce000000.*\n`).ReplaceAllString(r.networkState(), ""); after != before {

@@ -99,6 +99,9 @@ func (r *router) try(script string, args ...string) (string, error) {
 	return r.Run(r.t.Context(), "nsenter", r.enter(script, args...)...)
 }
 
+// shell is try as a guide.Shell.
+func (r *router) shell(script string) (string, error) { return r.try(script) }
+
 func (r *router) sh(script string, args ...string) string {
 	r.t.Helper()
 	out, err := r.try(script, args...)
@@ -118,7 +121,7 @@ func (r *router) networkState() string {
 	return r.sh("nft list ruleset; ip -4 rule; ip -4 route show table all; tc qdisc; ls /sys/fs/bpf; grep . /proc/sys/net/ipv4/conf/*/forwarding")
 }
 
-// twoSites is the drawing in docs/two-sites.md, with a public host.
+// twoSites is the drawing in docs/guides/two-sites.md, with a public host.
 func twoSites() *testbed.Topology {
 	topo := testbed.Standard().Keep("dns", "hostd")
 	topo.AddSite("east", "east.example.com", "198.51.100.1").AddRealm("lan0", "10.1.0.1/24").AddStranger("pc", "10.1.0.120")

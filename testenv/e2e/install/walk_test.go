@@ -1,20 +1,16 @@
 package install
 
 import (
-	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/guide"
 	"customeredge/testenv/internal/testbed"
 )
 
-var (
-	codeBlock = regexp.MustCompile("(?s)```(sh|text)([a-z ]*)\n(.*?)```")
-	token     = regexp.MustCompile(`ces1:\S+`)
-)
+var token = regexp.MustCompile(`ces1:\S+`)
 
 type sites struct {
 	bed        *testbed.Bed
@@ -30,40 +26,26 @@ func newSites(t *testing.T) sites {
 	return sites{bed, newRouter(t, bed.Host("east")), newRouter(t, bed.Host("west"))}
 }
 
-// walk runs docs/two-sites.md. The words after a block's "sh" say where it runs,
-// or which way of installing it is.
+// walk follows the guide to two sites. Each of its two ways to install has a test, which passes over the other.
 func (s sites) walk(t *testing.T, way string, install func(r *router, script string)) {
 	t.Helper()
-	doc, err := os.ReadFile(filepath.Join(repository(t), "docs", "two-sites.md"))
-	check(t, err)
-	var all strings.Builder
-	for i, block := range codeBlock.FindAllStringSubmatch(string(doc), -1) {
-		script, places := block[3], strings.Fields(block[2])
-		if block[1] == "text" {
-			if i > 0 { // the first is the drawing
-				bedtest.Contains(t, all.String(), script)
-			}
-			continue
-		}
-		script = strings.ReplaceAll(script, "TOKEN", token.FindString(all.String()))
-		if len(places) == 0 {
-			t.Fatalf("this block does not say where it runs:\n%s", script)
-		}
-		for _, place := range places {
-			switch r := map[string]*router{"east": s.east, "west": s.west}[place]; {
-			case r != nil:
-				all.WriteString(r.sh(script))
-			case place == way:
-				install(s.east, script)
-				install(s.west, script)
-			case place != "deb" && place != "source":
-				out, err := s.bed.Host(place).Run(t.Context(), "sh", "-ec", script)
-				check(t, err)
-				all.WriteString(out)
-			}
-		}
+	var g *guide.Guide
+	otherWay := func(string) (string, error) { return "", nil }
+	places := guide.Places{
+		"deb": otherWay, "source": otherWay,
+		"pc":   guide.On(t, s.bed.Host("pc")),
+		"west": s.west.shell,
+		"east": func(script string) (string, error) {
+			return s.east.shell(strings.ReplaceAll(script, "TOKEN", token.FindString(g.Output())))
+		},
 	}
-	bedtest.Contains(t, all.String(), "web sees 198.18.", "peer-out", "east.example.com. IN NS ns.east.example.com.\nns.east.example.com. IN A 198.51.100.1\n")
+	places[way] = func(script string) (string, error) {
+		install(s.east, script)
+		install(s.west, script)
+		return "", nil
+	}
+	g = guide.Open(t, "two-sites", places)
+	bedtest.Contains(t, g.Finish(), "web sees 198.18.", "peer-out", "east.example.com. IN NS ns.east.example.com.\nns.east.example.com. IN A 198.51.100.1\n")
 	// The inviter's gateway wrote this from inside the unit's sandbox.
 	s.west.sh("test -s /etc/ces/ces.yaml.d/peer-east.example.com.yaml; ! grep east /etc/ces/ces.yaml")
 	s.east.sh("test -L /etc/systemd/system/multi-user.target.wants/ces.service")
@@ -136,6 +118,7 @@ func TestStagedInstall(t *testing.T) {
 	stage, dist, ces := t.TempDir(), t.TempDir(), bedtest.CES(t)
 	local(t, `mkdir "$2/native"; cp "$3" "$2/native/ces"; make -o native install DESTDIR="$1" DIST="$2" PREFIX=/opt/x`, stage, dist, ces)
 	bedtest.Contains(t, local(t, `cat "$1/opt/x/lib/systemd/system/ces.service"`, stage), "ExecStart=/opt/x/sbin/ces run\n")
+	local(t, `diff -r docs "$1/opt/x/share/doc/ces/docs"`, stage)
 
 	page := local(t, `LC_ALL=C man --warnings -l "$1/opt/x/share/man/man8/ces.8.gz"`, stage)
 	if strings.Contains(page, "warning:") {

@@ -1,15 +1,13 @@
 package pairing
 
 import (
-	"os"
-	"regexp"
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/guide"
 )
 
-// TestTheGuideForRemoteWorkers runs each block where the word after its "sh" says. The two-site guide
-// needs an installation, and is run by package install.
+// The guides that need an installation are run by package install.
 func TestTheGuideForRemoteWorkers(t *testing.T) {
 	t.Parallel()
 	topo := strangers()
@@ -19,19 +17,14 @@ func TestTheGuideForRemoteWorkers(t *testing.T) {
 	bed, a, _ := wire(t, topo)
 	a.start()
 
-	doc := bedtest.Must(os.ReadFile("../../../docs/remote-workers.md"))(t)
-	var output string
-	for _, block := range regexp.MustCompile("(?s)```sh(.*?)\n(.*?)```").FindAllStringSubmatch(string(doc), -1) {
-		switch place, script := block[1], block[2]; place {
-		case " gateway":
-			output += a.sh(script)
-		case " device":
-			startApp(t, bed.Host("laptop"), a.read("alice.conf"))
-			output += bedtest.Must(bed.Host("laptop").Run(t.Context(), "sh", "-ec", script))(t)
-		default:
-			t.Fatalf("this block does not say where it runs:\n%s", script)
-		}
-	}
+	laptop := bed.Host("laptop")
+	output := guide.Open(t, "remote-workers", guide.Places{
+		"gateway": func(script string) (string, error) { return a.sh(script), nil },
+		"device": func(script string) (string, error) {
+			startApp(t, laptop, a.read("alice.conf"))
+			return guide.On(t, laptop)(script)
+		},
+	}).Finish()
 	bedtest.Contains(t, output, "hosta sees 198.18.", "10.203.232.2", " ago ", "removed\n")
 	a.hasDropIns()
 }
