@@ -150,3 +150,11 @@ type Admitter interface {
 	// Admit is like Expect, but makes no room for any other sender.
 	Admit(Endpoint)
 }
+
+// A LateKeeper is a Lease that can wait for an ALG's state until it is about to be written.
+// That spares the work when a crowd of leases change often. The gateway's leases all are.
+type LateKeeper interface {
+	// KeepLate is like Keep with what state returns. The gateway calls that at most once,
+	// within a tenth of a second and perhaps from inside a call on this lease or another.
+	KeepLate(state func() []byte)
+}

@@ -1,6 +1,10 @@
 package nat
 
-import "slices"
+import (
+	"net/netip"
+	"slices"
+	"unique"
+)
 
 // maxPinholeFlows bounds the flows that one pinhole keeps track of.
 const maxPinholeFlows = 64
@@ -61,53 +65,47 @@ func (p *Pinhole) detach(f *Flow, at Side) {
 // Pinholes is the table of open pinholes.
 type Pinholes struct {
 	limit, local int
-	byKey        map[PinholeKey]*Pinhole
-	counts       map[PinholeKey]int // by port whatever the party, and by party whatever the port
+	byKey        map[flatKey]*Pinhole
+	counts       map[flatKey]int // by port whatever the party, and by party whatever the port
 }
 
 // NewPinholes returns a table of at most limit pinholes.
 func NewPinholes(limit int) *Pinholes {
-	return &Pinholes{limit: limit, byKey: make(map[PinholeKey]*Pinhole), counts: make(map[PinholeKey]int)}
+	return &Pinholes{limit: limit, byKey: make(map[flatKey]*Pinhole), counts: make(map[flatKey]int)}
 }
 
 // Len returns the number of pinholes that lead to hosts of this site.
 func (t *Pinholes) Len() int { return t.local }
 
 // Find returns an open pinhole, or nil.
-func (t *Pinholes) Find(k PinholeKey) *Pinhole { return t.byKey[k] }
-
-func (k PinholeKey) anyParty() PinholeKey { return PinholeKey{Target: k.Target, Proto: k.Proto} }
-
-func (k PinholeKey) anyPort() PinholeKey {
-	return PinholeKey{Target: Target{Endpoint: k.Target.Endpoint}, Party: k.Party}
-}
+func (t *Pinholes) Find(k PinholeKey) *Pinhole { return t.byKey[k.flat()] }
 
 // LeadTo reports whether any pinhole leads to a port.
 func (t *Pinholes) LeadTo(target Target, proto Proto) bool {
-	return t.counts[PinholeKey{Target: target, Proto: proto}] > 0
+	return t.counts[PinholeKey{Target: target, Proto: proto}.flat()] > 0
 }
 
 // Admit reports whether any pinhole leads to host and may admit party.
 func (t *Pinholes) Admit(host, party Endpoint) bool {
-	to := Target{Endpoint: host}
-	return t.counts[PinholeKey{Target: to, Party: party}] > 0 || t.counts[PinholeKey{Target: to}] > 0
+	return t.Await(host, party) || t.Await(host, Endpoint{})
 }
 
 // Await is Admit without the pinholes that admit anyone.
 func (t *Pinholes) Await(host, party Endpoint) bool {
-	return t.counts[PinholeKey{Target: Target{Endpoint: host}, Party: party}] > 0
+	return t.counts[flatKey{host: host.flat(), party: party.flat()}] > 0
 }
 
 // Open returns a pinhole, made if need be. It lasts until its last Release.
 func (t *Pinholes) Open(k PinholeKey, o *Owner) (*Pinhole, error) {
-	p := t.byKey[k]
+	key := k.flat()
+	p := t.byKey[key]
 	if p == nil {
 		if err := o.room(pinholeTable, o.Limit.Pinholes, t.limit, len(t.byKey)); err != nil {
 			return nil, err
 		}
 		p = &Pinhole{PinholeKey: k, owner: o}
-		t.byKey[k] = p
-		t.count(p, +1)
+		t.byKey[key] = p
+		t.count(p, key, +1)
 	}
 	p.refs++
 	return p, nil
@@ -119,8 +117,9 @@ func (t *Pinholes) Release(p *Pinhole) (flows []FlowEnd, closed bool) {
 	if p.refs--; p.refs > 0 {
 		return nil, false
 	}
-	delete(t.byKey, p.PinholeKey)
-	t.count(p, -1)
+	key := p.flat()
+	delete(t.byKey, key)
+	t.count(p, key, -1)
 	p.SetMapping(nil)
 	for _, fe := range p.flows {
 		fe.Flow.Ends[fe.Side].Pinhole = nil
@@ -128,16 +127,45 @@ func (t *Pinholes) Release(p *Pinhole) (flows []FlowEnd, closed bool) {
 	return p.flows, true
 }
 
-func (t *Pinholes) count(p *Pinhole, n int) {
+func (t *Pinholes) count(p *Pinhole, key flatKey, n int) {
 	p.owner.count(pinholeTable, n)
-	keys := []PinholeKey{p.anyParty()}
+	t.add(flatKey{host: key.host, port: key.port, proto: key.proto}, n)
 	if p.Target.Endpoint.Kind == Local {
 		t.local += n
-		keys = append(keys, p.anyPort())
+		t.add(flatKey{host: key.host, party: key.party}, n)
 	}
-	for _, k := range keys {
-		if t.counts[k] += n; t.counts[k] == 0 {
-			delete(t.counts, k)
-		}
+}
+
+func (t *Pinholes) add(key flatKey, n int) {
+	if n += t.counts[key]; n == 0 {
+		delete(t.counts, key)
+	} else {
+		t.counts[key] = n
 	}
+}
+
+// A flatKey is a PinholeKey with no strings and no padding, which a map hashes in one
+// step rather than ten.
+type flatKey struct {
+	host, party flatEndpoint
+	port, proto uint32
+}
+
+type flatEndpoint struct {
+	kind uint32
+	id   ID
+	zone unique.Handle[string] // zero for none
+	addr netip.Addr
+}
+
+func (k PinholeKey) flat() flatKey {
+	return flatKey{k.Target.Endpoint.flat(), k.Party.flat(), uint32(k.Target.Port), uint32(k.Proto)}
+}
+
+func (e Endpoint) flat() flatEndpoint {
+	f := flatEndpoint{kind: uint32(e.Kind), id: e.ID, addr: e.Addr}
+	if e.Zone != "" {
+		f.zone = unique.Make(e.Zone)
+	}
+	return f
 }

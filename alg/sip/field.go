@@ -99,10 +99,6 @@ func (f *field) own(s spelling) spelling {
 	return s
 }
 
-func (s spelling) clone() spelling {
-	return spelling{strings.Clone(s.host), strings.Clone(s.port), strings.Clone(s.token)}
-}
-
 // addr returns what f says, without its token. It reports false for what can
 // be neither an IP address nor a name.
 func (f *field) addr(text string) (alg.Addr, bool) {

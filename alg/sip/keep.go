@@ -70,17 +70,26 @@ type keptMedia struct {
 }
 
 func keepMemo(m *memo) keptMemo {
-	return keptMemo{Kind: m.kind, Bare: m.bare, Hint: m.hint, Sent: m.sent, Target: m.target, Wrote: [3]string{m.wrote.host, m.wrote.port, m.wrote.token}}
+	w := m.written.Value()
+	return keptMemo{Kind: m.kind, Bare: m.bare, Hint: m.hint, Sent: m.sent, Target: w.target, Wrote: [3]string{w.host, w.port, w.token}}
 }
 
 func (k keptMemo) memo() memo {
-	return memo{kind: k.Kind, bare: k.Bare, hint: k.Hint, sent: k.Sent, target: k.Target, wrote: spelling{k.Wrote[0], k.Wrote[1], k.Wrote[2]}}
+	return memo{kind: k.Kind, bare: k.Bare, hint: k.Hint, sent: k.Sent, written: intern(k.Target, spelling{k.Wrote[0], k.Wrote[1], k.Wrote[2]})}
 }
 
-func (t *tracker) keep(l alg.Lease, k kept) {
+func (t *tracker) marshal(k kept) []byte {
 	k.Seed = t.seed
 	state, _ := json.Marshal(k) // these types cannot fail
-	l.Keep(state)
+	return state
+}
+
+func keepLate(l alg.Lease, state func() []byte) {
+	if late, ok := l.(alg.LateKeeper); ok {
+		late.KeepLate(state)
+	} else {
+		l.Keep(state())
+	}
 }
 
 func (t *tracker) keepBinding(key recordKey, b *binding) {
@@ -90,7 +99,7 @@ func (t *tracker) keepBinding(key recordKey, b *binding) {
 		m.Party, m.Kind, m.Target, m.Hint = at.party, at.kind, at.target, at.user
 		k.Memos = append(k.Memos, m)
 	}
-	t.keep(b.lease, kept{Binding: k})
+	b.lease.Keep(t.marshal(kept{Binding: k}))
 }
 
 func (l *leg) name() legName {
@@ -99,21 +108,37 @@ func (l *leg) name() legName {
 
 // keepLeg keeps a leg for as long as it has an established call.
 func (t *tracker) keepLeg(l *leg) {
-	k := keptLeg{legName: l.name(), Signed: l.signed}
+	established := false
 	for _, d := range l.dialogs {
 		if d.state != confirmed {
 			continue
 		}
-		k.Dialogs = append(k.Dialogs, keptDialog{d.tag, int64(d.timeout / time.Second)})
+		established = true
 		for _, md := range d.media {
 			if md != nil {
-				t.keep(md.lease, kept{Media: &keptMedia{k.legName, d.tag, md.author, md.sockets, md.partner, md.sources, md.agent}})
+				t.keepMedia(l.name(), d.tag, md)
 			}
 		}
 	}
-	if len(k.Dialogs) == 0 {
+	if established {
+		keepLate(l.lease, func() []byte { return t.marshalLeg(l) })
+	} else {
 		l.lease.Keep(nil)
-		return
+	}
+}
+
+func (t *tracker) keepMedia(leg legName, tag digest, md *media) {
+	keepLate(md.lease, func() []byte {
+		return t.marshal(kept{Media: &keptMedia{leg, tag, md.author, md.sockets, md.partner, md.sources, md.agent}})
+	})
+}
+
+func (t *tracker) marshalLeg(l *leg) []byte {
+	k := keptLeg{legName: l.name(), Signed: l.signed}
+	for _, d := range l.dialogs {
+		if d.state == confirmed {
+			k.Dialogs = append(k.Dialogs, keptDialog{d.tag, int64(d.timeout / time.Second)})
+		}
 	}
 	for r := range l.ends {
 		k.Members[r], k.Memos[r] = l.ends[r].members, t.memos[r][:0]
@@ -124,7 +149,7 @@ func (t *tracker) keepLeg(l *leg) {
 		}
 	}
 	t.memos = k.Memos
-	t.keep(l.lease, kept{Leg: &k})
+	return t.marshal(kept{Leg: &k})
 }
 
 // Restore implements [alg.Restorer].

@@ -2,6 +2,7 @@ package sip
 
 import (
 	"slices"
+	"unique"
 
 	"customeredge/alg"
 )
@@ -9,13 +10,22 @@ import (
 // A memo records how a party wrote an address, so that it can have the same
 // bytes back.
 type memo struct {
-	kind   kind
-	bare   bool // the URI had no angle brackets
-	hint   digest
-	sent   digest // of the spelling that the other party got
-	target alg.Target
-	wrote  spelling
+	kind    kind
+	bare    bool // the URI had no angle brackets
+	hint    digest
+	sent    digest // of the spelling that the other party got
+	written unique.Handle[written]
 }
+
+// written is a target, and how a party spelled it. A phone writes the same few in
+// every call, so memos share them.
+type written struct {
+	target alg.Target
+	spelling
+}
+
+// intern copies the spelling, which may point into a message.
+func intern(t alg.Target, s spelling) unique.Handle[written] { return unique.Make(written{t, s}) }
 
 // A memory holds one party's memos on one leg, oldest first.
 type memory []memo
@@ -32,13 +42,13 @@ func (k kind) shelf() (group kind, room int) {
 	return kindBody, 24
 }
 
-// note adds m as the newest memo. Its spelling may point into a message.
+// note adds m as the newest memo.
 func (mem *memory) note(m memo) {
 	group, room := m.kind.shelf()
 	drop, oldest := -1, -1
 	for i := range *mem {
 		old := &(*mem)[i]
-		if old.hint == m.hint && old.kind == m.kind && old.sent == m.sent && old.target == m.target {
+		if old.hint == m.hint && old.kind == m.kind && old.sent == m.sent && old.written.Value().target == m.written.Value().target {
 			drop = i
 			break
 		}
@@ -51,15 +61,10 @@ func (mem *memory) note(m memo) {
 			}
 		}
 	}
-	if drop >= 0 && (*mem)[drop].wrote == m.wrote {
-		m.wrote = (*mem)[drop].wrote
-	} else {
-		m.wrote = m.wrote.clone()
-	}
 	if drop >= 0 {
 		*mem = slices.Delete(*mem, drop, drop+1)
 	} else if *mem == nil {
-		*mem = make(memory, 0, 8)
+		*mem = make(memory, 0, 10) // enough for a plain call
 	}
 	*mem = append(*mem, m)
 }
@@ -107,8 +112,9 @@ func (m *memo) fit(f *field, spelled digest) (fit, bool) {
 	case found.asSent:
 		return found, true
 	}
-	hasSameParts := (m.wrote.host == "") == f.keepHost
-	return found, f.known && m.target == f.target && hasSameParts
+	w := m.written.Value()
+	hasSameParts := (w.host == "") == f.keepHost
+	return found, f.known && w.target == f.target && hasSameParts
 }
 
 // An echo is how likely one kind of field is to repeat another.

@@ -162,10 +162,7 @@ func (p *pass) remember(b *binding, f *field) {
 		r.bindings++
 		b.keys = append(b.keys, key)
 	}
-	r.bare = f.form == formBare
-	if wrote := f.spelling(p.msg.text); r.wrote != wrote {
-		r.wrote = wrote.clone()
-	}
+	r.bare, r.written = f.form == formBare, intern(f.target, f.spelling(p.msg.text))
 }
 
 func (p *pass) recallRegistered(f *field) *memo {

@@ -168,13 +168,13 @@ func (p *pass) convert(f *field, use alg.Use) (out spelling, bare bool) {
 		}
 	}
 	if back != nil {
-		out, bare = f.own(back.wrote), back.bare
+		out, bare = f.own(back.written.Value().spelling), back.bare
 	}
 	// Nobody answers a response, so its Vias do not come back.
 	if f.known && (p.msg.isRequest() || !f.kind.isOfVia()) {
 		p.leg.ends[p.role].memory.note(memo{
 			kind: f.kind, bare: f.form == formBare, hint: f.hint,
-			sent: p.digestSpelling(out), target: f.target, wrote: in,
+			sent: p.digestSpelling(out), written: intern(f.target, in),
 		})
 	}
 	return out, bare

@@ -103,6 +103,8 @@ type ALGs struct {
 	listeners listeners
 	leases    due.Queue[lease]
 	lastLease uint64
+	unsaved   map[uint64]*lease // by ID, those that have changed and wait to be written
+	saves     int               // written without waiting, since the last tick
 	tokens    substitutes[string]
 	borrowed  substitutes[netip.AddrPort] // from peers, and as stand-ins
 	calls     calls
@@ -125,6 +127,7 @@ func New(o Options) *ALGs {
 		pinholes:  nat.NewPinholes(MaxPinholes),
 		grants:    make(map[*nat.Pinhole]*grant),
 		listeners: make(listeners),
+		unsaved:   make(map[uint64]*lease),
 		calls:     newCalls(o.Monitor),
 	}
 	for _, each := range o.ALGs {
@@ -186,10 +189,13 @@ func (a *ALGs) eachLease(do func(*lease)) {
 	})
 }
 
-// Tick ends the leases whose time is up, and lets streams repeat what they must.
+// Tick ends the leases whose time is up, writes those that wait, and lets streams
+// repeat what they must.
 func (a *ALGs) Tick(now time.Time) {
 	a.now = now
 	a.expireLeases()
+	a.writeUnsaved()
+	a.saves = 0
 	a.endQuietCalls()
 	a.forgetOffloaded()
 	for f := range a.busy {

@@ -2,6 +2,7 @@ package algs
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -12,23 +13,74 @@ import (
 
 // This file stores the leases that an ALG wants kept, and brings them back.
 
+// A lease changes at each message of its call. So once a tick has seen promptSaves
+// writes, changed leases wait for the next, or until maxUnsaved of them do.
+const (
+	promptSaves = 256
+	maxUnsaved  = 256
+)
+
 // Keep implements alg.Lease.
 func (l *lease) Keep(algState []byte) {
 	switch {
 	case !l.live():
 	case algState != nil:
-		l.kept = algState
+		l.kept, l.late = algState, nil
 		l.save()
-	case l.kept != nil:
-		l.kept = nil
-		l.a.ledger.Store(state.ForgetLease(l.id))
+	default:
+		l.forget()
 	}
 }
 
+// KeepLate implements alg.LateKeeper.
+func (l *lease) KeepLate(algState func() []byte) {
+	if l.live() {
+		l.late = algState
+		l.save()
+	}
+}
+
+func (l *lease) forget() {
+	delete(l.a.unsaved, l.id)
+	if l.stored {
+		l.a.ledger.Store(state.ForgetLease(l.id))
+	}
+	l.kept, l.late, l.stored = nil, nil, false
+}
+
+// save has a kept lease written, now or soon.
 func (l *lease) save() {
-	if l.kept == nil {
+	switch a := l.a; {
+	case l.kept == nil && l.late == nil:
+	case a.saves < promptSaves:
+		a.saves++
+		l.write()
+	default:
+		if a.unsaved[l.id] = l; len(a.unsaved) >= maxUnsaved {
+			a.writeUnsaved()
+		}
+	}
+}
+
+func (a *ALGs) writeUnsaved() {
+	for _, id := range slices.Sorted(maps.Keys(a.unsaved)) {
+		if l := a.unsaved[id]; l != nil { // an ALG may end one lease when asked about another
+			delete(a.unsaved, id)
+			l.write()
+		}
+	}
+}
+
+func (l *lease) write() {
+	if late := l.late; late != nil {
+		l.kept, l.late = nil, nil
+		l.a.guard(l.mode.plugin, nil, func() { l.kept = late() })
+	}
+	if l.kept == nil || !l.live() {
+		l.forget()
 		return
 	}
+	l.stored = true
 	s := state.Lease{
 		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until.At(), State: l.kept, Call: l.callID(),
 		Payer: l.payer.Host, Inbound: l.payer.IsInbound, Expected: slices.Clone(l.expected),
@@ -70,7 +122,7 @@ func keptSubstitutes[T comparable](held []*substitute[T]) (kept []state.Substitu
 // lease has moved to a new public port is stored only at a renewal.
 func (a *ALGs) SaveAll() {
 	for _, l := range a.leases.Items() {
-		l.save()
+		l.write()
 	}
 }
 
@@ -109,7 +161,7 @@ func (a *ALGs) restore(s state.Lease) bool {
 		l.End()
 		return false
 	}
-	l.expected, l.kept = s.Expected, s.State
+	l.expected, l.kept, l.stored = s.Expected, s.State, true
 	if s.Call != "" {
 		l.Meter(s.Call)
 	}

@@ -20,7 +20,9 @@ type lease struct {
 	mode     mode
 	follower *follower // that started it, and whose flow may have ended; nil if it was restored
 	payer    *site.Account
-	kept     []byte // the ALG's state, if the lease is stored
+	kept     []byte        // the ALG's state, if the lease is to be stored
+	late     func() []byte // gives a newer one
+	stored   bool          // the disk has a record of it
 	ended    func()
 	until    due.Entry[lease] // queued until it has ended
 	passive  bool             // it ends with its flow
@@ -223,7 +225,7 @@ func (l *lease) End() {
 		return
 	}
 	a := l.a
-	l.Keep(nil)
+	l.forget()
 	a.leases.Remove(&l.until)
 	if l.follower != nil {
 		delete(l.follower.leases, l)
