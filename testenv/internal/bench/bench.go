@@ -59,21 +59,22 @@ type contender struct {
 
 func rows(opt Options) []row {
 	return []row{
-		{name: "tcp", title: "Bulk TCP", item: "megabit", contenders: forwarders(), target: 0.95, measure: bulkTCP},
-		{name: "udp", title: "172-byte UDP", item: "packet", contenders: forwarders(), target: 1.05, measure: smallUDP},
+		{name: "tcp", title: "Bulk TCP", item: "megabit", contenders: forwarders(), target: 1, measure: bulkTCP},
+		{name: "udp", title: "172-byte UDP", item: "packet", contenders: forwarders(), target: 1.15, measure: smallUDP},
 		{name: "tcp-firewall", title: "Bulk TCP, with a firewall", item: "megabit", contenders: firewalled(), target: 0.95, measure: bulkTCP},
 		{name: "udp-firewall", title: "172-byte UDP, with a firewall", item: "packet", contenders: firewalled(), target: 1.05, measure: smallUDP},
 		{name: "nat64", title: "Bulk TCP through NAT64", item: "megabit", contenders: translators(), target: 3, measure: crossingTCP},
 		{
-			name: "connect", title: "New TCP connections", item: "connection", contenders: connectors(), target: 0.7, measure: newConnections,
+			name: "connect", title: "New TCP connections", item: "connection", contenders: connectors(), target: 0.95, measure: newConnections,
 			rounds: 3, length: time.Minute,
 		},
-		{name: "dns-cached", title: "Cached DNS answers", item: "answer", contenders: caches(), target: 1, measure: queries},
-		{name: "dns-proxy", title: "Proxy-address DNS answers", item: "answer", contenders: directories(), target: 1, measure: queries},
-		{name: "tunnel", title: "Bulk TCP between sites", item: "megabit", contenders: tunnels(opt.WireGuard), target: 0.95, measure: bulkTCP},
+		{name: "dns-cached", title: "Cached DNS answers", item: "answer", contenders: caches(fewNames), target: 1.2, measure: queries},
+		{name: "dns-proxy", title: "Proxy-address DNS answers", item: "answer", contenders: directories(), target: 1.2, measure: queries},
+		{name: "dns-seldom", title: "DNS answers, seldom asked", item: "answer", contenders: slowCaches(), target: 1, measure: queries},
+		{name: "tunnel", title: "Bulk TCP between sites", item: "megabit", contenders: tunnels(opt.WireGuard), target: 1.1, measure: bulkTCP},
 		{name: "tunnel-udp", title: "172-byte UDP between sites", item: "packet", contenders: tunnels(opt.WireGuard), target: 1.5, measure: smallUDP},
 		{
-			name: "sip", title: "SIP calls", item: "call", contenders: sipHelpers(), target: 0.5, measure: calls,
+			name: "sip", title: "SIP calls", item: "call", contenders: sipHelpers(), target: 0.8, measure: calls,
 			rounds: 3, length: 10 * time.Second, // twice as long as ces remembers a finished call
 		},
 	}

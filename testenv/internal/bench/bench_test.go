@@ -15,7 +15,7 @@ import (
 
 func TestAnImpostorIsFoundOut(t *testing.T) {
 	bedtest.Need(t, "curl", "nft", "tc", "sipp", "dnsmasq", "dnsperf", "unbound")
-	nat, routing, helper, cache, cramped := forwarders()[1], forwarders()[2], sipHelpers()[1], caches()[1], connectors()[0]
+	nat, routing, helper, cache, cramped := forwarders()[1], forwarders()[2], sipHelpers()[1], caches(fewNames)[1], connectors()[0]
 	helper.start, nat.start = nat.start, routing.start
 	fill := cache.start
 	cache.start = func(ctx context.Context, bed *testbed.Bed) (daemons, error) {

@@ -17,6 +17,9 @@ const (
 	barHeight  = 20
 )
 
+// longestBar is where bars are cut, so that one far lead does not squash the others.
+const longestBar = 3
+
 // The background is opaque, so that the chart reads on a dark page too.
 const chartStyle = `<style>
 text { font: 13px sans-serif; fill: #1f2328 }
@@ -33,8 +36,9 @@ func drawChart(rows []result) []byte {
 	for _, r := range rows {
 		most = max(most, r.ratio(1).most, r.target)
 	}
+	most = min(most, longestBar)
 	step := math.Ceil(most/2) / 4 // for at most eight grid lines
-	x := func(ratio float64) float64 { return plotLeft + plotWidth*ratio/(math.Ceil(most/step)*step) }
+	x := func(ratio float64) float64 { return plotLeft + plotWidth*min(ratio, most)/(math.Ceil(most/step)*step) }
 	bottom := float64(plotTop + rowHeight*len(rows))
 
 	var b bytes.Buffer
@@ -46,7 +50,7 @@ func drawChart(rows []result) []byte {
 	}
 	fmt.Fprintf(&b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%.0f" viewBox="0 0 %[1]d %.0[2]f">`+"\n%s", chartWidth, bottom+30, chartStyle)
 	text("title", "start", plotLeft, 22, "The rate of ces as a multiple of the peer's")
-	text("note", "start", plotLeft, 40, "Bar: median. Black line: least to most. Red mark: target.")
+	text("note", "start", plotLeft, 40, fmt.Sprintf("Bar: median, cut at %d. Black line: least to most. Red mark: target.", longestBar))
 	for v := 0.0; v < most+step; v += step {
 		line("grid", x(v), plotTop, x(v), bottom)
 		text("note", "middle", x(v), bottom+18, fmt.Sprint(v))

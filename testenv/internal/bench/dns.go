@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	nameCount = 1000
+	fewNames  = 1000
+	manyNames = 9000 // more than ces watches for repeats, and fewer than either cache holds
 	queryFile = "queries"
 )
 
@@ -24,8 +25,8 @@ type record struct {
 }
 
 // records returns h0.zone, h1.zone and so on, with the addresses after first.
-func records(zone, first string) []record {
-	list, addr := make([]record, nameCount), netip.MustParseAddr(first)
+func records(count int, zone, first string) []record {
+	list, addr := make([]record, count), netip.MustParseAddr(first)
 	for i := range list {
 		addr = addr.Next()
 		list[i] = record{fmt.Sprintf("h%d.%s", i, zone), addr}
@@ -37,8 +38,8 @@ func (r record) is(answer netip.Addr) bool { return answer == r.addr }
 
 // caches returns the ways to answer what an upstream has answered before. The
 // upstream is then stopped, so any other answer is a failure.
-func caches() []contender {
-	names := records(testbed.PublicZone, "198.19.0.0")
+func caches(count int) []contender {
+	names := records(count, testbed.PublicZone, "198.19.0.0")
 	fill := func(ctx context.Context, bed *testbed.Bed) error {
 		var zone []string
 		for _, r := range names {
@@ -80,10 +81,17 @@ func caches() []contender {
 	}}
 }
 
+// slowCaches is caches for questions that come too seldom for eBPF to repeat their answers.
+func slowCaches() []contender {
+	all := caches(manyNames)
+	all[0].verify = counted("dns.cached", 0.9) // each run starts the list again, so a few do come twice
+	return all
+}
+
 // directories returns the ways to answer for the site's own hosts: with proxy
 // addresses, or from a hosts file.
 func directories() []contender {
-	names := records("cesa.test", "10.1.1.0")
+	names := records(fewNames, "cesa.test", "10.1.1.0")
 	return []contender{{
 		name: "ces",
 		topology: func() *testbed.Topology {
