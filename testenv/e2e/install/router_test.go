@@ -102,6 +102,12 @@ func (r *router) try(script string, args ...string) (string, error) {
 // shell is try as a guide.Shell.
 func (r *router) shell(script string) (string, error) { return r.try(script) }
 
+// inClone is a guide.Shell in the repository, where make takes the binary under test and builds none.
+func (r *router) inClone(script string) (string, error) {
+	const prelude = `dist=$PWD; mkdir native; cp "$2" native/ces; cd "$1"; make() { command make -o native DIST="$dist" "$@"; }`
+	return r.try(prelude+"\n"+script, repository(r.t), bedtest.CES(r.t))
+}
+
 func (r *router) sh(script string, args ...string) string {
 	r.t.Helper()
 	out, err := r.try(script, args...)

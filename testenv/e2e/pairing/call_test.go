@@ -18,7 +18,7 @@ func TestAClientCallsAndFetchesByFTP(t *testing.T) {
 	bed, a, _ := wire(t, topo)
 	ctx, laptop, hosta := t.Context(), bed.Host("laptop"), bed.Host("hosta")
 	a.start()
-	startApp(t, laptop, a.ces("client", "add", "laptop", "--reach", "sip:udp/5060", "--reach", "hosta:tcp/21"))
+	bedtest.StartWireGuardApp(t, laptop, a.ces("client", "add", "laptop", "--reach", "sip:udp/5060", "--reach", "hosta:tcp/21"))
 
 	bedtest.Must(hosta.StartFTP(ctx))(t)
 	want := bedtest.Must(hosta.Publish("file", 1<<16))(t)

@@ -48,7 +48,7 @@ func TestRemoteWorker(t *testing.T) {
 		if scanned := scan(t, a.Host, code); strings.TrimSpace(scanned) != strings.TrimSpace(profile) {
 			t.Fatalf("the QR code holds:\n%s\nand the config is:\n%s", scanned, profile)
 		}
-		startApp(t, laptop, profile)
+		bedtest.StartWireGuardApp(t, laptop, profile)
 		fetch(t, laptop, "hosta.cesa.test")
 		fetch(t, laptop, "hostb.cesb.test")
 		bedtest.Contains(t, b.ces("bindings"), "laptop.cesa.test")
@@ -67,7 +67,7 @@ func TestRemoteWorker(t *testing.T) {
 
 		local, atA := connect(t, laptop, hosta, "hosta.cesa.test")
 		far, atB := connect(t, laptop, hostb, "hostb.cesb.test")
-		startApp(t, phone, a.ces("client", "add", "phone", "--all-traffic", "--reach", "laptop:tcp/80"))
+		bedtest.StartWireGuardApp(t, phone, a.ces("client", "add", "phone", "--all-traffic", "--reach", "laptop:tcp/80"))
 		fetch(t, phone, "laptop.cesa.test")
 		isRefused(t, phone, "hosta.cesa.test:80")
 		bedtest.Must(phone.Run(t.Context(), "ip", "route", "add", "198.51.100.100", "dev", "wg0"))(t)
@@ -109,7 +109,7 @@ func staysOut(t *testing.T, gateway site, h *testbed.Host, profile string, farEn
 		bedtest.Must(near.Write([]byte("late")))(t)
 	}
 	bedtest.Must(h.Run(t.Context(), "ip", "link", "delete", "wg0"))(t)
-	bedtest.Counted(t, gateway.Gateway, "client.handshake_refused", 1, func() { startApp(t, h, profile) })
+	bedtest.Counted(t, gateway.Gateway, "client.handshake_refused", 1, func() { bedtest.StartWireGuardApp(t, h, profile) })
 	// That came by the same way, and later.
 	for _, far := range farEnds {
 		check(t, far.SetReadDeadline(time.Now().Add(50*time.Millisecond)))
@@ -161,7 +161,7 @@ func TestClientsThroughTrouble(t *testing.T) {
 	awaitFaults(0)
 	bedtest.Until(t, func() error { return a.Listening("udp", 7420) })
 	a.ces("reload") // which waits for the repair to end
-	startApp(t, laptop, profile)
+	bedtest.StartWireGuardApp(t, laptop, profile)
 	near, far := connect(t, laptop, hosta, "hosta.cesa.test")
 	exchange(t, near, far)
 
@@ -187,7 +187,7 @@ func TestClientsThroughTrouble(t *testing.T) {
 
 	bedtest.Must(laptop.Run(t.Context(), "ip", "link", "delete", "wg0"))(t)
 	profile = a.ces("client", "add", "laptop")
-	startApp(t, laptop, profile)
+	bedtest.StartWireGuardApp(t, laptop, profile)
 	near, far = connect(t, laptop, hosta, "hosta.cesa.test")
 
 	// Nor may a gateway that can take no config just now.

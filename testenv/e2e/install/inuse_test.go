@@ -2,6 +2,7 @@ package install
 
 import (
 	"fmt"
+	"net/netip"
 	"regexp"
 	"strings"
 	"testing"
@@ -11,7 +12,47 @@ import (
 	"customeredge/testenv/internal/testbed"
 )
 
-// A smallOffice is the one that docs/guides/migrate.md describes.
+const officeFirewall = `flush ruleset
+table inet filter {
+  chain input {
+    type filter hook input priority filter; policy drop
+    ct state established,related accept
+    iifname { lo, lan0 } accept
+    iifname lan1 udp dport { 53, 67 } accept
+  }
+  chain forward {
+    type filter hook forward priority filter; policy drop
+    ct state established,related accept
+    ip saddr 10.1.0.120 oifname wan0 reject
+    iifname { lan0, lan1 } oifname wan0 accept
+    iifname lan0 oifname lan1 accept
+    iifname lan1 ip daddr 10.1.0.20 tcp dport 631 accept
+    iifname docker0 oifname wan0 accept
+    iifname wg0 oifname lan0 accept
+    ct status dnat accept
+    iifname lan1 reject
+  }
+}
+table ip nat {
+  chain prerouting {
+    type nat hook prerouting priority dstnat
+    iifname wan0 tcp dport 8080 dnat to 10.1.0.20:80
+  }
+  chain postrouting {
+    type nat hook postrouting priority srcnat
+    oifname wan0 masquerade
+  }
+}
+`
+
+const officeDnsmasq = `interface=lan0,lan1
+dhcp-range=10.1.0.50,10.1.0.99
+dhcp-range=10.2.0.50,10.2.0.99
+host-record=nas.lan,10.1.0.20
+address=/ads.example/
+`
+
+// A smallOffice is the example of docs/guides/router.md. Plain links stand for its VPN and its containers' bridge.
 type smallOffice struct {
 	*testbed.Bed
 	router *router
@@ -27,6 +68,12 @@ func newSmallOffice(t *testing.T) smallOffice {
 	office.AddStranger("nas", "10.1.0.20")
 	office.AddStranger("camera", "10.1.0.120")
 	site.AddRealm("lan1", "10.2.0.1/24").AddDHCPClient("visitor")
+	for _, link := range []struct{ iface, host, subnet string }{{"wg0", "branch", "10.8.0."}, {"docker0", "box", "172.17.0."}} {
+		hq, own := topo.Node("hq"), netip.MustParsePrefix(link.subnet+"1/24")
+		hq.Interfaces = append(hq.Interfaces, testbed.Interface{Name: link.iface, Network: link.host, Addrs: []netip.Prefix{own}})
+		topo.Networks = append(topo.Networks, &testbed.Network{Name: link.host})
+		topo.AddHost(link.host, link.host, link.subnet+"2/24", own.Addr().String())
+	}
 	bed := bedtest.Wire(t, topo)
 	check(t, bed.StartResolvers(t.Context()))
 	bedtest.Sysctl(t, bed.Host("router"), "ipv4/icmp_echo_ignore_all", "1") // which is no fault
@@ -34,7 +81,10 @@ func newSmallOffice(t *testing.T) smallOffice {
 		check(t, bed.Host(name).StartHTTP(80))
 	}
 	check(t, bed.Host("nas").StartHTTP(631))
-	return smallOffice{bed, newInstalledRouter(t, bed.Host("hq"))}
+	r := newRouter(t, bed.Host("hq"))
+	r.sh(`printf %s "$1" >/etc/nftables.conf; printf %s "$2" >/etc/dnsmasq.conf; mkdir -p /etc/dnsmasq.d
+		echo 1 >/proc/sys/net/ipv4/ip_forward; systemctl reload nftables; systemctl restart dnsmasq`, officeFirewall, officeDnsmasq)
+	return smallOffice{bed, r}
 }
 
 // fetch returns whom a web server sees, or "refused".
@@ -62,6 +112,8 @@ func (o smallOffice) works(t *testing.T, stage string) {
 		{"desk", visitor.String(), fmt.Sprint("visitor sees ", desk)},
 		{"visitor", "nas.lan:631", fmt.Sprint("nas sees ", visitor)},
 		{"visitor", "nas.lan", "refused"},
+		{"box", "198.51.100.100", "hostd sees 198.51.100.1"},
+		{"branch", "10.1.0.20", "nas sees 10.8.0.2"},
 		{"hostd", "198.51.100.1:8080", "nas sees 198.51.100.100"},
 	} {
 		if got := o.fetch(t, c.from, c.where); got != c.want {
@@ -71,31 +123,33 @@ func (o smallOffice) works(t *testing.T, stage string) {
 	bedtest.Contains(t, bedtest.Must(o.Host("desk").Run(t.Context(), "dig", "ads.example"))(t), "NXDOMAIN")
 }
 
-func TestMigrationGuide(t *testing.T) {
+func TestTheGuideForARouterInUse(t *testing.T) {
 	t.Parallel()
 	bedtest.Need(t, "dig")
 	o := newSmallOffice(t)
 	r := o.router
-	g := guide.Open(t, "migrate", guide.Places{
-		"file": r.shell,
-		"router": func(script string) (string, error) {
-			out, err := r.shell(script)
-			if strings.Contains(out, "warning") {
-				t.Errorf("%s warns:\n%s", script, out)
-			}
-			if err == nil {
-				o.works(t, "after "+script)
-			}
-			return out, err
-		},
-	})
-	g.Through("The router")
-	r.sh("mkdir -p /etc/dnsmasq.d; echo 1 >/proc/sys/net/ipv4/ip_forward; systemctl reload nftables; systemctl restart dnsmasq")
+	g := guide.Open(t, "router", guide.Places{"clone": r.inClone, "router": r.shell})
 	o.works(t, "at first")
 	before := r.networkState()
-	g.Through("3. Use the gateway")
+	g.Through("2. Write the config")
+	if now := r.networkState(); now != before {
+		t.Errorf("before:\n%s\nafter installing:\n%s", before, now)
+	}
+	g.Through("4. Check")
+	o.works(t, "after the switch")
+
+	r.sh(`echo 'hosts: [{name: nas, realm: lan0, address: 10.1.0.20, forwards: [{port: tcp/80, public_port: 8081}]}]' >>/etc/ces/ces.yaml
+		systemctl reload ces`)
+	bedtest.Contains(t, r.sh("! ces doctor"), "the policy of the chain forward of table inet filter drops the forward to nas on tcp/80")
+	g.Through("5. Let the gateway's callers through your firewall")
+	o.works(t, "with the rule for the mark")
 	o.hasTheGatewaysOwn(t)
+
 	g.Finish()
+	o.works(t, "after going back")
+	if strings.Contains(g.Output(), "warning") {
+		t.Errorf("a command warns:\n%s", g.Output())
+	}
 	if pid := r.manager.pid(); pid != 0 {
 		t.Errorf("process %d is left", pid)
 	}
