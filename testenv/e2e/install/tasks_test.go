@@ -37,10 +37,12 @@ func TestTheGuideToPublishing(t *testing.T) {
 	lan.AddStranger("camera", "10.1.0.50")
 	bed, r := wireOffice(t, topo, []string{"wiki", "shop", "camera"}, "www.example.com. A 198.51.100.1")
 	key := strings.Fields(bedtest.Must(bed.Host("wiki").StartSSH(t.Context(), 2222, ""))(t))[1]
+	check(t, r.StartHTTP(443)) // the router's own, which must stay so
 	outside := guide.On(t, bed.Host("hostd"))
 
 	g := guide.Open(t, "publish", guide.Places{"clone": r.inClone, "router": r.shell, "outside": outside})
 	bedtest.Contains(t, g.Finish(), "wiki sees 198.51.100.100:", "shop sees 198.51.100.100:", key, "camera sees 198.51.100.100:")
+	bedtest.Contains(t, bedtest.Must(outside("curl -sS http://wiki.office.example.com:443/"))(t), "hq sees ")
 	if out, err := outside("curl -sS -m 1 http://198.51.100.1:8080/"); err == nil {
 		t.Errorf("the forward outlasts its file: %s", out)
 	}
