@@ -71,7 +71,7 @@ type Router struct {
 // A Pair is the two routers of a site.
 type Pair [2]*Router
 
-// StartWithPair is Start for a topology with one pair. It sets that up as docs/standby.md
+// StartWithPair is Start for a topology with one pair. It sets that up as docs/guides/standby.md
 // says, and waits until the first router is active and the second ready.
 func (b *Bed) StartWithPair(ctx context.Context) (p Pair, err error) {
 	var others errgroup.Group
