@@ -26,14 +26,16 @@ func (key cacheKey) followsAliases() bool {
 	return key.qclass == dns.ClassINET && key.qtype != dns.TypeCNAME
 }
 
-// isElsewhere reports whether a name is in one of our zones, or in a ForwardZone that is not via's.
+// isElsewhere reports whether a name is not for via to answer: we answer it ourselves, or another
+// ForwardZone holds it.
 func (s *Server) isElsewhere(via *upstreams, fqdn string) bool {
 	fqdn = strings.ToLower(fqdn)
-	_, zone, ours := s.zone.Load().split(fqdn)
+	z := s.zone.Load()
+	name, zone, ours := z.split(fqdn)
 	if holder := s.forwardZones.Load().find(fqdn, zone); holder != nil {
 		return holder != via
 	}
-	return ours
+	return ours && !z.isPeersServer(name, zone)
 }
 
 // aliasOf returns the target of a name's CNAME record, in lower case, or "".

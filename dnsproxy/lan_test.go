@@ -216,3 +216,17 @@ func TestOnlySIPIsWorthWaitingForAPeersServices(t *testing.T) {
 		c.expect(name+".cesb.test SRV", "NXDOMAIN; SOA cesb.test.")
 	}
 }
+
+func TestAPeersNameServerHasItsPublicAddress(t *testing.T) {
+	u := newUpstream(t, answering("60 A 203.0.113.1"))
+	r := newRig(t, through(u))
+	z := testZone()
+	z.Peers = append(z.Peers, "*.shops.test")
+	r.SetZone(z)
+	c := r.udp(lan)
+	c.expect("ns.cesb.test A", "NOERROR; 203.0.113.1")
+	c.expect("ns.north.shops.test A", "NOERROR; 203.0.113.1")
+	c.expect("ns.cesa.test A", "NOERROR; 198.51.100.1")
+	c.ask(question("www.ns.cesb.test A"))
+	equal(t, "queries to the upstream", u.queries.Load(), 2)
+}

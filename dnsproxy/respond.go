@@ -81,7 +81,7 @@ func (s *Server) resolve(buf []byte, q query) ([]byte, deferred) {
 	}
 	name, zone, ours := z.split(q.name)
 	via := s.forwardZones.Load().find(q.name, zone)
-	if ours && via == nil {
+	if ours && via == nil && !z.isPeersServer(name, zone) {
 		s.count("local")
 		a, wait := s.answerLAN(z, &q, name, zone)
 		if wait != nil {

@@ -67,6 +67,10 @@ func (z *zones) split(fqdn string) (name, zone string, ok bool) {
 	return "", "", false
 }
 
+// isPeersServer reports whether a name, as split returns it, is a peer's name server. That is no
+// host of the peer's, and only the public DNS has its address.
+func (z *zones) isPeersServer(name, zone string) bool { return name == serverLabel && zone != z.Name }
+
 // A nameKind tells what can be at a name within a zone, from its spelling alone.
 type nameKind int
 
