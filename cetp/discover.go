@@ -61,10 +61,14 @@ func parseAnnouncement(zone string, rr *dns.NAPTR) (netip.AddrPort, bool) {
 	return netip.AddrPortFrom(ip.Unmap(), uint16(port)), mayBeLocator(ip)
 }
 
+func dnsQuery(name string, qtype uint16) *dns.Msg {
+	const udpSize = 1232 // fits any IPv6 path without fragments
+	return new(dns.Msg).SetQuestion(dns.Fqdn(name), qtype).SetEdns0(udpSize, false)
+}
+
 // locate returns the addresses that a zone announces, best first.
 func (n *Node) locate(ctx context.Context, zone string) ([]netip.AddrPort, error) {
-	query := new(dns.Msg).SetQuestion(dns.Fqdn(zone), dns.TypeNAPTR).SetEdns0(1232, false)
-	answer, err := n.config.Exchange(ctx, query)
+	answer, err := n.config.Exchange(ctx, dnsQuery(zone, dns.TypeNAPTR))
 	if err != nil {
 		return nil, fmt.Errorf("looking up NAPTR: %w", err)
 	}

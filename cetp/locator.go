@@ -37,7 +37,7 @@ func LookUp(ctx context.Context, l NamedLocator, exchange func(context.Context, 
 	results := make(chan result, len(types))
 	for _, t := range types {
 		go func() {
-			answer, err := exchange(ctx, new(dns.Msg).SetQuestion(dns.Fqdn(l.Name), t).SetEdns0(1232, false))
+			answer, err := exchange(ctx, dnsQuery(l.Name, t))
 			results <- result{answer, err}
 		}()
 	}

@@ -392,21 +392,27 @@ func TestSilentLocator(t *testing.T) {
 	}
 }
 
+// dialAndStall connects to a node and sends nothing. It tells closed when the node hangs up.
+func dialAndStall(t *testing.T, dialer net.Dialer, to *testNode, closed chan<- struct{}) {
+	t.Helper()
+	c, err := dialer.Dial("tcp", to.locator().String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { c.Close() })
+	go func() {
+		_, _ = io.Copy(io.Discard, c)
+		closed <- struct{}{}
+	}()
+}
+
 func TestUnfinishedHandshakes(t *testing.T) {
 	t.Parallel()
 	a, b := newNode(t, "a.test", "b.test"), newNode(t, "b.test", "a.test")
 	b.start()
 	closed := make(chan struct{}, maxSourceHandshakes+1)
 	for range cap(closed) {
-		c, err := net.Dial("tcp", b.locator().String())
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer c.Close()
-		go func() {
-			_, _ = io.Copy(io.Discard, c)
-			closed <- struct{}{}
-		}()
+		dialAndStall(t, net.Dialer{}, b, closed)
 	}
 	receive(t, closed)
 	if b.count("limit_handshakes") != 1 {

@@ -15,11 +15,11 @@ import (
 // Each side asks before it lists its services, and opens no session until it has the
 // other's. So no session misses a place for being early.
 
-// The limits of a description.
-const (
-	MaxRealms       = 64 // that one site maps at another
-	MaxRealmSubnets = 64
-)
+// MaxRealms is how many realms one site can map at another.
+const MaxRealms = 64
+
+// maxRealmSubnets is how many subnets of a realm are described.
+const maxRealmSubnets = 64
 
 // A Place is an IPv4 address in a realm. The zero Place is none.
 type Place struct {
@@ -108,7 +108,7 @@ func (t *Table) describe(p *peer) bool {
 	var realms []Realm
 	for _, name := range p.mapping.wanted {
 		r := site.Describe(p.zone, name)
-		r.Subnets = r.Subnets[:min(len(r.Subnets), MaxRealmSubnets)]
+		r.Subnets = r.Subnets[:min(len(r.Subnets), maxRealmSubnets)]
 		realms = append(realms, r)
 	}
 	changed := !slices.EqualFunc(realms, p.mapping.described, Realm.Equal)

@@ -10,7 +10,7 @@ import (
 
 func TestTheLargestRealmsMessageFits(t *testing.T) {
 	name := strings.Repeat("a", maxLabel)
-	realm := Realm{Name: name, Subnets: slices.Repeat([]netip.Prefix{netip.MustParsePrefix("10.1.0.0/24")}, MaxRealmSubnets)}
+	realm := Realm{Name: name, Subnets: slices.Repeat([]netip.Prefix{netip.MustParsePrefix("10.1.0.0/24")}, maxRealmSubnets)}
 	m := Message{kind: kindRealms, realms: realmItems{slices.Repeat([]string{name}, MaxRealms), slices.Repeat([]Realm{realm}, MaxRealms)}}
 	if got, err := readMessage(bytes.NewReader(m.appendTo(nil))); err != nil || got.fault != "" {
 		t.Errorf("got %q, %v", got.fault, err)

@@ -90,7 +90,7 @@ func parseRealm(v []byte) (r Realm, ok bool) {
 	}
 	end := 2 + int(v[1])
 	r = Realm{Name: string(v[2:end]), Exists: v[0]&realmExists != 0, Open: v[0]&realmOpen != 0}
-	for v = v[end:]; len(v) >= subnetLen && len(r.Subnets) < MaxRealmSubnets; v = v[subnetLen:] {
+	for v = v[end:]; len(v) >= subnetLen && len(r.Subnets) < maxRealmSubnets; v = v[subnetLen:] {
 		p := netip.PrefixFrom(netip.AddrFrom4([4]byte(v)), int(v[4]))
 		if !p.IsValid() || p != p.Masked() {
 			return r, false

@@ -345,15 +345,7 @@ func TestHandshakeFloodSparesPeers(t *testing.T) {
 		closed := make(chan struct{}, maxHandshakes+1)
 		for i := range cap(closed) {
 			dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 1, byte(1+i/maxSourceHandshakes))}}
-			c, err := dialer.Dial("tcp", b.locator().String())
-			if err != nil {
-				t.Fatal(err)
-			}
-			defer c.Close()
-			go func() {
-				_, _ = io.Copy(io.Discard, c)
-				closed <- struct{}{}
-			}()
+			dialAndStall(t, dialer, b, closed)
 		}
 		receive(t, closed)
 		a.tun.Outbound <- a.packetTo(b)

@@ -72,7 +72,7 @@ func (s *Server) answerLocal(z *zones, q *query, zone string) answer {
 	case zone == localhostZone:
 		return z.found(q, zone, addressRecords(q.name, netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()))
 	case q.name == loopback4Name, q.name == loopback6Name:
-		return z.found(q, zone, []dns.RR{&dns.PTR{Hdr: header(q.name, dns.TypePTR), Ptr: localhostZone + "."}})
+		return z.found(q, zone, pointerRecords(q.name, localhostZone))
 	case q.name == zone+"." && strings.HasSuffix(zone, ".arpa"): // the others do not exist in the root
 		return z.found(q, zone, z.apexRecords(zone, nil))
 	case zone == resolverZone, s.hasNamesBelow(z, q.name):

@@ -55,7 +55,7 @@ func (s *Server) answerReverse(z *zones, q *query, zone string) answer {
 
 func (s *Server) answerPointer(z *zones, q *query, zone string, proxy netip.Addr) answer {
 	if name, ok := s.dir.Reverse(proxy); ok {
-		return z.found(q, zone, []dns.RR{&dns.PTR{Hdr: header(q.name, dns.TypePTR), Ptr: name + "."}})
+		return z.found(q, zone, pointerRecords(q.name, name))
 	}
 	return z.negative(q, zone, dns.RcodeNameError)
 }
@@ -76,5 +76,5 @@ func (s *Server) answerNeighbour(z *zones, q *query) *answer {
 	if !ok {
 		return nil
 	}
-	return new(z.found(q, z.Name, []dns.RR{&dns.PTR{Hdr: header(q.name, dns.TypePTR), Ptr: name + "."}}))
+	return new(z.found(q, z.Name, pointerRecords(q.name, name)))
 }

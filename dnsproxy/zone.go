@@ -163,6 +163,10 @@ func addressRecords(fqdn string, addrs ...netip.Addr) []dns.RR {
 	return records
 }
 
+func pointerRecords(fqdn, target string) []dns.RR {
+	return []dns.RR{&dns.PTR{Hdr: header(fqdn, dns.TypePTR), Ptr: target + "."}}
+}
+
 func header(fqdn string, rrtype uint16) dns.RR_Header {
 	return dns.RR_Header{Name: fqdn, Rrtype: rrtype, Class: dns.ClassINET, Ttl: recordTTL}
 }

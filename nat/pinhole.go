@@ -87,11 +87,12 @@ func (t *Pinholes) LeadTo(target Target, proto Proto) bool {
 
 // Admit reports whether any pinhole leads to host and may admit party.
 func (t *Pinholes) Admit(host, party Endpoint) bool {
-	return t.Await(host, party) || t.Await(host, Endpoint{})
+	return t.Expect(host, party) || t.Expect(host, Endpoint{})
 }
 
-// Await is Admit without the pinholes that admit anyone.
-func (t *Pinholes) Await(host, party Endpoint) bool {
+// Expect reports whether any pinhole leads to host and names party. Unlike Admit, it does
+// not count those that admit anyone.
+func (t *Pinholes) Expect(host, party Endpoint) bool {
 	return t.counts[flatKey{host: host.flat(), party: party.flat()}] > 0
 }
 

@@ -63,9 +63,7 @@ func NewPorts(r *rand.Rand) *Ports {
 		contacts:   make(map[contactKey]int32),
 		watch:      func(*Mapping, bool) {},
 	}
-	for _, proto := range []Proto{TCP, UDP, ICMP} {
-		t.Reserve(proto, &PortSet{})
-	}
+	t.KeepTo(Whole)
 	return t
 }
 

@@ -66,4 +66,4 @@ func (a *ALGs) KnownAs(hole *nat.Pinhole) netip.Addr {
 }
 
 // Expects implements peering.Media.
-func (a *ALGs) Expects(host, party nat.Endpoint) bool { return a.pinholes.Await(host, party) }
+func (a *ALGs) Expects(host, party nat.Endpoint) bool { return a.pinholes.Expect(host, party) }

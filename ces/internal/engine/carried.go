@@ -16,9 +16,9 @@ import (
 // file journals the rest: those under a rate limit, the machine's own, and all with no fast
 // path. They are recorded at the next tick, by when most short ones are over.
 
-// MaxCarried is how many of them the journal takes. Half of that is only for TCP, which
+// maxCarried is how many of them the journal takes. Half of that is only for TCP, which
 // unlike UDP cannot start again.
-const MaxCarried = 65536
+const maxCarried = 65536
 
 const firstCarriedID = 1 << 62 // above the ALGs'
 
@@ -102,7 +102,7 @@ func (c *carried) record() {
 	case !isSettled:
 		c.change()
 		return
-	case c.id == 0 && (c.recorded == MaxCarried || c.recorded >= MaxCarried/2 && f.Proto() != nat.TCP):
+	case c.id == 0 && (c.recorded == maxCarried || c.recorded >= maxCarried/2 && f.Proto() != nat.TCP):
 		c.counters.Event("journal", "full")
 		return
 	case c.id == 0:

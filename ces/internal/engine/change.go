@@ -35,7 +35,7 @@ func (e *Engine) Reload(now time.Time, cfg *config.Config, ifaces map[string]con
 		return e.Router.stillAdmits(now, f, f.Granted && !revoked[f.Ends[nat.Callee].Mapping])
 	})
 	if coursesChange {
-		e.Table.Sweep(func(_ time.Time, f *table.Flow) bool { e.Table.OffloadAgain(f); return true })
+		e.Table.SweepCache(func(*nat.End) bool { return true })
 	}
 	e.saveSetup()
 	e.wake(func(reason.Wait) bool { return true })
@@ -88,12 +88,7 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 		e.machine.recheckAt = now.Add(site.BriefAbsence)
 	}
 	if len(change.Resized) > 0 {
-		e.Table.Sweep(func(_ time.Time, f *table.Flow) bool {
-			if f.HasEnd(func(end *nat.End) bool { return isOn(end, change.Resized) }) {
-				e.Table.OffloadAgain(f)
-			}
-			return true
-		})
+		e.Table.SweepCache(func(end *nat.End) bool { return isOn(end, change.Resized) })
 	}
 }
 

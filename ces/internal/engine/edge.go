@@ -7,7 +7,6 @@ import (
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/table"
-	"customeredge/ces/internal/wire"
 	"customeredge/internal/inet"
 	"customeredge/internal/packet"
 	"customeredge/internal/siit"
@@ -121,20 +120,17 @@ func (x *Edge) followFaces() {
 // portUse is attached to a UDP flow of a host that has faces. Whoever then calls that port reaches
 // the address that has it.
 type portUse struct {
+	table.Inert
 	faces *site.Faces
 	use   *site.Use
 }
 
-func (portUse) Packet(time.Time, *table.Flow, *wire.Arrival, nat.Side) (bool, error) {
-	return false, nil
-}
-func (portUse) MayOffload(*packet.Translation) bool { return true }
-func (u portUse) Ended(time.Time, *table.Flow)      { u.faces.Release(u.use) }
+func (u portUse) Ended(time.Time, *table.Flow) { u.faces.Release(u.use) }
 
 func (rt *Router) noteUse(r *Route, f *table.Flow) {
 	if h := r.Caller.Host; h != nil && r.Tuple.Proto == nat.UDP && rt.Site.Edge() != nil {
 		if use := rt.Site.Faces.Use(h, nat.UDP, r.Caller.Port, r.Tuple.Src.Addr()); use != nil {
-			f.Attach(portUse{rt.Site.Faces, use})
+			f.Attach(portUse{faces: rt.Site.Faces, use: use})
 		}
 	}
 }

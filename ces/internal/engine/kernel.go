@@ -3,12 +3,12 @@ package engine
 import (
 	"cmp"
 	"errors"
-	"net/netip"
 	"time"
 
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/table"
 	"customeredge/ces/internal/wire"
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -70,7 +70,7 @@ func (rt *Router) mayPass(now time.Time, a *arrival) (err error) {
 		return err
 	}
 	r.Callee.Endpoint, r.Callee.Port = nat.Endpoint{Kind: nat.Public, Addr: dst}, a.Dst.Port()
-	r.unlisted = dst.IsPrivate() || sharedSpace.Contains(dst)
+	r.unlisted = inet.IsPrivate(dst)
 	if r.routed == a.In && rt.Site.IsHostAddr(a.In, dst) {
 		r.Callee.Host = rt.hostAt(a.In, dst)
 	}
@@ -79,8 +79,6 @@ func (rt *Router) mayPass(now time.Time, a *arrival) (err error) {
 	}
 	return nil
 }
-
-var sharedSpace = netip.MustParsePrefix("100.64.0.0/10") // RFC 6598, and many a VPN
 
 // judgeDelivery lets an isolated host reach what the gateway's own rules open to it. Of
 // anything else that comes this far, it only finds the reason to give.

@@ -40,14 +40,8 @@ func (e *Engine) SetPeerMTU(now time.Time, zone string, block netip.Prefix, mtu 
 	if tunnel == nil || !e.Table.HasCache() {
 		return
 	}
-	isAffected := func(end *nat.End) bool {
+	e.Table.SweepCache(func(end *nat.End) bool {
 		from := end.Tuple().Src.Addr()
 		return end.Tuple().Link == tunnel.ID() && (block.Contains(from) || isAnchor && !cetp.IsTag(from))
-	}
-	e.Table.Sweep(func(_ time.Time, f *table.Flow) bool {
-		if f.HasEnd(isAffected) {
-			e.Table.OffloadAgain(f)
-		}
-		return true
 	})
 }

@@ -29,8 +29,8 @@ type Terms struct {
 	Via   []string `json:"via,omitempty"`
 }
 
-// FileOf returns the name of a peer's drop-in.
-func FileOf(zone string) string { return "peer-" + zone + ".yaml" }
+// fileOf returns the name of a peer's drop-in.
+func fileOf(zone string) string { return "peer-" + zone + ".yaml" }
 
 // DropIn returns the entry's file.
 func (e Entry) DropIn() admin.DropIn {
@@ -49,7 +49,7 @@ peers:
 	if e.Relay {
 		text = append(text, "    relay: true\n"...)
 	}
-	return admin.DropIn{Name: FileOf(e.Zone), Text: append(text, dropin.Reach(e.Reach)...)}
+	return admin.DropIn{Name: fileOf(e.Zone), Text: append(text, dropin.Reach(e.Reach)...)}
 }
 
 // A clash is an entry that would change a peer, which no invitation may.

@@ -159,7 +159,7 @@ func TestWhichZonesMayJoin(t *testing.T) {
 		for zone, want := range map[string]Outcome{"": tc.unnamed, tc.zone: tc.named} {
 			r := newRig(t)
 			got := r.join(r.invite(zone), tc.zone, tc.key)
-			written, isNew := r.Editor.Has(FileOf(tc.zone)), want == Joined && tc.zone != "known.test"
+			written, isNew := r.Editor.Has(fileOf(tc.zone)), want == Joined && tc.zone != "known.test"
 			if got != want || written != isNew || r.IsOpen() == (want == Joined) {
 				t.Errorf("%s, invited as %q: %q, want %q; written: %v; still open: %v", tc.zone, zone, string(got), string(want), written, r.IsOpen())
 			}
@@ -171,7 +171,7 @@ func TestAGatewayThatRefusesLeavesTheInvitationOpen(t *testing.T) {
 	r := newRig(t)
 	s := r.invite("")
 	r.gateway.err = errors.New("no")
-	if got := r.join(s, "b.test", keyFrom(1)); got != Failed || r.Editor.Has(FileOf("b.test")) {
+	if got := r.join(s, "b.test", keyFrom(1)); got != Failed || r.Editor.Has(fileOf("b.test")) {
 		t.Fatalf("got %q, or the peer was left on disk", string(got))
 	}
 	r.gateway.err = nil

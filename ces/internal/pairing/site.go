@@ -141,7 +141,7 @@ func Unpair(ctx context.Context, e dropin.Editor, zone string) error {
 	}
 	defer unlock()
 	cfg, err := e.Load()
-	file := FileOf(zone)
+	file := fileOf(zone)
 	switch {
 	case err != nil:
 		return err

@@ -195,10 +195,6 @@ func (p *Peers) NoteTurns(f *table.Flow) {
 	}
 }
 
-type turned struct{}
+type turned struct{ table.Inert }
 
-func (turned) Packet(time.Time, *table.Flow, *wire.Arrival, nat.Side) (bool, error) {
-	return false, nil
-}
 func (turned) MayOffload(*packet.Translation) bool { return false }
-func (turned) Ended(time.Time, *table.Flow)        {}

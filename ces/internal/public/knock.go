@@ -14,8 +14,8 @@ import (
 
 // How many knocks there may be, and of each host.
 const (
-	MaxKnocks  = 8192
-	KnockShare = 256
+	maxKnocks  = 8192
+	knockShare = 256
 )
 
 const knockTime = 2 * time.Minute // the least that a mapping lasts (RFC 4787, REQ-5)
@@ -31,7 +31,7 @@ func (e *Entrances) Knock(now time.Time, t nat.Tuple, from, to *site.Host) error
 		return nil
 	}
 	if _, again := e.knocks[t]; !again {
-		if err := from.Outbound.Room(site.Knock, KnockShare, MaxKnocks, len(e.knocks)); err != nil {
+		if err := from.Outbound.Room(site.Knock, knockShare, maxKnocks, len(e.knocks)); err != nil {
 			return err
 		}
 		from.Outbound.Count(site.Knock, +1)

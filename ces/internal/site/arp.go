@@ -32,7 +32,7 @@ func (fs *Faces) hear4(now time.Time, l *Link, n inet.Neighbour) {
 	fs.arp.set(at, n.MAC)
 	if n.MAC != "" {
 		fs.settle4(now, l, at, m)
-		fs.searchSoon(now)
+		fs.SearchSoon(now)
 	}
 	if h != nil { // they may be of the last machine at that address
 		for _, f := range slices.Clone(h.faces) {

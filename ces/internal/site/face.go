@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// MaxRealmFaces is how many IPv6 addresses the hosts of a realm may have.
-	MaxRealmFaces = 2*MaxRealmHosts - 1
+	// maxRealmFaces is how many IPv6 addresses the hosts of a realm may have.
+	maxRealmFaces = 2*MaxRealmHosts - 1
 	// maxMachineFaces is how many are remembered of one machine. Most make a new one each day.
 	maxMachineFaces = 64
 )
@@ -126,8 +126,8 @@ func (fs *Faces) configure(now time.Time) {
 		fs.review(fs.bySpot[at])
 	}
 	fs.isStale = true
-	fs.Refresh()
-	fs.searchSoon(now)
+	fs.refresh()
+	fs.SearchSoon(now)
 }
 
 // Len returns the number of faces.
@@ -234,8 +234,8 @@ func (h *Host) standing() int {
 	return 0
 }
 
-// Refresh has Work see to what the latest changes of hosts mean for their faces.
-func (fs *Faces) Refresh() {
+// refresh has [Hosts.Work] find each face its owner again, if any host has changed.
+func (fs *Faces) refresh() {
 	if fs.isStale && len(fs.bySpot) > 0 && !fs.hosts.Busy() {
 		fs.isStale = false
 		chore.Each(&fs.hosts.chores, maps.Values(fs.bySpot), func(_ time.Time, f *Face) { fs.review(f) })
@@ -336,7 +336,7 @@ func (fs *Faces) makeRoom(now time.Time, m machine, by Asker) bool {
 			fs.remove(slices.MinFunc(spare, func(a, b *Face) int { return a.heard.Compare(b.heard) }))
 		}
 	}
-	if n := fs.perRealm[m.realm]; n < MaxRealmFaces/2 || n < MaxRealmFaces && by == Itself {
+	if n := fs.perRealm[m.realm]; n < maxRealmFaces/2 || n < maxRealmFaces && by == Itself {
 		return true
 	}
 	// Only a few are looked at, so that a flood stays cheap to refuse.
@@ -410,7 +410,7 @@ func (fs *Faces) lose(now time.Time, l *Link, f *Face, n inet.Neighbour) {
 		f.isSilent = true
 		fs.noteSilent(f)
 		if f.Host.Configured {
-			fs.searchSoon(now)
+			fs.SearchSoon(now)
 		}
 	}
 }

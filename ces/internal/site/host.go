@@ -147,3 +147,21 @@ func (s *Site) Bars(h *Host, zone, name string) bool {
 
 // Terms returns what a host shows to peers, and asks of them.
 func (s *Site) Terms(h *config.Host) cetp.Policy { return policy.Combine(s.Config.Policy, h.Policy) }
+
+// RealmAllow returns the rules that hold for every host of a realm. They never name
+// the public. They outlast the realm's interface, as peers are not told of its return.
+func (s *Site) RealmAllow(realm string) policy.Rules {
+	if r := s.realmConfig(realm); r != nil {
+		return r.Allow
+	}
+	return nil
+}
+
+// MeetDirectly reports whether two hosts are to know each other by their real addresses.
+func (s *Site) MeetDirectly(a, b *Host) bool {
+	l := s.realms[a.Realm]
+	return a.Realm == b.Realm && l != nil && l.Realm.Direct && !l.Realm.Isolated
+}
+
+// A Volume is the bytes that a party has sent and received through the gateway in this run.
+type Volume struct{ Sent, Received uint64 }

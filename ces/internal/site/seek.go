@@ -109,21 +109,19 @@ func (fs *Faces) Tick(now time.Time) {
 			fs.answered(at)
 		}
 	}
-	fs.Refresh()
+	fs.refresh()
 	if fs.site.Edge() != nil && !now.Before(fs.nextSearch) {
 		fs.search(now)
 	}
 }
 
-func (s *seeker) searchSoon(now time.Time) {
+// SearchSoon brings the next search for the config's hosts forward, as when the links have changed.
+func (s *seeker) SearchSoon(now time.Time) {
 	s.pause, s.nextSearch = firstSearch, now
 	if next := s.searched.Add(firstSearch); next.After(now) {
 		s.nextSearch = next
 	}
 }
-
-// SearchSoon is for when the links have changed.
-func (fs *Faces) SearchSoon(now time.Time) { fs.searchSoon(now) }
 
 // search takes the hosts from a random place, as there may be more than it asks for at once.
 func (fs *Faces) search(now time.Time) {
@@ -223,7 +221,7 @@ func (fs *Faces) checkOthers(now time.Time, l *Link, f *Face) {
 		}
 	}
 	if f.Host != nil && f.Host.Configured {
-		fs.searchSoon(now)
+		fs.SearchSoon(now)
 	}
 }
 

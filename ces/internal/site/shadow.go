@@ -169,9 +169,9 @@ func (fs *Faces) Release(u *Use) {
 	}
 }
 
-// Reach returns the shadow at which to call a port of a host, or zero to call its IPv4 address.
+// reach returns the shadow at which to call a port of a host, or zero to call its IPv4 address.
 // That is where it is known to have the port, or else IPv4, or else its liveliest face.
-func (fs *Faces) Reach(h *Host, proto nat.Proto, number uint16, byPublic bool) netip.Addr {
+func (fs *Faces) reach(h *Host, proto nat.Proto, number uint16, byPublic bool) netip.Addr {
 	if len(h.faces) == 0 {
 		return netip.Addr{}
 	}
@@ -211,7 +211,7 @@ func (fs *Faces) best(h *Host, isBetter func(f, than *Face) bool) (best *Face) {
 		if !f.shadow.IsValid() || l == nil || l.Realm.Name != f.realm {
 			continue
 		}
-		rank := 4*oneIf(!f.isSilent) + 2*oneIf(!anyContains(l.IPv6.Deprecated, f.Addr)) + oneIf(f.Addr == h.Address6)
+		rank := rankBy(!f.isSilent, !anyContains(l.IPv6.Deprecated, f.Addr), f.Addr == h.Address6)
 		if rank > bestRank || rank == bestRank && isBetter(f, best) {
 			best, bestRank = f, rank
 		}
@@ -219,11 +219,15 @@ func (fs *Faces) best(h *Host, isBetter func(f, than *Face) bool) (best *Face) {
 	return best
 }
 
-func oneIf(b bool) int {
-	if b {
-		return 1
+// rankBy orders things by some merits, of which each outweighs all that follow it.
+func rankBy(merits ...bool) (rank int) {
+	for _, has := range merits {
+		rank *= 2
+		if has {
+			rank++
+		}
 	}
-	return 0
+	return rank
 }
 
 // Published returns the address to give the public for a host, if it has one. One that is made from
@@ -231,7 +235,7 @@ func oneIf(b bool) int {
 func (fs *Faces) Published(h *Host) netip.Addr {
 	rank := func(f *Face) int {
 		isShort := [4]byte(f.Addr.AsSlice()[8:]) == [4]byte{}
-		return 2*oneIf(!f.Addr.IsPrivate()) + oneIf(isShort || f.Addr == eui64(netip.PrefixFrom(f.Addr, 64), f.mac))
+		return rankBy(!f.Addr.IsPrivate(), isShort || f.Addr == eui64(netip.PrefixFrom(f.Addr, 64), f.mac))
 	}
 	f := fs.best(h, func(f, than *Face) bool {
 		return rank(f) > rank(than) || rank(f) == rank(than) && f.born.Before(than.born)
@@ -259,7 +263,7 @@ func (h *Host) IsHere() bool {
 
 // Locate returns the link and the address at which to call a port of a host.
 func (s *Site) Locate(h *Host, proto nat.Proto, number uint16, byPublic bool) (*Link, netip.Addr, error) {
-	if shadow := s.Faces.Reach(h, proto, number, byPublic); shadow.IsValid() && s.Edge() != nil {
+	if shadow := s.Faces.reach(h, proto, number, byPublic); shadow.IsValid() && s.Edge() != nil {
 		return s.Edge(), shadow, nil
 	}
 	if !h.Address.IsValid() {

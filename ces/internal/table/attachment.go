@@ -21,6 +21,18 @@ type Attachment interface {
 	Ended(now time.Time, f *Flow)
 }
 
+// Inert is an Attachment that does nothing. Embed it, and override what matters.
+type Inert struct{}
+
+// Packet lets every packet pass.
+func (Inert) Packet(time.Time, *Flow, *wire.Arrival, nat.Side) (bool, error) { return false, nil }
+
+// MayOffload never objects.
+func (Inert) MayOffload(*packet.Translation) bool { return true }
+
+// Ended has nothing to release.
+func (Inert) Ended(time.Time, *Flow) {}
+
 // A Keeper is an Attachment that may keep its flow from timing out.
 type Keeper interface {
 	Keeps() bool

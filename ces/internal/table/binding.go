@@ -35,14 +35,10 @@ func (t *Table) loadBindings(now time.Time, stored []state.Binding) {
 // learns a proxy address that a crash could give to someone else. name is that of
 // a peer's host, if known.
 func (t *Table) Bind(now time.Time, ep nat.Endpoint, name string, payer *nat.Owner) (*nat.Binding, error) {
-	if t.ledger.Failing() && t.Bindings.ByEndpoint(ep) == nil {
-		return nil, reason.NotStored
-	}
-	if name != "" && t.Bindings.ByEndpoint(ep) == nil {
-		t.identify(ep, name)
-	}
-	if t.site.Half != nat.Whole && t.Bindings.ByEndpoint(ep) == nil {
-		t.retireBindings()
+	if t.Bindings.ByEndpoint(ep) == nil {
+		if err := t.prepareToBind(ep, name); err != nil {
+			return nil, err
+		}
 	}
 	bound := t.Bindings.Len()
 	b, err := t.Bindings.Bind(now, ep, payer)
@@ -69,7 +65,22 @@ func (t *Table) Bind(now time.Time, ep nat.Endpoint, name string, payer *nat.Own
 	return b, t.ledger.Await(b.Serial)
 }
 
-// retireBindings frees more addresses than a new binding takes, until enough are resting.
+// prepareToBind is for an endpoint that has no binding. It may take over that of its name.
+func (t *Table) prepareToBind(ep nat.Endpoint, name string) error {
+	if t.ledger.Failing() {
+		return reason.NotStored
+	}
+	if name != "" {
+		t.identify(ep, name)
+	}
+	if t.site.Half != nat.Whole && t.Bindings.ByEndpoint(ep) == nil {
+		t.retireBindings()
+	}
+	return nil
+}
+
+// retireBindings frees two idle addresses for each new binding, until enough are unused.
+// See [nat.Bindings.Retire].
 func (t *Table) retireBindings() {
 	for range 2 {
 		if proxy, ok := t.Bindings.Retire(); ok {

@@ -6,9 +6,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/site"
-	"customeredge/ces/internal/wire"
 	"customeredge/cetp"
-	"customeredge/internal/packet"
 	"customeredge/nat"
 )
 
@@ -86,11 +84,12 @@ func (t *Table) identify(ep nat.Endpoint, label string) {
 // Keep pins a further binding for as long as a flow lasts.
 func Keep(f *Flow, b *nat.Binding) {
 	b.Pin()
-	f.Attach(kept{b})
+	f.Attach(kept{binding: b})
 }
 
-type kept struct{ binding *nat.Binding }
+type kept struct {
+	Inert
+	binding *nat.Binding
+}
 
-func (kept) Packet(time.Time, *Flow, *wire.Arrival, nat.Side) (bool, error) { return false, nil }
-func (kept) MayOffload(*packet.Translation) bool                            { return true }
-func (k kept) Ended(time.Time, *Flow)                                       { k.binding.Unpin() }
+func (k kept) Ended(time.Time, *Flow) { k.binding.Unpin() }

@@ -42,6 +42,16 @@ func (t *Table) SweepEnds(isForbidden func(*nat.End) bool) {
 	t.Sweep(func(_ time.Time, f *Flow) bool { return !f.HasEnd(isForbidden) })
 }
 
+// SweepCache has the cache given anew each flow that has an end which a change affects.
+func (t *Table) SweepCache(isAffected func(*nat.End) bool) {
+	t.Sweep(func(_ time.Time, f *Flow) bool {
+		if f.HasEnd(isAffected) {
+			t.OffloadAgain(f)
+		}
+		return true
+	})
+}
+
 // IsSweeping reports whether some flow may have yet to fail a review.
 func (t *Table) IsSweeping() bool { return len(t.reviews) > 0 }
 

@@ -8,8 +8,8 @@ import (
 
 // This file counts the bytes of each flow, and adds them up for hosts, peers and the Internet.
 
-// MaxPeerVolumes bounds the peers that are counted, since a pattern admits any number of zones.
-const MaxPeerVolumes = 4096
+// maxPeerVolumes bounds the peers that are counted, since a pattern admits any number of zones.
+const maxPeerVolumes = 4096
 
 // An odometer has the bytes that one end has sent, and what the cache last said of them.
 // It is packed, as each flow has two.
@@ -88,7 +88,7 @@ func (t *Table) volumeOf(end *nat.End) *site.Volume {
 
 func (t *Table) peerVolume(zone string) *site.Volume {
 	v := t.PeerVolumes[zone]
-	if v == nil && len(t.PeerVolumes) < MaxPeerVolumes {
+	if v == nil && len(t.PeerVolumes) < maxPeerVolumes {
 		v = new(site.Volume)
 		t.PeerVolumes[zone] = v
 	}

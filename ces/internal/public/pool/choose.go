@@ -47,7 +47,7 @@ func (p *Pool) repeat(now time.Time, addrs []netip.Addr, o Offer, by Requester) 
 			if h.by != by || !h.same(o) || !h.firm(now) {
 				continue
 			}
-			if now.Sub(h.judged) >= HoldTime {
+			if now.Sub(h.judged) >= holdTime {
 				p.waste(now, h) // or asking for ever would cost nothing
 			}
 			h.share(now)

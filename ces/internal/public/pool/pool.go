@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	// HoldTime is how long a client has to connect after its answer.
-	HoldTime = 2 * time.Second
+	// holdTime is how long a client has to connect after its answer.
+	holdTime = 2 * time.Second
 	// grace is how long nearly every client takes. A better requester can take
 	// an address only from a hold that is older.
 	grace = 500 * time.Millisecond
@@ -86,7 +86,7 @@ type hold struct {
 	open    bool // it counts as waste if it ends now; see expect
 }
 
-func (h *hold) live(now time.Time) bool { return now.Sub(h.asked) < HoldTime }
+func (h *hold) live(now time.Time) bool { return now.Sub(h.asked) < holdTime }
 
 // firm reports whether a client is probably on its way.
 func (h *hold) firm(now time.Time) bool {

@@ -73,14 +73,14 @@ func (b *bench) expect(client int, to netip.Addr, want int) {
 func TestHoldsAndTiesExpire(t *testing.T) {
 	b := newBench(t, 1)
 	a := b.reserve(ssh(1), resolver(1), nil)
-	b.wait(HoldTime)
+	b.wait(holdTime)
 	b.expect(1, a, 0)
 	b.reserve(ssh(1), resolver(1), nil)
-	b.wait(HoldTime - 1)
+	b.wait(holdTime - 1)
 	b.expect(1, a, 1)
-	b.wait(TieTime - 1)
+	b.wait(tieTime - 1)
 	b.expect(1, a, 1)
-	b.wait(TieTime)
+	b.wait(tieTime)
 	b.expect(1, a, 0)
 	if holds, ties := b.Len(); holds+ties+len(b.ties.present)+len(b.ties.byClient) != 0 {
 		t.Errorf("%d holds and %d ties are left", holds, ties)
@@ -170,13 +170,13 @@ func TestForgingAResolverDoesNotSpoilItsName(t *testing.T) {
 	for host := range 20 {
 		b.reserve(ssh(host+1), Requester{Addr: resolver(1).Addr}, nil)
 	}
-	b.wait(HoldTime)
+	b.wait(holdTime)
 	b.reserve(ssh(1), Requester{Addr: resolver(1).Addr}, ErrChallenge)
 	for host := range 10 {
 		b.reserve(ssh(host+1), resolver(1), nil)
 	}
 	b.reserve(ssh(11), resolver(1), ErrWait) // half the pool, until it has proved itself
-	b.wait(HoldTime)
+	b.wait(holdTime)
 	b.wait(time.Minute)
 	b.reserve(ssh(1), Requester{Addr: resolver(2).Addr}, nil)
 }

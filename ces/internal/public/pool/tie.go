@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// TieTime is how long after its last new flow a client still reaches its host
+	// tieTime is how long after its last new flow a client still reaches its host
 	// with no query. Programs that ignore a TTL of zero cache for about a minute.
-	TieTime = 10 * time.Minute
+	tieTime = 10 * time.Minute
 
 	// MaxTies is the most ties that there can be.
 	MaxTies       = 65536
@@ -123,7 +123,7 @@ func (t *ties) remove(old *tie) {
 }
 
 func (t *ties) expire(now time.Time) {
-	for e := t.byAge.Front(); e != nil && now.Sub(e.Value.(*tie).used) >= TieTime; e = t.byAge.Front() {
+	for e := t.byAge.Front(); e != nil && now.Sub(e.Value.(*tie).used) >= tieTime; e = t.byAge.Front() {
 		t.remove(e.Value.(*tie))
 	}
 }
