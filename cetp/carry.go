@@ -78,6 +78,6 @@ func (c *conn) readPacket(r *bufio.Reader) (bool, error) {
 	if size > maxBody {
 		return false, errOversized
 	}
-	_, _ = r.Discard(headerLen) // it is there
+	_, _ = r.Discard(headerLen) // Peek has buffered it
 	return true, c.paths.Receive(c.ctx, r, size)
 }

@@ -39,8 +39,8 @@ type conn struct {
 	trust   *trust             // ours, when the connection was made
 
 	made     time.Time
-	extended bool            // the peer is
-	paths    *multipath.Peer // that takes the packets on it; nil if it carries none
+	extended bool            // the peer has featureExtended
+	paths    *multipath.Peer // gets the packets that it carries; nil if it carries none
 
 	ctx  context.Context
 	fail context.CancelCauseFunc // closes the socket; the first cause is kept

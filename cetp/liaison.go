@@ -179,8 +179,8 @@ func (l *liaison) backOff() {
 	l.retry = time.After(l.backoff + rand.N(l.backoff/4))
 }
 
-// spare reports whether c only comes of both sides having dialed at once. One
-// between other addresses is a move, unless it is a circuit.
+// spare reports whether c is not needed, as it only comes of both sides dialing at once. A TCP
+// connection between other addresses than the current one's is a move, and so is needed.
 func (l *liaison) spare(c *conn) bool {
 	old := l.current.Load()
 	if !l.leads() || old == nil || old.ctx.Err() != nil || old.key != c.key || !old.proof[0].Equal(c.proof[0]) {

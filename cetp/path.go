@@ -118,9 +118,8 @@ func (l *liaison) startPaths(ctx context.Context) {
 	l.moved = paths.Moved
 }
 
-// destination returns the path that the control connection should move to, if any.
-// Only the side that dialed moves one that still works, or the two might disagree
-// for ever.
+// destination returns the path that the control connection should move to, if any. Only the side that
+// dialed moves a connection that still works, or the two might disagree for ever.
 func (l *liaison) destination() (best multipath.Place, ok bool) {
 	best, control := l.paths.Load().Place()
 	c := l.current.Load()

@@ -14,8 +14,8 @@ import (
 const (
 	// maxPeers is the number of blocks in the tag range.
 	maxPeers = 1 << (blockBits - 4)
-	// maxProbes is how many sites can be dialed at once for fitting a pattern,
-	// without ever having answered.
+	// maxProbes is how many sites can be dialed at once that only fit a pattern, and have never answered.
+	// These have nothing to do with the probes of a path.
 	maxProbes = 64
 )
 

@@ -12,8 +12,8 @@ import (
 // The peer then describes it, and says in each session where in it its host is. All of
 // this is optional on the wire, so a peer that knows nothing of it skips it.
 //
-// Each side asks before it lists its services, and opens no session until it has the
-// other's. So no session misses a place for being early.
+// Each side asks for its realms before it lists its services, and opens no session until it has the
+// other's list. So each side knows which places to tell by the time of the first session.
 
 // MaxRealms is how many realms one site can map at another.
 const MaxRealms = 64
@@ -72,7 +72,7 @@ type mapping struct {
 	wanted    []string // outlasts the connection
 	described []Realm  // as last sent
 	heard     bool     // it has spoken of realms on this connection
-	unable    bool     // it has listed its services without that
+	unable    bool     // it has listed its services but no realms, so its release has none
 }
 
 // Place returns where the peer's host is, if the peer has said. Once it has, that never changes.
@@ -189,7 +189,8 @@ func (s *Session) locate(m *Message) bool {
 	return isNews
 }
 
-// settlePlaces is for an accept. Either side may have asked for a realm since the open.
+// settlePlaces exchanges places when an accept arrives, since either side may have asked for a realm
+// since the open.
 func (t *Table) settlePlaces(p *peer, s *Session, m *Message) {
 	if s.locate(m) {
 		t.site.Changed(s)

@@ -27,7 +27,7 @@ type answer struct {
 	extraAt int           // where the additional section starts in records
 	ttlAt   []int         // where each TTL is in records
 	age     uint32        // seconds to take off each TTL
-	lasts   time.Duration // until that grows
+	lasts   time.Duration // until age goes up by a second
 	ede     *dns.EDNS0_EDE
 	scoped  bool   // it was chosen for the query's client subnet
 	target  string // if set, the records are aliases that lead to this name, which is yet to be looked up

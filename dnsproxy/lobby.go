@@ -5,9 +5,9 @@ import (
 	"sync"
 )
 
-// A lobby is a quota for queries that wait, and may wait in vain. When it is full an old one gives
-// way to the newcomer, so that a dead name or peer cannot keep the others out. Some seats are
-// never given up, or else a flood would leave no query the time to be answered.
+// A lobby is a quota for queries that wait, perhaps in vain. When it is full an old query gives way to
+// the newcomer, so that a dead name or peer cannot keep the others out. Some seats are firm and never
+// give way, or a flood would leave no query the time to be answered.
 type lobby struct {
 	quota *quota
 

@@ -12,7 +12,7 @@ import (
 // It is active while pinned, and for a hold time after its last use. It then
 // lies idle, keeping its meaning, until the pool has no other address to give.
 //
-// One that is in no table only tells a flow whom an address means.
+// A Binding may also stand alone, in no table. It then only tells a flow whom an address means.
 type Binding struct {
 	Proxy    netip.Addr
 	Endpoint Endpoint
@@ -43,7 +43,7 @@ type Bindings struct {
 
 	// See half.go.
 	half    Half
-	inHalf  int                 // how many of the bindings are
+	inHalf  int                 // how many bindings are in our half
 	retired []netip.Addr        // oldest first
 	resting map[netip.Addr]bool // the same
 }

@@ -54,7 +54,7 @@ const (
 	Peer                    // a host of another site
 	Public                  // an address on the Internet
 	Foreign                 // an outsider's address that collides with ours; it routes nowhere
-	Named                   // whichever host of another site has a name; only a binding is to one
+	Named                   // whichever host of another site has a name; no flow's end is one
 )
 
 // An Endpoint is who an address means, whichever realm it was written in.
@@ -72,8 +72,8 @@ func (e Endpoint) IsPublic() bool { return e.Kind == Public }
 // IsHost reports whether the endpoint is a host of this site or of a peer.
 func (e Endpoint) IsHost() bool { return e.Kind == Local || e.Kind == Peer }
 
-// MarshalText gives a form that can be stored: the kind, a colon, and the ID, the
-// ID and zone, or the address.
+// MarshalText gives a form that can be stored: the kind, a colon, and the ID, the ID and zone, or the
+// address. It is empty for the zero Endpoint and for a Named one.
 func (e Endpoint) MarshalText() ([]byte, error) {
 	b := make([]byte, 0, 24)
 	switch e.Kind {

@@ -2,8 +2,8 @@ package nat
 
 import "net/netip"
 
-// A Half is the numbers that a gateway may hand out, when it takes turns at one site with
-// another. Whatever one of them has not heard of the other, they never give out the same.
+// A Half is the numbers that one gateway of a pair may hand out: IDs, addresses, ports and tags. So
+// the two never give out the same one, even if one has missed what the other did.
 type Half uint8
 
 // A gateway that has its site to itself has the Whole.
@@ -21,13 +21,13 @@ func (h Half) hasAddr(a netip.Addr) bool { return h.Has(uint32(a.As4()[3])) }
 // Ports go by twos, as a call needs an even one and the next.
 func (h Half) hasPort(port uint16) bool { return h.Has(uint32(port >> 1)) }
 
-// ports returns the half's in each word of a PortSet.
+// ports returns the bits of the half's ports, in any word of a PortSet.
 func (h Half) ports() uint64 {
 	return [...]uint64{^uint64(0), 0x3333333333333333, 0xcccccccccccccccc}[h]
 }
 
-// KeepTo has the table choose ports from one half. A port that is asked for by its
-// number may be in either. Call it before anything else.
+// KeepTo has the table choose ports from one half. A port that is asked for by its number may be in
+// either. Call it before any port is reserved or mapped.
 func (t *Ports) KeepTo(h Half) {
 	t.half = h
 	for _, proto := range []Proto{TCP, UDP, ICMP} {

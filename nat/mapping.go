@@ -25,8 +25,8 @@ type Mapping struct {
 	proto        Proto
 	tenure       tenure
 
-	// remote is the far end of a mapping that is for one flow. Of any other, it is where
-	// one of its flows goes, which spares most mappings an entry in table.contacts.
+	// For a mapping that serves one flow, remote is the far end. For any other it is the address of one of
+	// its flows, which spares most mappings an entry in table.contacts.
 	remotePort uint16
 	remote     [4]byte
 }
@@ -36,10 +36,10 @@ type tenure uint8
 
 const (
 	plain   tenure = iota // others may come to share it
-	held                  // to itself, and it counts against its owner
-	fixed                 // to itself, by the config
-	sharing               // for one flow that has gone out
-	lent                  // for one flow that has come in
+	held                  // it has the port to itself, and counts against its owner
+	fixed                 // it has the port to itself, by the config
+	sharing               // it shares the port, for one outgoing flow
+	lent                  // it borrows the port, for one incoming flow
 )
 
 func (m *Mapping) isForOneFlow() bool { return m.tenure >= sharing }
@@ -99,7 +99,8 @@ func (m *Mapping) farEndIf(how tenure) netip.AddrPort {
 }
 
 // Contacted reports whether the host has opened a flow from this mapping to remote, which
-// address-dependent filtering then lets in. That must be no other host's from the same port.
+// address-dependent filtering then lets in. It is false if another host shares the port to reach
+// remote, as a new packet from there could be for either.
 func (m *Mapping) Contacted(remote netip.Addr) bool {
 	a := remote.As4()
 	return (m.isFirstContact(a) || m.table.contacts[contactKey{m.publicKey(), a}] > 0) && !m.table.isSharedToward(m, a)

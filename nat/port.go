@@ -41,7 +41,7 @@ type Ports struct {
 	rand       *rand.Rand
 	half       Half
 	reserved   [3]reservation // by protoIndex
-	confined   [4]byte        // the address that has outside in their place
+	confined   [4]byte        // see Confine; for this address, outside replaces reserved
 	outside    reservation
 	spaces     map[spaceKey]*space // those with a port in use
 	companions map[spaceKey]*companions
@@ -189,8 +189,8 @@ func (t *Ports) choose(s Socket) (port uint16, ok bool) {
 	return port, ok
 }
 
-// lacksPairs reports whether to spare free pairs, as three quarters are broken. Or else all
-// that a flood leaves would be single ports, of no use to a call.
+// lacksPairs reports whether three quarters of the pairs of ports are broken, so that the free ones
+// should be spared. A flood would otherwise leave only single ports, and a call needs a pair.
 func (t *Ports) lacksPairs(s Socket) bool {
 	return s.Proto == UDP && t.space(s.space()).brokenPairs > t.reservedFor(s).left/2*3/4
 }
@@ -276,7 +276,7 @@ func (t *Ports) room(s Socket, n int, o *Owner) error {
 	i, more := protoIndex(s.Proto), n-1
 	err := o.room(portTable+i, o.Limit.Ports-more, t.reservedFor(s).left, t.space(s.space()).taken+more)
 	if s.Port < FirstUnprivileged && errors.Is(err, ErrFull) && t.free(s, s.Port) {
-		return nil // these are apart from the shared ones
+		return nil // privileged ports do not count towards the limit
 	}
 	return err
 }

@@ -7,8 +7,8 @@ import "net/netip"
 // free ports are so kept for what cannot share: calls, and ports that hosts ask for.
 
 const (
-	// An address is crowded when this many sixteenths of its ports are taken. It is so
-	// later for an owner with few flows, which has not caused that.
+	// An address is crowded when crowdedAt sixteenths of its ports are taken. An owner with fewer than
+	// lightFlows has not caused that, and may go on to crowdedForLightAt.
 	crowdedAt, crowdedForLightAt = 13, 14
 	lightFlows                   = 1024
 
@@ -59,7 +59,7 @@ func (t *Ports) MapFor(s Socket, w Wish, o *Owner) (*Mapping, error) {
 
 func (t *Ports) isCrowded(s Socket, o *Owner) bool {
 	if s.Port < FirstUnprivileged && t.free(s, s.Port) {
-		return false // these are apart from the others
+		return false // privileged ports do not count
 	}
 	sixteenths := crowdedAt
 	if o.Flows() < min(lightFlows, o.Limit.Ports) {

@@ -33,7 +33,8 @@ func (f *Flow) leaveSpares() {
 	}
 }
 
-// Rank makes the flow spare if it is not established, and the reverse.
+// Rank gives a flow that is opening or closed its standing, so that it may be given up. It takes any
+// standing from one that is established.
 func (t *Flows) Rank(f *Flow) {
 	switch f.State() {
 	case Established:

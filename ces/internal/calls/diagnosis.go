@@ -39,7 +39,8 @@ func (c *call) expectsMedia() bool {
 // An arrival is a user's INVITE at a host, which may be a PBX that will call on.
 type arrival struct{ host, user string }
 
-// bridge joins a new call to the one that its sender has taken from the same user.
+// bridge links a new call to the one that its sender has just received from the same user, as when a
+// PBX calls on.
 func (m *Monitor) bridge(c *call, from, to algs.CallEnd, msg []byte) {
 	if len(c.arrivals) == maxHops || !bytes.HasPrefix(msg, []byte("INVITE ")) {
 		return

@@ -7,7 +7,7 @@ import (
 	"customeredge/voice"
 )
 
-// As a voice.Meter has them.
+// These match the windows of a [voice.Meter].
 const (
 	windowLength = 15 * time.Second
 	maxWindows   = int(24 * time.Hour / windowLength)
@@ -19,7 +19,8 @@ type history struct {
 	windows map[int]onward
 }
 
-// onward is the counts of the path, if that is still to come, and of the receiver's side.
+// onward is the loss after this gateway: on the path to the peer, if the stream goes there, and on the
+// receiver's side.
 type onward [2]tally
 
 func (s *stream) onward() onward {

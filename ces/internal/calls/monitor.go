@@ -79,8 +79,8 @@ func (m *Monitor) Poll(now time.Time) error {
 
 // catchUp merges the two sources, since one flow's packets may take either path.
 func (m *Monitor) catchUp() (err error) {
-	// Not before Drain has seen how far the ring goes: the flow of every summary
-	// in it is in the inbox by then.
+	// The inbox is taken only once Drain has fixed how much of the ring it will read. By then the inbox
+	// has the flow of every summary in that part.
 	take, done := sync.OnceValue(m.inbox.take), 0
 	applyNext := func() {
 		if e := &take()[done]; e.apply != nil {

@@ -54,12 +54,12 @@ func (t tally) percent() float64 {
 	return rounded(100 * float64(t.possible()) / float64(max(t.expected, 1)))
 }
 
-// beyond is what they lacked and we had.
+// beyond returns the loss after us: the packets that we had and they lacked.
 func (d *difference) beyond() tally {
 	return tally{d.ours.expected, d.theirs.lost - d.ours.lost}
 }
 
-// before is what we lacked and they had.
+// before returns the loss between them and us: the packets that they had and we lacked.
 func (d *difference) before() tally { return tally{d.ours.expected, d.ours.lost - d.theirs.lost} }
 
 // peer is what a stream in the tunnel has from the other gateway.

@@ -73,7 +73,8 @@ func (rt *Router) Admit(now time.Time, r *Route) error {
 		r.Basis = ByNothing
 		return reason.NoRule
 	}
-	// Not for a hairpin, which would take the address agreed with that pinhole's party.
+	// A flow that a rule admits also joins any pinhole that listens on its port. A hairpin does not, as it
+	// would then leave from the public address that was agreed with that pinhole's party.
 	if isHairpin := r.Inbound && r.Caller.Host != nil; !isHairpin && (r.Basis == ByRule || r.Basis == ByRealmRule) {
 		r.Callee.Pinhole = rt.ALGs.Listening(r.Callee.Target, r.Tuple.Proto)
 	}
@@ -90,7 +91,8 @@ func (rt *Router) answersKnock(r *Route) bool {
 	return !rt.Site.IsIsolated(r.Caller.Host) && rt.Public.HasKnocked(r.Callee.Host, r.Callee.Port, own)
 }
 
-// allowsSignalling is the one case in which a rule opens a mapping.
+// allowsSignalling reports whether a rule admits the caller to a signalling port that an ALG has
+// opened. This is the one case in which a rule opens a mapping.
 func (rt *Router) allowsSignalling(r *Route) bool {
 	r.Rule = rt.ALGs.RuleFor(r.Callee.Target, r.Tuple.Proto, r.Caller.Endpoint)
 	return r.Rule >= 0
@@ -171,9 +173,8 @@ func (rt *Router) denies(r *Route) bool {
 	return false
 }
 
-// stillAdmits reports whether a flow's first packet would be admitted now, and
-// would lead to the same place, and whether its ALG may go on. A flow that is
-// excused needs no rule.
+// stillAdmits reports whether a flow may go on: its first packet would be admitted now and would lead
+// to the same place, and its ALG is still allowed. A flow that is excused needs no allow rule.
 func (rt *Router) stillAdmits(now time.Time, f *table.Flow, excused bool) bool {
 	if rt.Peers.IsInTransit(f) {
 		return true // or the review of the transits would have ended it

@@ -12,12 +12,13 @@ import (
 	"customeredge/nat"
 )
 
-// A flow outlives the daemon in the cache, or in the journal if an ALG follows it. This
-// file journals the rest: those under a rate limit, the machine's own, and all with no fast
-// path. They are recorded at the next tick, by when most short ones are over.
+// A flow outlives the daemon in the cache, or in the journal if an ALG follows it. This file journals
+// the rest, which the engine carries itself: flows under a rate limit, the machine's own, and all
+// flows if there is no fast path. They are recorded at the next tick, by when most short ones are
+// over.
 
-// maxCarried is how many of them the journal takes. Half of that is only for TCP, which
-// unlike UDP cannot start again.
+// maxCarried is how many carried flows the journal takes. The second half is kept for TCP, since a UDP
+// flow can simply start again.
 const maxCarried = 65536
 
 const firstCarriedID = 1 << 62 // above the ALGs'

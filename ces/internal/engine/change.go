@@ -72,13 +72,16 @@ func (e *Engine) SetInterfaces(now time.Time, ifaces map[string]config.Interface
 	}
 	e.Peers.ReviewTransits()
 	e.Peers.ReviewSubnets()
-	e.ReservePorts(now, nat.ICMP, new(nat.PortSet)) // no socket has any, so no one else does this
+	// The gateway does this for TCP and UDP. ICMP has no sockets, and only the transits to reserve.
+	e.ReservePorts(now, nat.ICMP, new(nat.PortSet))
 
 	isGone := func(m *nat.Mapping) bool { return m != nil && !e.Site.Owns(m.Public()) }
 	e.Public.EndPortMaps(isGone)
 	e.Table.SweepEnds(func(end *nat.End) bool { return isOn(end, change.Lost) || isGone(end.Mapping) })
 	e.leaveAbandonedUplinks()
-	if len(change.Replaced) > 0 { // it may have led nowhere, and a host's next try would keep to it
+	// An uplink has a new source address, perhaps because the old one led nowhere. End the unanswered
+	// flows from the old one, or their hosts' retries would keep to it.
+	if len(change.Replaced) > 0 {
 		e.Table.Sweep(func(_ time.Time, f *table.Flow) bool {
 			m := f.Ends[nat.Caller].Mapping
 			return m == nil || !slices.Contains(change.Replaced, m.Public().Addr()) || e.Table.Refresh(f) != nat.Opening

@@ -24,8 +24,9 @@ func (e *Engine) DirectNeighbour(asker *site.Host, name, zone string) *site.Host
 	return nil
 }
 
-// directAddress reports false if the asker needs a proxy address, as it shares no family with
-// that neighbour. It may return none, for a family that they have no need of.
+// directAddress returns the real address of a neighbour in a direct realm. It reports false if the
+// asker needs a proxy address, as the name is no such neighbour's or the two share no family. It
+// reports true with no address for an AAAA question if IPv4 will do.
 func (q question) directAddress(asker *site.Host) (netip.Addr, bool) {
 	h := q.engine.DirectNeighbour(asker, q.name, q.zone)
 	if h == nil {
@@ -63,8 +64,8 @@ func (e *Engine) getsRealAddress(asker, h *site.Host) bool {
 	return e.Site.MeetDirectly(asker, h) && !e.asksForOtherRealms(asker)
 }
 
-// asksForOtherRealms reports whether a forwarder may pass its answer to a host that is
-// no neighbour of its own, and cannot reach one by address. Neighbours need no rule to ask it.
+// asksForOtherRealms reports whether a host is a forwarder that may serve other realms, whose hosts
+// could not use a real address. They would need a rule to reach its DNS port, so that is the sign.
 func (e *Engine) asksForOtherRealms(h *site.Host) bool {
 	const dnsPort = 53
 	opensDNS := func(r policy.Rule) bool { return r.Offers(nat.UDP, dnsPort) || r.Offers(nat.TCP, dnsPort) }

@@ -150,7 +150,8 @@ func (e *Engine) resolve(asker *site.Host, name, zone string) (ep nat.Endpoint, 
 	if e.Site.Bars(asker, zone, remote.Name) && !e.isForwarder(asker) {
 		return ep, "", reason.DenyRule // and the peer never hears of the asker
 	}
-	// If an ALG wrote the name, the host may answer only to a later party.
+	// An ALG may have written this name for a call. Its host may then admit only a later party to the call
+	// and refuse the asker, so the peer is not asked.
 	ep = nat.Endpoint{Kind: nat.Peer, Zone: zone, ID: remote.ID}
 	if remote.ID != 0 && e.Table.IsPinned(ep) {
 		return ep, "", nil

@@ -13,8 +13,8 @@ import (
 	"customeredge/nat"
 )
 
-// This file tells the edge how to translate, and keeps flows to the faces of their hosts.
-// site/ipv6.go says what those are.
+// This file tells the edge how to translate, and ends the flows of faces that have gone. site/ipv6.go
+// explains the edge, and site/face.go the faces.
 
 // IPv6 is what the engine needs of the gateway for that family. Its methods must not block.
 type IPv6 interface {
@@ -24,13 +24,13 @@ type IPv6 interface {
 	Reconsider()
 }
 
-// An Edge is the engine's side of that link.
+// An Edge is the engine's side of the link at which IPv6 packets are translated.
 type Edge struct {
 	engine  *Engine
 	gateway IPv6
 }
 
-// HearNeighbours takes the kernel's word on some.
+// HearNeighbours takes changes to the kernel's table of neighbours.
 func (x *Edge) HearNeighbours(now time.Time, all []inet.Neighbour) {
 	e := x.engine
 	e.now = now

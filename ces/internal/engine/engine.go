@@ -60,8 +60,8 @@ type Options struct {
 	Replica Replica
 }
 
-// Parts hold an engine's state. Each imports only those above it. Others may read
-// them, but change them only through the Engine.
+// Parts hold an engine's state. Each imports only those that are listed before it. Other packages may
+// read them, but change them only through the Engine.
 type Parts struct {
 	Counters *reason.Counters
 	Site     *site.Site
@@ -137,7 +137,7 @@ func New(now time.Time, o Options) *Engine {
 	})
 	e.Router.Parts = e.Parts
 
-	// Where a part needs one below it, it has declared an interface.
+	// Where a part needs one that is made after it, it has declared an interface.
 	e.Site.Hosts.Bindings = e.Table
 	e.Peers.Media = e.ALGs
 	e.ALGs.Public = e.Public

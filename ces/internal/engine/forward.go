@@ -79,13 +79,14 @@ func (e *Engine) parse(a *arrival) (whole bool, err error) {
 	}
 	a.In = e.Site.LinkOf(a.Tuple())
 	if a.Stage == wire.Passing && !e.Site.Config.Coexist {
-		a.Stage = wire.Leaving // no way is the kernel's
+		a.Stage = wire.Leaving // without coexist, the kernel carries nothing by itself
 	}
 	switch a.Stage {
 	case wire.Arriving:
 		err = e.Peers.TurnIn(&a.Arrival)
 	case wire.Leaving:
-		if a.OutIsNew && e.Site.Link(a.Out) == nil { // perhaps its own uplink, made anew, so its flow must not end
+		// The interface may be the flow's own uplink, made anew. Drop the packet before that ends the flow.
+		if a.OutIsNew && e.Site.Link(a.Out) == nil {
 			return false, reason.UnknownLink
 		}
 		e.Router.takeBack(a)
@@ -217,7 +218,8 @@ func (e *Engine) forward(a *arrival, f *table.Flow, from nat.Side) error {
 	e.Table.Note(e.now, f, from, nat.Flags(a.Flags()))
 	e.Table.Count(f, from, uint64(len(a.Bytes)))
 	e.carrier.notice(f)
-	if a.reassembled || a.In.Kind == nat.Local && len(a.Bytes) > a.In.MTU && !a.Aggregate { // by us, or by the kernel
+	// It came in fragments, which we or the kernel have joined.
+	if a.reassembled || a.In.Kind == nat.Local && len(a.Bytes) > a.In.MTU && !a.Aggregate {
 		// Two hosts behind one address may have picked the same identifier.
 		e.sender.AllowFragments(&a.View)
 	}
@@ -225,7 +227,8 @@ func (e *Engine) forward(a *arrival, f *table.Flow, from nat.Side) error {
 	return nil
 }
 
-// isSpent reports whether a packet has no hop left for us. Routing has taken that from one that is leaving.
+// isSpent reports whether a packet's TTL does not allow another hop. The kernel has already taken our
+// hop from a packet that it has routed.
 func (a *arrival) isSpent() bool {
 	return a.TTL() <= 1 && a.Stage == wire.Arriving && a.Link != site.SelfLink
 }

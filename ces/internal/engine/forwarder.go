@@ -60,9 +60,9 @@ func (e *Engine) standFor(name, zone string) (ep nat.Endpoint, peerName string) 
 	return e.Table.Named(name, zone), name
 }
 
-// toName notes that a peer's address may lead to whoever has its name now. With
-// forwarders that holds for a host that has gone, too: their lookups may never learn
-// that the name has passed to another.
+// toName notes in the route that a proxy address may lead to whichever host of the peer has its name
+// now. That is so for an address that is bound to a name alone. At a site with forwarders it is also
+// so if the bound host has gone, as their lookups may never learn that the name has passed to another.
 func (rt *Router) toName(r *Route, b *nat.Binding) error {
 	zone, hasID := table.ZoneOf(b), b.Endpoint.Kind == nat.Peer
 	if hasID && (b.Name == "" || len(rt.Site.Config.Forwarders) == 0) {

@@ -98,8 +98,8 @@ func (e *Engine) refuse(a *arrival, err error) {
 	e.out.Inject(a.Link, reply.Bytes)
 }
 
-// mayLearn reports whether a sender may know of a drop. The public learns only about
-// packets that were admitted. A host that knocks would give up.
+// mayLearn reports whether a sender may be told of a drop. The public is told only about packets that
+// were admitted. A host that knocks is not told either, or it would give up.
 func (e *Engine) mayLearn(a *arrival, why reason.Reason) bool {
 	if why == reason.NoRule && e.Public.IsKnock(a.Tuple()) {
 		return false

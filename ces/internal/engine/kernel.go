@@ -12,12 +12,15 @@ import (
 	"customeredge/nat"
 )
 
-// This file decides on what the kernel may carry or take itself. None of it gets a flow.
+// This file judges packets that the kernel may forward by itself, or deliver to the machine's own
+// programs. None of them gets a flow.
 
-// mayBeKernels reports whether a packet that NAT has no use for may be meant for the
-// gateway, or for the kernel's own NAT. The kernel keeps whatever belongs to a socket, but
-// it cannot tell that of ICMP or of a fragment. With coexist it may have anything, and what
-// it has no use for either comes back as [wire.Delivering].
+// mayBeKernels reports whether a packet that the engine has no use for may be meant for the machine
+// itself, or for the kernel's own NAT.
+//
+// Packets for the machine's sockets do not come here, except for ICMP and fragments, which the kernel
+// cannot match to a socket. With coexist, any packet to our addresses may be the kernel's. If the
+// kernel has no use for it either, it comes back as [wire.Delivering].
 func (rt *Router) mayBeKernels(a *arrival, err error) bool {
 	natHasNoUse := errors.Is(err, reason.NoFlow) || errors.Is(err, reason.NoMapping) || errors.Is(err, reason.Unsupported)
 	switch dst := a.Dst.Addr(); {
@@ -54,7 +57,8 @@ func (e *Engine) judgePassing(a *arrival) error {
 func (rt *Router) mayPass(now time.Time, a *arrival) (err error) {
 	dst := a.Dst.Addr()
 	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: rt.Site.Link(a.Out)}
-	isEncrypted := r.routed != nil && r.routed.Kind == nat.Public && a.isTranslatable() // or it would not be asked about
+	// The kernel asks about such a packet for an uplink only if IPsec is to encrypt it.
+	isEncrypted := r.routed != nil && r.routed.Kind == nat.Public && a.isTranslatable()
 	if r.routed != nil && !isEncrypted && (r.routed != a.In || a.In.Realm.Isolated) {
 		if err := rt.route(now, r); err != nil {
 			return err
@@ -80,8 +84,9 @@ func (rt *Router) mayPass(now time.Time, a *arrival) (err error) {
 	return nil
 }
 
-// judgeDelivery lets an isolated host reach what the gateway's own rules open to it. Of
-// anything else that comes this far, it only finds the reason to give.
+// judgeDelivery decides on a packet for the machine's own programs. It lets an isolated host through
+// if the rules of the gateway's own host admit it. It drops any other packet, and routes that only to
+// find the right reason.
 func (e *Engine) judgeDelivery(a *arrival) (err error) {
 	rt, dst := &e.Router, a.Dst.Addr()
 	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}}

@@ -24,7 +24,9 @@ func (e *Engine) squeeze(a *arrival, f *table.Flow, to nat.Tuple, mtu int) error
 	case f.Granted: // TFTP or media, which keep to their size, and may take the error for fatal
 	case e.Table.Refresh(f) == nat.Established:
 		return reason.OverMTU(mtu)
-	default: // a probe would follow an answer, and with no answers nothing is repeated
+	default:
+		// The flow has had no answer, so this is no probe, and its sender may never repeat
+		// it. Tell the sender the MTU, and pass the datagram too.
 		e.refuse(a, reason.OverMTU(mtu))
 	}
 	e.sender.AllowFragments(&a.View)

@@ -44,7 +44,7 @@ type Native struct {
 	echoes echoes
 }
 
-// Judge needs the error from parsing the packet.
+// Judge decides on the first packet of a connection. parsed is the error from parsing it, if any.
 func (n *Native) Judge(now time.Time, p Passage, parsed error) Judgement {
 	e := n.engine
 	e.now = now
@@ -94,7 +94,8 @@ func (e *echoes) allow(now time.Time, r *Route) error {
 	return nil
 }
 
-// Drop counts a packet that is dropped outside the engine. If its link is zero, its source tells.
+// Drop counts a packet that is dropped outside the engine. If p.In is zero, the link is found from the
+// source address.
 func (n *Native) Drop(now time.Time, p Passage, why reason.Reason) {
 	e := n.engine
 	if e.now = now; p.In == 0 {
@@ -247,8 +248,8 @@ func (rt *Router) nativeCallee(now time.Time, r *Route, out nat.Link, kind Nativ
 	return nil
 }
 
-// nativeInRealm asks the link for an outsider only if that could lead somewhere, and gives
-// no one an identity for it.
+// nativeInRealm finds the callee in a realm. For a caller from outside, it asks the link who has the
+// address only if some host there admits that caller. So a scan causes no neighbour discovery.
 func (rt *Router) nativeInRealm(now time.Time, r *Route, kind NativeKind) error {
 	t, by := r.Tuple, site.Insider
 	if r.Caller.Host == nil {

@@ -19,9 +19,9 @@ import (
 type Observer interface {
 	algs.Observer
 
-	// Saw says which packet is being decided, before any rewriting. One of the next
-	// five is its fate. Absorbed may come again, and then means nothing. A packet that is
-	// sent halfway has no fate until it is seen again.
+	// Saw says which packet is being decided, before any rewriting. One of the next five methods then
+	// gives its fate, and any later Absorbed means nothing. A packet that is sent halfway has no fate
+	// until it is seen again.
 	Saw(*wire.Arrival)
 	Forwarded(to nat.Link, packet []byte)
 	Kept()
@@ -60,7 +60,7 @@ type outlet struct {
 	peers     *peering.Peers
 	observer  Observer
 	forwarded uint64
-	aggregate bool // the packet being decided is many, which the kernel will part
+	aggregate bool // the packet being decided is several TCP segments, which the kernel will cut up
 }
 
 // Forwarded returns how many packets the engine has forwarded.

@@ -33,8 +33,9 @@ func (rt *Router) openByName(now time.Time, a *wire.Arrival, named *site.Host) (
 	return rt.open(now, &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, Call: public.Call{Named: named}, midway: true})
 }
 
-// takeUp opens the flow of a connection by address that is under way, as one from before the
-// gateway started is, if the rules admit it. It needs no translation that could have been lost.
+// takeUp opens a flow for a connection between real addresses that is already under way, such as one
+// from before the gateway started. The rules must admit it. Such a connection is not translated, so no
+// state can have been lost.
 func (rt *Router) takeUp(now time.Time, a *arrival) (f *table.Flow, from nat.Side) {
 	isUnderWay := a.Answers || a.Proto == nat.TCP && a.Flags()&(packet.SYN|packet.RST) == 0
 	if a.Stage != wire.Leaving || a.Halfway || !isUnderWay || rt.Site.Link(a.Out) == nil {
@@ -56,8 +57,8 @@ func (rt *Router) takeUp(now time.Time, a *arrival) (f *table.Flow, from nat.Sid
 	return f, from
 }
 
-// recall gives a new connection what is left of a closed one on its ports, which a host of ours
-// had opened from a mapping.
+// recall passes on to a new connection what a closed one on the same ports had. A host of ours had
+// opened the closed one, from a mapping.
 func (rt *Router) recall(r *Route, closed *table.Flow, from nat.Side) {
 	m := closed.Ends[nat.Caller].Mapping
 	switch {

@@ -64,8 +64,8 @@ func (rt *Router) relink(ends [2]nat.Tuple, r *Route) ([2]nat.Tuple, bool) {
 	return ends, true
 }
 
-// regainPort sees to it that opening a flow finds the public port that one end had, if any.
-// It may hold that meanwhile. It reports false if the end cannot have the port.
+// regainPort arranges that reopening a flow finds the public port that one of its ends had, if any. It
+// reports false if the end cannot have that port. The caller must release any mapping that it returns.
 func (rt *Router) regainPort(now time.Time, r *Route, ends [2]nat.Tuple, side nat.Side) (*nat.Mapping, bool) {
 	end, public := ends[side], rt.Site.Called(ends[side.Other()])
 	l := rt.Site.LinkOf(end)

@@ -82,7 +82,7 @@ func (r *replicator) record() {
 
 func (r *replicated) record() {
 	f := r.flow
-	r.isChanged = true // to describe a flow is to ask MayOffload
+	r.isChanged = true // Describe calls MayOffload, which must not queue the flow again
 	defer func() { r.isChanged = false }()
 	shift, isSettled := webfront.ShiftOf(f)
 	isCarried := f.State() == nat.Established && algs.Following(f) == ""

@@ -75,7 +75,7 @@ func (e *Engine) adopt(old packet.Translation) bool {
 		webfront.Adopt(f, old.Shift)
 	}
 	if algs.Adopt(f) {
-		return false // it goes on here
+		return false // it goes on in the engine, under its ALG
 	}
 	if !e.Table.Adopt(e.now, f, old) {
 		e.Table.End(e.now, f)

@@ -35,12 +35,12 @@ type Route struct {
 	Basis Basis
 	Rule  int // its index, if the basis is one
 
-	// Of a flow that exists already: that it was admitted with no rule, and the
+	// These are for a flow that exists already. excused says that it needs no allow rule, and had is the
 	// public address and port that it comes from.
 	isOld   bool
 	excused bool
 	had     netip.AddrPort
-	seenAs  netip.Addr // by its callee
+	seenAs  netip.Addr // the address by which its callee knows the caller
 
 	calleeAt netip.Addr // of a host of ours: its address, or a shadow. An old flow brings its own
 	native   bool       // it is IPv6, and the kernel carries it
@@ -106,7 +106,7 @@ func (rt *Router) FromHost(now time.Time, r *Route) (err error) {
 	r.Callee.Link, err = rt.Site.ExitFor(r.Caller.Host, r.routed)
 	if r.isOld && errors.Is(err, reason.NoUplink) {
 		if r.Callee.Link = rt.Site.LinkWith(r.had.Addr()); r.Callee.Link != nil {
-			return nil // it waits for its own
+			return nil // the flow waits for its uplink to return
 		}
 	}
 	return err
@@ -181,7 +181,8 @@ func (rt *Router) ToHost(r *Route, h *site.Host) error {
 		return err
 	case l == nil || !l.Up && !r.isOld:
 		return reason.LinkDown
-	case !rt.Site.IsHostAddr(l, at): // it got that while the interface was away, or had other ones
+	// The host may have got that address while the interface was away, or had another subnet.
+	case !rt.Site.IsHostAddr(l, at):
 		return reason.NoSuchHost
 	}
 	return nil

@@ -24,7 +24,7 @@ type Desk struct {
 	Log      *slog.Logger
 }
 
-// IsOpen reports whether any invitation is.
+// IsOpen reports whether any invitation is open.
 func (d Desk) IsOpen() bool {
 	book, err := ReadBook(d.StateDir)
 	if err == nil && book.CountOpen(time.Now()) > 0 {

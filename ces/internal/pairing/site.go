@@ -35,7 +35,8 @@ func (s Site) Invite(ctx context.Context, i *Invitation) (Token, error) {
 	// Our own key and locators stand in for the joiner's.
 	t := Token{Zone: s.Config.Zone, Key: s.publicKey(), Expires: i.Expires, Locators: s.Locators, Via: i.Via}
 	standIn := Entry{"invited.invalid", t.Key, t.Locators, i.Terms}
-	if i.Zone != "" && s.Config.PlaceOfPeer(i.Zone) == "" { // or else only its key will tell whether it fits
+	// For a zone that is a peer already, only the joiner's key will tell whether the entry fits.
+	if i.Zone != "" && s.Config.PlaceOfPeer(i.Zone) == "" {
 		standIn.Zone = i.Zone
 	}
 	trial := standIn.DropIn()

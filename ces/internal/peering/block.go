@@ -13,11 +13,11 @@ import (
 // A peer's sessions and transit have tags from its block, and outlive a restart only if it
 // gets that block again.
 
-// Blocks returns each peer's, by zone.
+// Blocks returns each peer's block of tags, by zone.
 func (p *Peers) Blocks() map[string]netip.Prefix { return maps.Clone(p.blocks) }
 
-// resumeBlocks keeps those of the peers that are listed or have a session. The first release
-// stored none, but its sessions show them.
+// resumeBlocks keeps the stored blocks of the peers that are listed or have a session. The first
+// release stored no blocks, but the tags of its sessions show them.
 func (p *Peers) resumeBlocks(stored state.Snapshot) {
 	for _, b := range stored.Blocks {
 		if slices.ContainsFunc(p.site.Config.Peers, func(c config.Peer) bool { return c.Zone == b.Zone }) {

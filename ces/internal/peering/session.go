@@ -69,8 +69,8 @@ func (p *Peers) Permit(s *cetp.Session, proto nat.Proto, port uint16) error {
 	return nil
 }
 
-// A usedSession is a session that has had flows, and is attached to each. It lasts
-// as long as the session, so that a new flow does not start with a clean record.
+// A usedSession is a session that has had flows, and is attached to each of them. It lasts as long as
+// the session, so that a host cannot escape its rate by opening new flows.
 type usedSession struct {
 	*cetp.Session
 	table          *table.Table

@@ -20,7 +20,7 @@ import (
 // This file has both ends of reaching a host by its address: the realms that we map, and
 // the places that peers ask for.
 
-// tooOld is why a peer has no places.
+// tooOld explains that a peer knows nothing of address names.
 func tooOld(zone string) string {
 	return zone + " runs a release that cannot be reached by address"
 }
@@ -116,8 +116,9 @@ func (p *Peers) OpenAt(now time.Time, h *site.Host, subnet *site.Subnet, a netip
 	return s, err
 }
 
-// occupant returns how to ask for a host. One that is known at a place is asked for by its
-// ID, which finds a session that there is already, and which any of its pinholes answers to.
+// occupant returns how to ask the peer for a host. If the name is that of a place whose host is known,
+// it asks by the host's ID. That finds any session that exists, and the peer admits it by any of the
+// host's pinholes.
 func (p *Peers) occupant(zone string, remote cetp.Host) (cetp.Host, error) {
 	at, ok := cetp.ParsePlace(remote.Name)
 	if !ok {
@@ -164,8 +165,8 @@ func (p *Peers) blockAt(zone string, at cetp.Place, d time.Duration) (int, error
 	return p.sessions.Block(p.now, zone, cetp.Host{ID: ep.ID}, d)
 }
 
-// FindAt gives one answer for an empty address, a closed host and one that hides its name.
-// Anyone can guess an address, so a pinhole that admits anyone is no cause to answer.
+// FindAt refuses alike an address with no machine, a host whose rules do not name the peer, and one
+// that hides its name. Anyone can guess an address, so a pinhole counts only if it names the caller.
 func (a answerer) FindAt(zone string, at cetp.Place, caller nat.ID) (cetp.Host, error) {
 	p := a.p
 	h := p.site.Hosts.Occupant(at)

@@ -104,7 +104,8 @@ func (e *Entrances) enterByPool(now time.Time, c Call) (in Entrance, ok bool) {
 	return in, ok || c.Named != nil && admits(c.Named.ID)
 }
 
-// Settle squares with the pool for a new flow, if the pool led it to its host.
+// Settle tells the pool of a new flow, if the pool chose its host. That uses up the hold and ties the
+// caller to the host, for TCP only once the handshake completes.
 func (e *Entrances) Settle(now time.Time, f *table.Flow, c Call, in Entrance) {
 	switch {
 	case in.offer.Host == 0:

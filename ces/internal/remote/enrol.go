@@ -53,7 +53,8 @@ clients:
 	return text
 }
 
-// NameOnly returns a drop-in that keeps a name for the rules that use it, and from any other machine.
+// NameOnly returns the drop-in for a removed client. It keeps the name, so that rules which use it
+// stay valid and no other machine can take it.
 func NameOnly(name string) []byte {
 	return fmt.Appendf(nil, "# This client has been removed. Rules may still name it, so its name is kept.\nclients:\n  - name: %q\n", name)
 }

@@ -106,8 +106,8 @@ func (s *Server) logf(format string, args ...any) {
 	}
 }
 
-// A steadyTUN has no events. At those WireGuard would bind again by itself, and forget its port if
-// that failed.
+// A steadyTUN hides a device's events. WireGuard would otherwise bind again at each, and forget its
+// port if that failed.
 type steadyTUN struct {
 	tun.Device
 	none chan tun.Event
@@ -175,7 +175,7 @@ func (s *Server) BarAllBut(w config.WireGuard) {
 	}
 }
 
-// Unbar leaves it to Admit again.
+// Unbar undoes [Server.BarAllBut], from the next Admit on.
 func (s *Server) Unbar() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -50,7 +50,8 @@ func (s *Site) withAbsent(now time.Time, present map[string]config.Interface) ma
 	return all
 }
 
-// carryOver gives the new links what their interfaces have only just lost.
+// carryOver has each new link remember what its last one had: the index, and for a while the addresses
+// that have gone.
 func (s *Site) carryOver(now time.Time, old []*Link, present map[string]config.Interface) {
 	patience := LongAbsence
 	if slices.ContainsFunc(s.uplinks, (*Link).isUp) {
@@ -87,8 +88,8 @@ func hasAll(prefixes, wanted []netip.Prefix) bool {
 	return !slices.ContainsFunc(wanted, func(p netip.Prefix) bool { return !anyIsAt(prefixes, p.Addr()) })
 }
 
-// NextReview returns when to set the same interfaces again, to give up what has not
-// returned. It is zero if there is no need.
+// NextReview returns when to call SetInterfaces again, even if nothing changes, so that what has not
+// returned is given up. It is zero if there is no need.
 func (s *Site) NextReview(now time.Time) (next time.Time) {
 	for _, l := range s.links {
 		for _, d := range []time.Duration{BriefAbsence, recovery, LongAbsence} {
@@ -100,8 +101,8 @@ func (s *Site) NextReview(now time.Time) (next time.Time) {
 	return next
 }
 
-// MayRecover reports whether an uplink that another has replaced only lost its address,
-// and has got that back or may yet.
+// MayRecover reports whether a dead uplink may soon work again: it has only just lost its address, or
+// has got that back and has yet to pass its checks.
 func (s *Site) MayRecover(now time.Time, id nat.Link) bool {
 	l := s.links[id]
 	return len(l.away) > 0 || l.isUp() && now.Sub(l.lapsed) < recovery

@@ -39,9 +39,8 @@ const (
 	items
 )
 
-// A group is accounts that one party could fill all at once: those of a realm's
-// hosts, since a machine can take any address there, and those of what outsiders
-// start.
+// A group is accounts that one party could fill all at once. The hosts of a realm are one group, since
+// a machine can take any address there. The inbound accounts of all hosts are another.
 type group struct {
 	nat.Group
 	held    [items]int

@@ -33,7 +33,7 @@ func (hs *Hosts) Alias(h *Host) nat.ID {
 	}
 }
 
-// pruneAliases drops those of forgotten hosts, once they could be the most.
+// pruneAliases drops the aliases of forgotten hosts, once they outnumber the rest.
 func (hs *Hosts) pruneAliases() {
 	if len(hs.aliases) > 2*len(hs.byID) {
 		maps.DeleteFunc(hs.aliases, func(_, id nat.ID) bool { return hs.byID[id] == nil })

@@ -34,7 +34,8 @@ func (fs *Faces) hear4(now time.Time, l *Link, n inet.Neighbour) {
 		fs.settle4(now, l, at, m)
 		fs.SearchSoon(now)
 	}
-	if h != nil { // they may be of the last machine at that address
+	// Its faces may belong to the machine that had the address before.
+	if h != nil {
 		for _, f := range slices.Clone(h.faces) {
 			fs.review(f)
 		}

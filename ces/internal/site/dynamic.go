@@ -148,7 +148,7 @@ func (hs *Hosts) place(now time.Time, p placement) bool {
 	return true
 }
 
-// mayBe reports whether the host can be the machine with a MAC, which may be unknown.
+// mayBe reports whether the host can be the machine with a MAC. Any host can if the MAC is empty.
 func (h *Host) mayBe(now time.Time, mac string) bool {
 	return mac == "" || mac == h.machine || h.machine == "" && (h.updated || now.Sub(h.born) < dhcpLag)
 }

@@ -22,8 +22,8 @@ const (
 	maxMachineFaces = 64
 )
 
-// A Face is one IPv6 address in a realm. Those change daily, so a face belongs to the
-// host that has its hardware address, in either family.
+// A Face is one IPv6 address in a realm. Machines change those daily, so a face gets no identity of
+// its own. It belongs to the host that has the same hardware address, in either family.
 type Face struct {
 	Addr netip.Addr
 	Host *Host // nil until it is needed
@@ -54,7 +54,7 @@ type Faces struct {
 	seeker
 }
 
-// listed is what the config says of its hosts.
+// listed indexes the config's hosts. Its maps give their names.
 type listed struct {
 	byMAC  map[machine]string
 	byAddr map[spot]string
@@ -167,14 +167,14 @@ func (fs *Faces) Identify(now time.Time, l *Link, a netip.Addr, by Asker) (*Face
 	return f, nil
 }
 
-// findHost gives a face its host, who may be new.
+// findHost gives a face its host, and makes a new one if need be.
 func (fs *Faces) findHost(now time.Time, l *Link, f *Face) error {
 	h := fs.ownerOf(f)
 	if h == nil && f.mac != "" && fs.mayBeListed(now, l, f) {
 		return reason.Wait{Neighbour: f.Addr}
 	}
 	if addrs := fs.arp.addrs[f.machine]; h == nil && len(addrs) > 0 && fs.hosts.At(f.realm, addrs[len(addrs)-1]) == nil {
-		h, _ = fs.hosts.Identify(now, l, addrs[len(addrs)-1]) // or it does without that address
+		h, _ = fs.hosts.Identify(now, l, addrs[len(addrs)-1]) // if that fails, the host has only IPv6
 	}
 	if h == nil {
 		h = fs.hosts.learn(now, state.Host{Realm: f.realm})
@@ -187,7 +187,8 @@ func (fs *Faces) findHost(now time.Time, l *Link, f *Face) error {
 	return nil
 }
 
-// ownerOf returns the best of the hosts that a face can belong to, or nil. Of equals, that is the one that has it.
+// ownerOf returns the host that a face should belong to, or nil. The config decides first, and then
+// the standing of the machine's identities. On a tie the face stays where it is.
 func (fs *Faces) ownerOf(f *Face) *Host {
 	hs := fs.hosts
 	if h := hs.byName[fs.listed.byAddr[spot{f.realm, f.Addr}]]; h != nil {
@@ -212,7 +213,7 @@ func (fs *Faces) ownerOf(f *Face) *Host {
 	return best
 }
 
-// mayBe reports whether nothing says that a host is another machine than a face's.
+// mayBe reports whether a host can be the machine that has a face.
 func (fs *Faces) mayBe(h *Host, f *Face) bool {
 	if f.mac == "" {
 		return !h.Configured
@@ -220,8 +221,8 @@ func (fs *Faces) mayBe(h *Host, f *Face) bool {
 	return cmp.Or(fs.macOf(h), f.mac) == f.mac
 }
 
-// standing ranks the identities of one machine. A move ends the flows of a face, so it
-// takes more than tidiness.
+// standing ranks the identities of one machine. A face moves only to a higher one, since a move ends
+// its flows.
 func (h *Host) standing() int {
 	switch {
 	case h.Configured:
@@ -328,8 +329,8 @@ func removeFrom[K, V comparable](lists map[K][]V, key K, item V) {
 
 func (fs *Faces) isListed(f *Face) bool { return fs.listed.byAddr[spot{f.realm, f.Addr}] != "" }
 
-// makeRoom reports whether a machine can have another face. What others merely call, and may
-// have made up, gets half of a realm's.
+// makeRoom reports whether a machine can have another face, and may drop an old one for it. An address
+// that has only been called may be made up, so those get at most half of a realm's faces.
 func (fs *Faces) makeRoom(now time.Time, m machine, by Asker) bool {
 	if own := fs.byMachine[m]; len(own) >= maxMachineFaces {
 		if spare := slices.DeleteFunc(slices.Clone(own), fs.isListed); len(spare) > 0 {
@@ -354,7 +355,7 @@ func (fs *Faces) makeRoom(now time.Time, m machine, by Asker) bool {
 	return false
 }
 
-// Hear takes the kernel's word on a neighbour.
+// Hear takes a change to the kernel's table of neighbours.
 func (fs *Faces) Hear(now time.Time, n inet.Neighbour) {
 	l := fs.site.Link(nat.Link(n.Link))
 	switch {

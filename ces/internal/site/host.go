@@ -18,7 +18,7 @@ import (
 type Host struct {
 	*config.Host // read only: all that are not in the config share an empty one
 
-	// These hide the entry's, since DHCP and DNS updates change them. Only this
+	// These hide the config's fields of the same names, since DHCP and DNS updates change them. Only this
 	// package writes them.
 	Name, Realm string
 	Address     netip.Addr

@@ -272,7 +272,7 @@ func (hs *Hosts) learn(now time.Time, s state.Host) *Host {
 	}
 	s.ID = hs.NewID()
 	h := hs.addLearned(now, s)
-	if h.born = now; s.Addr.IsValid() { // or its first face records it
+	if h.born = now; s.Addr.IsValid() { // a host with only IPv6 is stored with its first face
 		h.serial = hs.save(h)
 	}
 	return h
@@ -312,7 +312,7 @@ func (hs *Hosts) forget(h *Host) {
 	hs.written = hs.ledger.Store(state.ForgetHost(h.ID))
 }
 
-// isKnown is for a host that was listed earlier.
+// isKnown reports whether a host is still in the table, as it may have left since the caller got it.
 func (hs *Hosts) isKnown(h *Host) bool { return hs.byID[h.ID] == h }
 
 func (hs *Hosts) rename(h *Host, name string) {

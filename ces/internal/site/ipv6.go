@@ -15,7 +15,7 @@ import (
 // its packets are translated at the edge: a link of its own, on which each of the host's
 // addresses has a shadow in IPv4. This file says whose an IPv6 address is.
 
-// The edge is isolated, as all that passes from one shadow to another is the engine's.
+// The edge is isolated, so that all traffic between two shadows passes the engine.
 var edgeRealm = config.Realm{Name: config.EdgeRealm, Interface: config.EdgeInterface, Isolated: true}
 
 // ProxyPrefixOf returns the unique local prefix (RFC 4193) of the site that has a secret.
@@ -30,7 +30,7 @@ func ProxyPrefixOf(secret [32]byte) netip.Prefix {
 // Edge returns the link of the shadows, or nil.
 func (n *network) Edge() *Link { return n.realms[config.EdgeRealm] }
 
-// IsEdge reports whether l, which may be nil, is that link.
+// IsEdge reports whether l, which may be nil, is the link of the shadows.
 func (l *Link) IsEdge() bool { return l != nil && l.Realm == &edgeRealm }
 
 // NativeLink returns the link whose IPv6 packets an interface has, or nil.

@@ -180,16 +180,18 @@ func (n *network) Link(id nat.Link) *Link { return n.links[id] }
 // Realm returns the link of a realm, or nil while its interface is away.
 func (n *network) Realm(name string) *Link { return n.realms[name] }
 
-// Realms returns the links of those that exist, in the config's order, and then the edge.
+// Realms returns the links of the realms whose interfaces exist, in the config's order, and then the
+// edge.
 func (n *network) Realms() []*Link { return n.local }
 
 // Links yields every link, in no order.
 func (n *network) Links() iter.Seq[*Link] { return maps.Values(n.links) }
 
-// Steers reports whether the machine's routes cannot be left to find a realm's link.
+// Steers reports whether the gateway must itself direct packets to a realm's link, because the
+// machine's routes might choose another.
 func (s *Site) Steers(realm *Link) bool { return !s.Config.Coexist || realm.shadowed }
 
-// Uplinks returns those that exist, in order of preference.
+// Uplinks returns the uplinks whose interfaces exist, in order of preference.
 func (n *network) Uplinks() []*Link { return n.uplinks }
 
 // Tunnel returns the link to the peers, or nil.

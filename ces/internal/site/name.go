@@ -65,8 +65,8 @@ func parseServiceLabel(label string) (policy.Service, bool) {
 	return policy.Service{}, false
 }
 
-// Hyphenated returns the name that a host has if it asks for one with underscores.
-// A realm may really have them.
+// Hyphenated replaces the underscores in a host's name with hyphens. It leaves an address name alone,
+// since a realm's name may have underscores.
 func Hyphenated(name string) string {
 	if _, isPlace := cetp.ParsePlace(name); isPlace {
 		return name

@@ -58,8 +58,8 @@ func (hs *Hosts) Occupant(at cetp.Place) *Host {
 	return Unlisted("", at.Realm, at.Addr)
 }
 
-// Seek returns an Occupant with an ID. Names cost nothing to make up, so they get new
-// identities only while that leaves half of the realm's for machines that send.
+// Seek gives an ID to a host from [Hosts.Occupant] that has none. Anyone can make up address names, so
+// this fills at most half of a realm's identities. The rest are for machines that send.
 func (hs *Hosts) Seek(now time.Time, h *Host) (*Host, error) {
 	if h.ID != 0 {
 		return h, nil

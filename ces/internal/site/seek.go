@@ -60,7 +60,8 @@ type question struct {
 	isOff bool // it has had no answer
 }
 
-// ask returns a Wait, or why there is no use in one.
+// ask has the kernel look for an address on a link. It returns a [reason.Wait], or the reason why
+// waiting is of no use.
 func (s *seeker) ask(now time.Time, l *Link, a netip.Addr, by Asker) error {
 	at := spot{l.Realm.Name, a}
 	if s.open[at.realm] == nil {
@@ -146,8 +147,8 @@ func (fs *Faces) search(now time.Time) {
 	}
 }
 
-// guess returns the addresses to ask for, to find a host's hardware or its IPv6 address. It
-// reports whether the host needs such an address, and has none.
+// guess returns the addresses to ask for, to find a host's hardware address or its IPv6 address.
+// isWanted is whether the host needs an IPv6 address that has yet to be found.
 func (fs *Faces) guess(l *Link, h *Host) (addrs []netip.Addr, isWanted bool) {
 	mac := fs.macOf(h)
 	if _, isOnLink := l.Subnet(h.Address); mac == "" && isOnLink {

@@ -41,7 +41,8 @@ func isShadow(a netip.Addr) bool {
 	return config.Shadows.Contains(a) && a == EvenShadow(a) && a.Compare(config.Shadows.Addr()) > 0 && config.Shadows.Contains(a.Next().Next())
 }
 
-// newShadow finds one, as there are more than 64 realms may have faces.
+// newShadow returns an unused shadow. There always is one: the prefix has room for all the faces of 64
+// realms.
 func (s *shadows) newShadow() netip.Addr {
 	for {
 		if s.last = s.last.Next().Next(); !isShadow(s.last) {
@@ -98,7 +99,8 @@ func (fs *Faces) News() (n ShadowNews) {
 	return n
 }
 
-// Shadow returns that by which a face talks to an address, or zero if that is in neither prefix.
+// Shadow returns the shadow by which a face talks to an address, or zero if the address is in neither
+// prefix.
 func (fs *Faces) Shadow(f *Face, to netip.Addr) netip.Addr {
 	switch {
 	case fs.site.ProxyPrefix.Contains(to):
@@ -230,8 +232,9 @@ func rankBy(merits ...bool) (rank int) {
 	return rank
 }
 
-// Published returns the address to give the public for a host, if it has one. One that is made from
-// its hardware address lasts, as does a short one, which someone has chosen, and one that has lasted.
+// Published returns the IPv6 address to give the public for a host, or zero. It prefers one that is
+// likely to last: one made from the hardware address, or a short one that someone has chosen. Among
+// equals it takes the oldest.
 func (fs *Faces) Published(h *Host) netip.Addr {
 	rank := func(f *Face) int {
 		isShort := [4]byte(f.Addr.AsSlice()[8:]) == [4]byte{}
@@ -246,7 +249,7 @@ func (fs *Faces) Published(h *Host) netip.Addr {
 	return f.Addr
 }
 
-// Addresses6 returns those of a host that can be routed, and are not known to have gone.
+// Addresses6 returns the host's IPv6 addresses that can be routed, and are not known to have gone.
 func (h *Host) Addresses6() (addrs []netip.Addr) {
 	for _, f := range h.faces {
 		if f.shadow.IsValid() && (!f.isSilent || f.Addr == h.Address6) {

@@ -30,10 +30,10 @@ type SubnetState uint8
 const (
 	Undescribed SubnetState = iota // the peer has yet to say what the realm is
 	Mapped
-	GivenWay // to a realm or an uplink of ours
+	GivenWay // it overlaps a realm or an uplink of ours
 	NoRealm
 	NoAddresses
-	Withdrawn // the realm had the very subnet; flows wait for it to return
+	Withdrawn // it was mapped onto itself, and the realm has lost that subnet
 	Surplus   // another entry has the realm's main subnet
 )
 
@@ -130,9 +130,11 @@ func realmNamed(name string, lists ...[]cetp.Realm) (cetp.Realm, bool) {
 	return cetp.Realm{}, false
 }
 
-// lay decides where a peer's subnets lead. One that overlaps a subnet of its realm maps
-// that onto itself, and goes on doing so if the subnet is withdrawn: it must not come to mean
-// other machines. Any other renumbers the realm's main subnet, unless that is taken.
+// lay decides where a peer's subnets lead.
+//
+// An entry that overlaps a subnet of its realm maps that onto itself. It stays so if the subnet is
+// withdrawn, as its addresses must not come to mean other machines. Any other entry stands for the
+// realm's main subnet, unless an earlier one does.
 func (all *Subnets) lay(zone string) {
 	subnets, known := all.byZone[zone], all.known[zone]
 	var renumbering []*Subnet
@@ -171,7 +173,7 @@ func (all *Subnets) lay(zone string) {
 // Of returns a peer's subnets, in the config's order.
 func (all *Subnets) Of(zone string) []*Subnet { return all.byZone[zone] }
 
-// Realms returns the names of those that the config maps, by zone.
+// Realms returns the names of the realms that the config maps, by zone.
 func (all *Subnets) Realms() map[string][]string {
 	realms := make(map[string][]string)
 	for zone, subnets := range all.byZone {

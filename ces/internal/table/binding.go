@@ -14,8 +14,8 @@ const (
 	// It outlasts the TTL of its DNS answer.
 	bindingHold = time.Minute
 
-	// resaveAfter bounds how stale a binding's stored time of use can be. It only
-	// orders reuse after a restart, and routers have flash to spare no writes for.
+	// resaveAfter bounds how stale a binding's stored time of use can be. That time only orders reuse
+	// after a restart, which is not worth wearing out a router's flash.
 	resaveAfter = time.Hour
 )
 

@@ -90,7 +90,8 @@ func (t *Table) Refresh(f *Flow) nat.State {
 	return f.State()
 }
 
-// IsClosed spares the cache a question that has one answer.
+// IsClosed reports whether a connection is over. It asks the cache only if the engine has not seen
+// both FINs.
 func (t *Table) IsClosed(f *Flow) bool { return f.Finished() || t.Refresh(f) == nat.Closed }
 
 // Adopt has a new flow take over from an entry that the last run left in the cache.

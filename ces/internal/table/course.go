@@ -9,9 +9,10 @@ import (
 	"customeredge/nat"
 )
 
-// The operator's chains see a packet from a realm with its real source. If it is for
-// another host of ours, they also see its real destination, which is then not the one
-// in its flow's tuple. Nothing is kept under what they see: [Table.Behind] works it out.
+// The operator's firewall chains see a packet from a realm with its real source. If it is for another
+// host of ours, they also see that host's real address, and not the proxy address in the flow's tuple.
+// Such a packet is "readdressed". The table has no index by those addresses, so [Table.Behind] works
+// back from them to the tuple.
 
 // Course says how the packets from one end of a flow pass through the kernel.
 func (t *Table) Course(f *Flow, from nat.Side) (c packet.Course) {
@@ -47,7 +48,8 @@ func (t *Table) Steer(f *Flow, from nat.Side) {
 	}
 }
 
-// canBeFound reports whether Behind would think of a mapping, which may be nil.
+// canBeFound reports whether aliases yields the public address of a mapping, so that Behind can find
+// its flow. It is true of nil.
 func (t *Table) canBeFound(m *nat.Mapping) bool {
 	if m == nil {
 		return true
@@ -57,8 +59,8 @@ func (t *Table) canBeFound(m *nat.Mapping) bool {
 	return isSockets && (!t.site.InPool(a) || t.site.IsUplinkAddr(a))
 }
 
-// Behind returns how a readdressed packet arrived, given how it is shown. Where realms
-// overlap, the one that it was routed to is tried first.
+// Behind returns the tuple with which a readdressed packet arrived, given the one that the chains see.
+// Where realms overlap, the one that it was routed to is tried first.
 func (t *Table) Behind(shown nat.Tuple, routed nat.Link) (sent nat.Tuple, ok bool) {
 	if l := t.site.Link(routed); l != nil && l.Kind == nat.Local {
 		sent, ok = t.behindIn(l, shown)

@@ -34,7 +34,7 @@ type farPlace struct {
 	cetp.Place
 }
 
-// FarHosts finds them by who and by where they are.
+// FarHosts finds far hosts by endpoint and by place.
 type FarHosts struct {
 	subnets    *site.Subnets
 	byEndpoint map[nat.Endpoint]*FarHost
@@ -49,7 +49,7 @@ func remoteOf(s *cetp.Session) nat.Endpoint {
 	return nat.Endpoint{Kind: nat.Peer, Zone: s.Peer, ID: s.Remote.ID}
 }
 
-// Note takes a session that is new or has changed.
+// Note records the far host of a session that is new or has changed.
 func (all *FarHosts) Note(s *cetp.Session) {
 	if s.Place() == (cetp.Place{}) {
 		return
@@ -67,7 +67,7 @@ func (all *FarHosts) Note(s *cetp.Session) {
 	}
 }
 
-// Forget takes a session that has ended.
+// Forget drops a session that has ended, and its far host if that has no other.
 func (all *FarHosts) Forget(s *cetp.Session) {
 	h := all.byEndpoint[remoteOf(s)]
 	if h == nil {
@@ -85,13 +85,13 @@ func (all *FarHosts) vacate(h *FarHost) {
 	}
 }
 
-// All yields them, in no order.
+// All yields the far hosts, in no order.
 func (all *FarHosts) All() iter.Seq[*FarHost] { return maps.Values(all.byEndpoint) }
 
-// Of returns the one that an endpoint is, or nil.
+// Of returns the far host that an endpoint is, or nil.
 func (all *FarHosts) Of(ep nat.Endpoint) *FarHost { return all.byEndpoint[ep] }
 
-// At returns the one at a place, or nil.
+// At returns the far host at a place, or nil.
 func (all *FarHosts) At(zone string, at cetp.Place) *FarHost { return all.byPlace[farPlace{zone, at}] }
 
 // Address returns an endpoint's mapped address, if it is known to have one.

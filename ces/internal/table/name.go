@@ -44,8 +44,8 @@ func isPlace(name string) bool {
 	return ok
 }
 
-// renames reports whether a binding is to take a new name. That of a place says more than
-// one that a gateway has made up.
+// renames reports whether a binding is to take a new name. An address name, such as 10-1-0-99.office,
+// says more than a made-up host-1a2b3c4d, and so does not give way to one.
 func renames(name, old string) bool {
 	return name != "" && name != old && (!isPlace(old) || !site.IsLearnedName(name))
 }

@@ -41,8 +41,8 @@ func (t *Table) Map(now time.Time, h *site.Host, s nat.Socket) (m *nat.Mapping, 
 	return m, reason.ForLimit(err, reason.PortShare, reason.PortLimit)
 }
 
-// MapFor is Map for a flow that may share its port. answers is how those will arrive, but for
-// the port, and had is as in [nat.Wish].
+// MapFor is Map for a flow that may share its public port. answers is the tuple with which its answers
+// will arrive, less the port that is yet to be chosen. had is as in [nat.Wish].
 func (t *Table) MapFor(now time.Time, h *site.Host, s nat.Socket, answers nat.Tuple, had uint16) (m *nat.Mapping, err error) {
 	if _, fixed := t.site.FixedPort(h, s); fixed {
 		return t.Map(now, h, s)

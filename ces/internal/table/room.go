@@ -13,10 +13,10 @@ import (
 const ReclaimedTogether = 32
 
 const (
-	// fewFlows is how many an owner may have, and lose none for being idle. A phone
-	// so keeps its mappings, whatever its neighbours do.
+	// An owner with no more than fewFlows loses none for being idle. So a phone keeps its mappings,
+	// whatever its neighbours do.
 	fewFlows = 32
-	// briefPackets is the most of an exchange: two questions, and their answers.
+	// briefPackets is the most packets in a brief exchange: two questions and their answers.
 	briefPackets = 4
 )
 

@@ -39,7 +39,8 @@ type Table struct {
 	Internet    site.Volume
 	PeerVolumes map[string]*site.Volume // by zone
 
-	// Checked, unless nil, gets each flow that outlives a check. The first then comes within a second.
+	// Checked, unless nil, gets each flow that its timer finds still in use. A flow's first check then
+	// comes within a second.
 	Checked func(*Flow)
 
 	site     *site.Site
@@ -98,9 +99,9 @@ const (
 	doomed
 )
 
-// Of returns the Flow that one of nat's tables refers to, or nil for nil. Those are
-// only ever given the first field of a Flow. A pointer back would cost each flow a
-// field in a struct that other programs use.
+// Of returns the Flow around a [nat.Flow], or nil for nil. The cast is safe because nat's tables are
+// only ever given the first field of a Flow. A pointer back would make every flow larger, in a struct
+// that other programs use.
 func Of(f *nat.Flow) *Flow { return (*Flow)(unsafe.Pointer(f)) }
 
 // Tuples returns how the packets of each end arrive.
@@ -119,7 +120,7 @@ func (f *Flow) HasEnd(test func(*nat.End) bool) bool {
 	return test(&f.Ends[nat.Caller]) || test(&f.Ends[nat.Callee])
 }
 
-// HasEnded is for a flow that was listed earlier.
+// HasEnded reports whether the flow has left the table, as it may have since the caller got it.
 func (f *Flow) HasEnded() bool { return f.stage == outside }
 
 // A Party is one end of a flow that is being opened.

@@ -11,8 +11,9 @@ import (
 // maxPeerVolumes bounds the peers that are counted, since a pattern admits any number of zones.
 const maxPeerVolumes = 4096
 
-// An odometer has the bytes that one end has sent, and what the cache last said of them.
-// It is packed, as each flow has two.
+// An odometer has the bytes that one end has sent, and the cache's count when it was last read. Each
+// flow has two, so they are packed: the low 32 bits of the total, those of the cache's count, and a
+// word with the high bits of both.
 type odometer [3]uint32
 
 const (

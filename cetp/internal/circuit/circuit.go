@@ -28,7 +28,7 @@ type Conn struct {
 	far      net.Conn // ours
 
 	id       uint32
-	name     string // the caller's, if we are that
+	name     string // our own if we are the caller, and otherwise empty
 	send     Send
 	arrivals chan Segment
 

@@ -117,7 +117,7 @@ func (s *set) replace(now time.Time) {
 func (s *set) challenge(now time.Time) {
 	bar := s.best.cost - margin - s.best.window.figures().RTT/10
 	p := s.cheapest(func(p *path) (time.Duration, bool) {
-		// A detour is no place to sit out the longer waits.
+		// While a detour is in use, a path that has come back waits only the shortest hold-down.
 		held := p.held(now) && (s.best.means == UDP || now.Sub(p.since) < firstHoldDown)
 		return p.cost, p.state == Up && !held && p.cost <= bar
 	})

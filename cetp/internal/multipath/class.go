@@ -28,7 +28,8 @@ func (c class) leaving(outer class) (_ class, ok bool) {
 	return c, true
 }
 
-// classSlot is where a class waits while WireGuard has the buffer, as a verdict does.
+// classSlot is where a packet's class is kept while WireGuard has the buffer: the last byte but one.
+// See media.go, which uses the last.
 func classSlot(buffer []byte) *byte { return &buffer[:cap(buffer)][cap(buffer)-2] }
 
 // classOf returns the class in which to send a packet.

@@ -5,12 +5,12 @@ import (
 	"golang.zx2c4.com/wireguard/device"
 )
 
-// Media is told by its packets, and not by an ALG, since an anchor follows no calls
-// and TLS hides many from any gateway.
+// Media is recognised by its packets, and not by an ALG, since an anchor follows no calls and TLS
+// hides many from any gateway.
 //
-// It must be told before WireGuard encrypts it, and duplicated after. WireGuard
-// encrypts in place, so the verdict travels in the last byte of the packet's buffer,
-// which is far longer than any packet.
+// It must be recognised before WireGuard encrypts it, and duplicated after. WireGuard encrypts in
+// place, so the verdict travels in the last byte of the packet's buffer, which is far longer than any
+// packet.
 
 const (
 	// Both copies of a packet have twin in a byte that WireGuard keeps at zero, so

@@ -188,8 +188,9 @@ func appendFew(times []time.Time, t time.Time) []time.Time {
 	return append(times, t)
 }
 
-// settle forgets what the peer has echoed. An answer that it could have, and has
-// not, counts as a question: we may be asking none, if the peer keeps the beat.
+// settle forgets the probes that the peer has echoed. An answer of ours that it should have echoed by
+// now counts as an unanswered question. Otherwise we would miss a dead path while the peer does all
+// the asking.
 func (p *path) settle(at time.Time) {
 	echoed := func(t time.Time) bool { return t.Sub(p.confirmed) < time.Microsecond }
 	p.owed = slices.DeleteFunc(p.owed, echoed)

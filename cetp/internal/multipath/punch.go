@@ -43,7 +43,7 @@ type punching struct {
 	turn     uint32 // how many have been taken
 	turned   time.Time
 	kept     time.Time
-	attempts uint32 // the number at which there was last nothing to open
+	attempts uint32 // how many attempts had been made when there was last nothing to open
 }
 
 // setOurs takes what our relays say of our uplinks.

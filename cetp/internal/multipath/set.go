@@ -45,7 +45,7 @@ func slotOf(uplinks []Uplink, a netip.Addr) Slot {
 type set struct {
 	clock clock
 	port  uint16 // ours
-	leads bool   // we keep the beat, and the peer's probes are mostly answers
+	leads bool   // on a busy path we ask, and the peer's probes are mostly answers
 
 	extended bool // the peer knows of trials, detours and ECN
 	ceiling  int  // the device's MTU
@@ -126,7 +126,8 @@ func (s *set) setUplinks(now time.Time, uplinks []Uplink) {
 	changed := !slices.EqualFunc(uplinks, s.uplinks, func(a, b Uplink) bool { return slices.Equal(a.Addrs, b.Addrs) })
 	for i, was := range s.uplinks[:min(len(s.uplinks), len(uplinks))] {
 		for _, p := range s.paths {
-			// What was an uplink's first address may have been only for want of a better.
+			// The path may have used this address only because it was the uplink's first. If it no longer is,
+			// pairUp gives the path the new first one.
 			if len(was.Addrs) > 0 && p.way.From == was.Addrs[0] && slices.Index(uplinks[i].Addrs, p.way.From) > 0 {
 				p.setWay(Way{To: p.way.To})
 			}
@@ -284,8 +285,9 @@ func (s *set) measure(until time.Time) {
 	}
 }
 
-// nextUnasked returns when a probe is due that only adds to the counts. Were these
-// questions, three of them would be a few milliseconds, and any stall a failure.
+// nextUnasked returns when a probe is due that only adds to the counts of a measurement. These probes
+// ask for no answer: they are milliseconds apart, so any stall would leave three unanswered and fail
+// the path.
 func (s *set) nextUnasked(now time.Time, p *path) time.Time {
 	if p.state != Up || !now.Before(later(s.weMeasure, s.theyMeasure)) {
 		return now.Add(forgiveTime)

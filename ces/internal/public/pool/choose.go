@@ -48,7 +48,7 @@ func (p *Pool) repeat(now time.Time, addrs []netip.Addr, o Offer, by Requester) 
 				continue
 			}
 			if now.Sub(h.judged) >= holdTime {
-				p.waste(now, h) // or asking for ever would cost nothing
+				p.waste(now, h) // otherwise a resolver could renew a hold for ever, at no cost to its standing
 			}
 			h.share(now)
 			return addr, true
@@ -127,7 +127,8 @@ func (p *Pool) place(now time.Time, addr netip.Addr, h *hold) {
 	var own int
 	for _, other := range p.holds[addr] {
 		if other.Host == h.Host {
-			// Or strangers could take turns at keeping the address in grace.
+			// Keep the time of the host's first hold. Strangers could otherwise take turns at asking, so that the
+			// address is always within its grace.
 			if own, newest = own+1, other; own == 1 && p.rank(now, h) < good {
 				h.made = other.made
 			}
