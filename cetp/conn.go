@@ -157,7 +157,8 @@ func (c *conn) writeLoop() error {
 		case <-c.wake:
 			c.mu.Lock()
 			messages := c.queue
-			c.queue, c.carried.queue, packets = nil, packets[:0], c.carried.queue
+			c.queue = nil
+			packets, c.carried.queue = c.carried.queue, packets[:0]
 			c.mu.Unlock()
 			if len(messages) > 0 { // packets need not be answered
 				ping.Reset(quiet)

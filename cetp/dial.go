@@ -139,7 +139,8 @@ func race(ctx context.Context, attempts []attempt) (*conn, error) {
 		}
 		failed := make(chan struct{})
 		wg.Go(func() {
-			if conns[i], errs[i] = try(ctx); conns[i] != nil {
+			conns[i], errs[i] = try(ctx)
+			if conns[i] != nil {
 				cancel()
 			} else {
 				close(failed)

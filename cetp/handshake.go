@@ -115,7 +115,8 @@ func (l *liaison) setUp(c *conn) error {
 		return err
 	}
 	control.Theirs, control.Pair.Remote = meet.secret, meet.uplink
-	if l.nudge = nil; c.outbound() {
+	l.nudge = nil
+	if c.outbound() {
 		err = l.initiate(c, paths, control)
 	} else {
 		err = l.await(c, paths, control)

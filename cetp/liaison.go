@@ -242,7 +242,8 @@ func (l *liaison) adopt(ctx context.Context, c *conn) error {
 // review holds the connection and the tunnel to the trust and the time of now.
 func (l *liaison) review() {
 	t := l.node.currentTrust()
-	if l.recheck = nil; l.proof == nil {
+	l.recheck = nil
+	if l.proof == nil {
 		return // if the peer has been removed, its next dial fails and retires it
 	}
 	expires, err := t.verify(time.Now(), l.zone, l.proof)
@@ -283,8 +284,8 @@ func (l *liaison) dismiss(cause error) {
 	l.publish(PeerState{Cause: cause.Error()})
 	l.node.config.Handle(Event{Peer: l.zone, Kind: Gone, Err: cause})
 	l.node.freeBlock(l.block) // only now that no session has a tag from it
-	l.inbox, l.block, l.proof, l.recheck, l.nudge = nil, netip.Prefix{}, nil, nil, nil
-	l.moved, l.move = nil, move{}
+	l.block, l.proof, l.move = netip.Prefix{}, nil, move{}
+	l.inbox, l.recheck, l.nudge, l.moved = nil, nil, nil, nil
 	l.retired = l.node.retire(l)
 }
 

@@ -51,7 +51,8 @@ func LookUp(ctx context.Context, l NamedLocator, exchange func(context.Context, 
 			if r.err == nil && r.answer.Rcode != dns.RcodeSuccess {
 				r.err = errors.New(dns.RcodeToString[r.answer.Rcode])
 			}
-			if failure = cmp.Or(failure, r.err); r.err == nil {
+			failure = cmp.Or(failure, r.err)
+			if r.err == nil {
 				found = append(found, addressesIn(r.answer, l.Port)...)
 			}
 		}
@@ -75,7 +76,8 @@ func addressesIn(answer *dns.Msg, port uint16) (found []netip.AddrPort) {
 		case *dns.AAAA:
 			a, _ = netip.AddrFromSlice(rr.AAAA)
 		}
-		if a = a.Unmap(); mayBeLocator(a) {
+		a = a.Unmap()
+		if mayBeLocator(a) {
 			found = append(found, netip.AddrPortFrom(a, port))
 		}
 	}
@@ -105,7 +107,8 @@ func (n *Node) lastAddress(zone string) netip.AddrPort {
 func (n *Node) noteAddress(zone string, at netip.AddrPort) {
 	n.mu.Lock()
 	changed := n.addresses[zone] != at
-	if n.addresses[zone] = at; !at.IsValid() {
+	n.addresses[zone] = at
+	if !at.IsValid() {
 		delete(n.addresses, zone)
 	}
 	n.mu.Unlock()

@@ -66,7 +66,8 @@ func (t *Table) propose(p *peer, r *request, m *Message) error {
 		t.proposed[r.tag] = r
 	}
 	m.caller, m.target, m.tag, m.terms = known.ID, r.hosts.remote, r.tag, r.policy.terms(r.queried)
-	if m.more = r.policy.Want != 0; !m.more {
+	m.more = r.policy.Want != 0
+	if !m.more {
 		m.terms.admits = t.admits(p, r.local, r.hosts.remote.ID, Identities{})
 	}
 	return nil

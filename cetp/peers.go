@@ -222,7 +222,8 @@ func (n *Node) Peers() []PeerState {
 			s.Paths, s.Relayed = pathsOf(paths), paths.Relayed()
 		}
 		inUse, ok := s.InUse()
-		switch s.RTT = inUse.RTT; {
+		s.RTT = inUse.RTT
+		switch {
 		case !s.Connected:
 		case !ok:
 			s.Obstacle = "no path answers probes"
@@ -249,7 +250,8 @@ func (n *Node) Peers() []PeerState {
 func (l *liaison) publish(s PeerState) {
 	l.node.mu.Lock()
 	defer l.node.mu.Unlock()
-	if s.Since = time.Now(); s.Connected == l.state.Connected {
+	s.Since = time.Now()
+	if s.Connected == l.state.Connected {
 		s.Since = cmp.Or(l.state.Since, s.Since)
 	}
 	l.state = s

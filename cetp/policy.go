@@ -97,7 +97,8 @@ func merge(ranges []Range) []Range {
 				out = append(out, r)
 			}
 		}
-		if ranges = out; len(ranges) <= maxRanges {
+		ranges = out
+		if len(ranges) <= maxRanges {
 			return ranges
 		}
 	}

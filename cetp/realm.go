@@ -172,7 +172,8 @@ func (t *Table) showPlace(p *peer, s *Session) bool {
 	if s.shown != (Place{}) || len(p.mapping.wanted) == 0 {
 		return false
 	}
-	if s.shown = t.policy(p, s.Local).Place; s.shown == (Place{}) {
+	s.shown = t.policy(p, s.Local).Place
+	if s.shown == (Place{}) {
 		return false
 	}
 	s.revised = true

@@ -81,7 +81,8 @@ func (g *gate) leave(source netip.Prefix) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.total--
-	if g.sources[source]--; g.sources[source] == 0 {
+	g.sources[source]--
+	if g.sources[source] == 0 {
 		delete(g.sources, source)
 	}
 }

@@ -61,7 +61,8 @@ type peer struct {
 type tally map[nat.ID]int
 
 func (t tally) remove(id nat.ID) {
-	if t[id]--; t[id] == 0 {
+	t[id]--
+	if t[id] == 0 {
 		delete(t, id)
 	}
 }

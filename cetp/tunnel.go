@@ -171,9 +171,11 @@ func (t *tunnel) setAnchor(block netip.Prefix, on bool) {
 	// Neither fails unless there is no such peer.
 	switch key := t.peers[block]; {
 	case on:
-		t.anchor, _ = block, t.set(key, publicAddrs) // which takes them from any other
+		t.anchor = block
+		_ = t.set(key, publicAddrs) // which takes them from any other
 	case t.anchor == block:
-		t.anchor, _ = netip.Prefix{}, t.set(key, "%s", strings.ReplaceAll(publicAddrs, "=", "=-"))
+		t.anchor = netip.Prefix{}
+		_ = t.set(key, "%s", strings.ReplaceAll(publicAddrs, "=", "=-"))
 	}
 }
 

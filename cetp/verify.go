@@ -78,7 +78,8 @@ func (t *trust) recognise(now time.Time, p proof) (claimed string, err error) {
 		return zone, nil
 	}
 	for _, zone := range p.zones() {
-		if zone = strings.ToLower(zone); t.peer(zone) == nil {
+		zone = strings.ToLower(zone)
+		if t.peer(zone) == nil {
 			continue
 		}
 		claimed = zone

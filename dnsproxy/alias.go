@@ -56,7 +56,8 @@ func (s *Server) cutAtAlias(key cacheKey, m *dns.Msg) (target string) {
 	}
 	chain := []string{key.name}
 	for {
-		if target = aliasOf(chain[len(chain)-1], m.Answer); target == "" || len(chain) > maxAliases {
+		target = aliasOf(chain[len(chain)-1], m.Answer)
+		if target == "" || len(chain) > maxAliases {
 			return ""
 		}
 		if s.isElsewhere(key.via, target) {
@@ -96,7 +97,8 @@ func (s *Server) traceAliases(ctx context.Context, key cacheKey) *dns.Msg {
 		if err != nil {
 			break
 		}
-		if key.name = aliasOf(key.name, m.Answer); key.name == "" {
+		key.name = aliasOf(key.name, m.Answer)
+		if key.name == "" {
 			break
 		}
 		chain.Answer, chain.Ns = append(chain.Answer, m.Answer...), append(chain.Ns, m.Ns...)
@@ -109,10 +111,12 @@ func (s *Server) traceAliases(ctx context.Context, key cacheKey) *dns.Msg {
 
 // follow looks up the target of an answer that ends in an alias.
 func (s *Server) follow(buf []byte, q query, a answer) ([]byte, deferred) {
-	if q.lasts = nil; q.detour == nil {
+	q.lasts = nil
+	if q.detour == nil {
 		q.detour = &detour{name: q.name}
 	}
-	if q.detour.hops++; q.detour.hops > maxAliases {
+	q.detour.hops++
+	if q.detour.hops > maxAliases {
 		s.count("alias_loop")
 		return q.reply(buf, serverFailure(dns.ExtendedErrorCodeOther, "too many aliases, or a loop of them")), nil
 	}

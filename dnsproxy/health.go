@@ -53,7 +53,8 @@ func (us *upstreams) startPing(u *upstream, replies uint64) bool {
 	if u.replies != replies || now.Sub(u.lastPinged) < us.hedge {
 		return false
 	}
-	if u.lastPinged = now; u.silentSince.IsZero() {
+	u.lastPinged = now
+	if u.silentSince.IsZero() {
 		u.silentSince = now
 	}
 	return true
@@ -70,7 +71,8 @@ func (us *upstreams) ping(ctx context.Context, u *upstream) {
 func (us *upstreams) heard(u *upstream, err error) {
 	us.mu.Lock()
 	wasFailed := u.failed
-	if u.failed = err != nil; err == nil {
+	u.failed = err != nil
+	if err == nil {
 		u.silentSince = time.Time{}
 		u.replies++
 	}

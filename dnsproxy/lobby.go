@@ -82,12 +82,14 @@ func (l *lobby) vacate(s *seat) {
 	s.left = true
 	l.quota.release(s.Client)
 	if s.loose == nil {
-		if l.firm[s.Link]--; l.firm[s.Link] == 0 {
+		l.firm[s.Link]--
+		if l.firm[s.Link] == 0 {
 			delete(l.firm, s.Link)
 		}
 		return
 	}
-	if l.loose[s.Link].Remove(s.loose); l.loose[s.Link].Len() == 0 {
+	l.loose[s.Link].Remove(s.loose)
+	if l.loose[s.Link].Len() == 0 {
 		delete(l.loose, s.Link)
 	}
 }

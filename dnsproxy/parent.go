@@ -16,7 +16,8 @@ func (s *Server) isApex(z *zones, q *query) bool {
 		return name == ""
 	}
 	// Only a validator has a reason to ask the world about a local zone (RFC 8375, section 4).
-	if zone = z.poolZoneOf(q.name); zone == "" && q.dnssecOK {
+	zone = z.poolZoneOf(q.name)
+	if zone == "" && q.dnssecOK {
 		zone = localZoneOf(q.name)
 	}
 	return zone != "" && zone+"." == q.name

@@ -124,7 +124,8 @@ func (s *Server) fixedAddresses(z *zones, name string) (addrs []netip.Addr, exis
 // means something only inside a site.
 func (s *Server) publicRecords(z *zones, name string, addrs ...netip.Addr) (records []dns.RR) {
 	for _, addr := range addrs {
-		if addr = addr.Unmap(); addr.IsPrivate() || z.ProxyPool.Contains(addr) {
+		addr = addr.Unmap()
+		if addr.IsPrivate() || z.ProxyPool.Contains(addr) {
 			s.count("public_address_withheld")
 			continue
 		}

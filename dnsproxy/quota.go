@@ -48,10 +48,12 @@ func (q *quota) held(c Client) int {
 func (q *quota) release(c Client) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.clients[c]--; q.clients[c] == 0 {
+	q.clients[c]--
+	if q.clients[c] == 0 {
 		delete(q.clients, c)
 	}
-	if q.links[c.Link]--; q.links[c.Link] == 0 {
+	q.links[c.Link]--
+	if q.links[c.Link] == 0 {
 		delete(q.links, c.Link)
 	}
 }

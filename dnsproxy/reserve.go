@@ -20,7 +20,8 @@ func (s *Server) respondReserved(buf []byte, q query, z *zones, name string) ([]
 		waiter.Link = 1
 	}
 	if !s.reserveQuota.take(waiter) {
-		if a = s.overLimit("limit_waiting_public"); !q.verified {
+		a = s.overLimit("limit_waiting_public")
+		if !q.verified {
 			a = q.challenge()
 		}
 		return q.reply(buf, a), nil

@@ -38,7 +38,8 @@ func (s *Server) serveUDP(ctx context.Context, sock *sockets) {
 			switch {
 			case reply != nil:
 				out[ready] = mmsg.Message{Data: reply, Addr: m.Addr}
-				if ready++; lasts > 0 && s.repeat != nil {
+				ready++
+				if lasts > 0 && s.repeat != nil {
 					s.repeat(Repeatable{from.Client, sock.Addr, m.Data, reply, asked, asked.Add(lasts)})
 				}
 			case later != nil:

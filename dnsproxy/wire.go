@@ -58,7 +58,8 @@ func unpackRecord(wire []byte, off int) (_ dns.RR, end int, err error) {
 	be := binary.BigEndian
 	h.Rrtype, h.Class, h.Ttl, h.Rdlength = be.Uint16(wire[off:]), be.Uint16(wire[off+2:]), be.Uint32(wire[off+4:]), be.Uint16(wire[off+8:])
 	off += recordFields
-	if end = off + int(h.Rdlength); end > len(wire) {
+	end = off + int(h.Rdlength)
+	if end > len(wire) {
 		return nil, 0, dns.ErrBuf
 	}
 	if !mustRead(h) {

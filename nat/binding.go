@@ -156,7 +156,8 @@ func (t *Bindings) Tick(now time.Time) {
 func (t *Bindings) allocate() (netip.Addr, bool) {
 	for t.untried > 0 {
 		t.untried--
-		if t.cursor = t.cursor.Next(); !t.pool.Contains(t.cursor) {
+		t.cursor = t.cursor.Next()
+		if !t.pool.Contains(t.cursor) {
 			t.cursor = t.pool.Addr()
 			continue
 		}

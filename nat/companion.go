@@ -44,7 +44,8 @@ func (m *Mapping) KeepCompanion(keep bool) {
 		return
 	}
 	c.remove(m.public)
-	if delete(c.keptFor, m.public); len(c.keptFor) == 0 {
+	delete(c.keptFor, m.public)
+	if len(c.keptFor) == 0 {
 		delete(t.companions, k)
 	}
 }

@@ -124,7 +124,8 @@ func (t *Flows) Add(now time.Time, f *Flow, o *Owner) error {
 	}
 	// Every host of the site is at our own address, and a grant is for one of them.
 	caller := &f.Ends[Caller]
-	if f.contact = caller.Mapping != nil && (!f.Granted || f.Ends[Callee].Host == 0); f.contact {
+	f.contact = caller.Mapping != nil && (!f.Granted || f.Ends[Callee].Host == 0)
+	if f.contact {
 		caller.Mapping.contact(caller.dst)
 	}
 	return nil

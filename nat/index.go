@@ -81,14 +81,16 @@ const minSlots = 8
 func (s *shard[T]) home(hash uint32) int { return int(uint64(hash) * uint64(len(s.hashes)) >> 32) }
 
 func (s *shard[T]) next(slot int) int {
-	if slot++; slot == len(s.hashes) {
+	slot++
+	if slot == len(s.hashes) {
 		return 0
 	}
 	return slot
 }
 
 func (s *shard[T]) add(hash uint32, item *T) {
-	if s.len++; s.len*5 > len(s.hashes)*4 {
+	s.len++
+	if s.len*5 > len(s.hashes)*4 {
 		s.resize()
 	}
 	s.place(hash, item)
@@ -119,7 +121,8 @@ func (s *shard[T]) remove(hash uint32, item *T) bool {
 		}
 	}
 	s.hashes[gap], s.items[gap] = 0, nil
-	if s.len--; s.len*8 < len(s.hashes) && len(s.hashes) > minSlots {
+	s.len--
+	if s.len*8 < len(s.hashes) && len(s.hashes) > minSlots {
 		s.resize()
 	}
 	return true

@@ -137,7 +137,8 @@ func (m *Mapping) Retain() { m.refs++ }
 
 // Release gives up one reference, as returned by a method of Ports.
 func (m *Mapping) Release() {
-	if m.refs--; m.refs > 0 {
+	m.refs--
+	if m.refs > 0 {
 		return
 	}
 	t := m.table

@@ -115,7 +115,8 @@ func (t *Pinholes) Open(k PinholeKey, o *Owner) (*Pinhole, error) {
 // Release undoes one Open, and reports whether that closed the pinhole. If so,
 // it returns the flows that were attached.
 func (t *Pinholes) Release(p *Pinhole) (flows []FlowEnd, closed bool) {
-	if p.refs--; p.refs > 0 {
+	p.refs--
+	if p.refs > 0 {
 		return nil, false
 	}
 	key := p.flat()
@@ -138,7 +139,8 @@ func (t *Pinholes) count(p *Pinhole, key flatKey, n int) {
 }
 
 func (t *Pinholes) add(key flatKey, n int) {
-	if n += t.counts[key]; n == 0 {
+	n += t.counts[key]
+	if n == 0 {
 		delete(t.counts, key)
 	} else {
 		t.counts[key] = n

@@ -98,7 +98,8 @@ func (t *Ports) Reserve(proto Proto, ports *PortSet) []*Mapping {
 // Confine keeps one address to a range of ports, whatever is reserved on the others.
 // It replaces the last such address, and the zero one is none. Mappings stay as they are.
 func (t *Ports) Confine(public netip.Addr, first, last uint16) {
-	if t.confined = [4]byte{}; !public.IsValid() {
+	t.confined = [4]byte{}
+	if !public.IsValid() {
 		return
 	}
 	var outside PortSet
@@ -228,7 +229,8 @@ func (t *Ports) MapPair(s Socket, o *Owner) (first, second *Mapping, err error) 
 	if first, err = t.Map(s, o); err != nil {
 		return nil, nil, err
 	}
-	if second = t.Claim(next, first.public+1, o); second == nil {
+	second = t.Claim(next, first.public+1, o)
+	if second == nil {
 		if second, err = t.Map(next, o); err != nil {
 			first.Release()
 			return nil, nil, err

@@ -48,7 +48,8 @@ func (t *Ports) leave(m *Mapping) {
 		return
 	}
 	s.used.remove(m.public)
-	if s.count(m, -1); s.ports == 0 {
+	s.count(m, -1)
+	if s.ports == 0 {
 		delete(t.spaces, m.space())
 	}
 }

@@ -71,7 +71,8 @@ func (m *Monitor) noteInvite(c *call, to algs.CallEnd, msg []byte) {
 	if !bytes.HasPrefix(msg, []byte("INVITE ")) || !known && len(c.invited) == maxHops {
 		return
 	}
-	if m.invited[to.Tuple] = (invitation{c, to.Address}); !known {
+	m.invited[to.Tuple] = invitation{c, to.Address}
+	if !known {
 		c.invited = append(c.invited, to.Tuple)
 	}
 }

@@ -32,7 +32,8 @@ func (m *Monitor) SendHEP(to config.HEP) {
 	h := &m.homer
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.to = to; h.conn != nil && !to.Server.IsValid() {
+	h.to = to
+	if h.conn != nil && !to.Server.IsValid() {
 		h.conn.Close()
 		h.conn = nil
 	}

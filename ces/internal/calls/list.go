@@ -20,7 +20,8 @@ func (m *Monitor) Search(text string, limit int) admin.Found[admin.Call] {
 		if !matches(c, words) {
 			return
 		}
-		if found.Matches++; len(found.Rows) < limit {
+		found.Matches++
+		if len(found.Rows) < limit {
 			complete()
 			found.Rows = append(found.Rows, brief(*c))
 		}
@@ -107,7 +108,8 @@ func (m *Monitor) States() (states map[admin.CallState]int, oneWay int) {
 	states = make(map[admin.CallState]int)
 	m.each(func(c *call) {
 		if record, ok := c.signalling(); ok && record.State != admin.Ended {
-			if states[record.State]++; record.OneWay {
+			states[record.State]++
+			if record.OneWay {
 				oneWay++
 			}
 		}

@@ -63,7 +63,8 @@ func (x *Edge) mapFromHost(v *packet.View6) (m siit.Mapping, err error) {
 		if err != nil {
 			return m, reason.Malformed
 		}
-		if host = q.Dst.Addr(); !mayReportOn(e.Site, v.Src.Addr(), host) {
+		host = q.Dst.Addr()
+		if !mayReportOn(e.Site, v.Src.Addr(), host) {
 			return m, reason.SpoofedSource
 		}
 	}

@@ -165,7 +165,8 @@ func (rt *Router) placeAnswer(a *arrival) {
 		}
 	}
 	for l := range rt.Site.Links() {
-		if key.Link = l.ID(); routed == 0 && rt.has(key) {
+		key.Link = l.ID()
+		if routed == 0 && rt.has(key) {
 			place(key)
 			return
 		}

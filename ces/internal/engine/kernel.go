@@ -95,7 +95,8 @@ func (e *Engine) judgeDelivery(a *arrival) (err error) {
 		if r.Caller.Host, err = e.Site.Hosts.Identify(e.now, a.In, a.Src.Addr()); err != nil {
 			return err
 		}
-		if r.Callee.Host, r.Callee.Port = self, a.Dst.Port(); !rt.denies(r) && rt.allows(r, self.Allow) {
+		r.Callee.Host, r.Callee.Port = self, a.Dst.Port()
+		if !rt.denies(r) && rt.allows(r, self.Allow) {
 			e.keep(a)
 			return nil
 		}

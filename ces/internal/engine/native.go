@@ -98,7 +98,8 @@ func (e *echoes) allow(now time.Time, r *Route) error {
 // source address.
 func (n *Native) Drop(now time.Time, p Passage, why reason.Reason) {
 	e := n.engine
-	if e.now = now; p.In == 0 {
+	e.now = now
+	if p.In == 0 {
 		p.In = e.Site.RealmOf6(p.Src.Addr()).IDOrZero()
 	}
 	n.refuse(p, why)
@@ -194,7 +195,8 @@ func (rt *Router) AdmitNative(now time.Time, r *Route, out nat.Link, kind Native
 
 func (rt *Router) nativeCaller(now time.Time, r *Route, kind NativeKind) (err error) {
 	src, in := r.Tuple.Src.Addr(), rt.Site.NativeLink(r.Tuple.Link)
-	switch r.Caller.Link = in; {
+	r.Caller.Link = in
+	switch {
 	case in == nil:
 		return reason.UnknownLink
 	case in.Kind == nat.Local:
@@ -214,7 +216,8 @@ func (rt *Router) nativeHost(now time.Time, p *table.Party, a netip.Addr, by sit
 			return err
 		}
 	}
-	if p.Host = site.Unlisted("", p.Link.Realm.Name, netip.Addr{}); f != nil && f.Host != nil {
+	p.Host = site.Unlisted("", p.Link.Realm.Name, netip.Addr{})
+	if f != nil && f.Host != nil {
 		p.Host = f.Host
 	}
 	p.Endpoint = p.Host.Endpoint()
@@ -223,9 +226,11 @@ func (rt *Router) nativeHost(now time.Time, p *table.Party, a netip.Addr, by sit
 
 func (rt *Router) nativeCallee(now time.Time, r *Route, out nat.Link, kind NativeKind) error {
 	dst, l, caller := r.Tuple.Dst.Addr(), rt.Site.NativeLink(out), r.Caller.Host
-	switch r.Callee.Link = l; {
+	r.Callee.Link = l
+	switch {
 	case out == 0:
-		if r.Callee.Host = rt.Site.Self(); r.Callee.Host == nil {
+		r.Callee.Host = rt.Site.Self()
+		if r.Callee.Host == nil {
 			r.Callee.Host = site.Unlisted("", "", dst)
 		}
 		return nil

@@ -43,7 +43,9 @@ func (rt *Router) takeUp(now time.Time, a *arrival) (f *table.Flow, from nat.Sid
 	}
 	r := &Route{Tuple: a.Tuple(), Caller: table.Party{Link: a.In}, routed: rt.Site.Link(a.Out), midway: true}
 	if a.Answers {
-		r.Tuple, r.Caller.Link, r.routed, from = mirror(r.Tuple, a.Out), r.routed, a.In, nat.Callee
+		// The packet is the callee's, so the route leads the other way.
+		r.Tuple, from = mirror(r.Tuple, a.Out), nat.Callee
+		r.Caller.Link, r.routed = r.routed, a.In
 	}
 	if r.routed.Kind != nat.Local || r.Caller.Link.Kind != nat.Local || rt.route(now, r) != nil ||
 		!r.ByAddress || r.Callee.Link != r.routed || rt.Admit(now, r) != nil {
@@ -173,7 +175,8 @@ func (rt *Router) bind(now time.Time, r *Route, caller, callee *nat.End) (err er
 	payer := &r.payer().Owner
 	switch {
 	case r.Caller.Host == nil: // a peer's host
-		if caller.Binding = rt.mappedCaller(r); caller.Binding == nil {
+		caller.Binding = rt.mappedCaller(r)
+		if caller.Binding == nil {
 			caller.Binding, err = rt.Table.Bind(now, r.Caller.Endpoint, r.Session.Remote.Name, rt.Peers.Payer(r.Session.Peer))
 		}
 	case r.Subnet != nil:

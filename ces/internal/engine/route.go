@@ -105,7 +105,8 @@ func (rt *Router) FromHost(now time.Time, r *Route) (err error) {
 	r.Callee.Endpoint = nat.Endpoint{Kind: nat.Public, Addr: r.Tuple.Dst.Addr()}
 	r.Callee.Link, err = rt.Site.ExitFor(r.Caller.Host, r.routed)
 	if r.isOld && errors.Is(err, reason.NoUplink) {
-		if r.Callee.Link = rt.Site.LinkWith(r.had.Addr()); r.Callee.Link != nil {
+		r.Callee.Link = rt.Site.LinkWith(r.had.Addr())
+		if r.Callee.Link != nil {
 			return nil // the flow waits for its uplink to return
 		}
 	}

@@ -37,7 +37,8 @@ func (p *Peers) setBlock(zone string, tags netip.Prefix) {
 	if p.blocks[zone] == tags {
 		return
 	}
-	if p.blocks[zone] = tags; !tags.IsValid() {
+	p.blocks[zone] = tags
+	if !tags.IsValid() {
 		delete(p.blocks, zone)
 	}
 	p.ledger.Store(state.Block{Zone: zone, Tags: tags})

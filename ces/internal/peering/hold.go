@@ -57,7 +57,8 @@ func (p *Peers) release(zone string) {
 		p.node.Send(zone, queue[0].Message)
 		queue = queue[1:]
 	}
-	if p.held[zone] = queue; len(queue) == 0 {
+	p.held[zone] = queue
+	if len(queue) == 0 {
 		delete(p.held, zone)
 	}
 }

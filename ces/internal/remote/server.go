@@ -141,7 +141,8 @@ func (s *Server) Admit(w config.WireGuard) error {
 		if !c.HasDevice() || s.barred[c.Key] {
 			continue
 		}
-		if wanted[c.Key] = c.Address; s.admitted[c.Key] != c.Address {
+		wanted[c.Key] = c.Address
+		if s.admitted[c.Key] != c.Address {
 			fmt.Fprintf(&changes, "public_key=%x\nreplace_allowed_ips=true\nallowed_ip=%s/32\n", c.Key[:], c.Address)
 		}
 	}
@@ -197,7 +198,8 @@ func (s *Server) Describe(w config.WireGuard) []admin.Device {
 	list := make([]admin.Device, len(w.Clients))
 	byKey := make(map[string]*admin.Device)
 	for i, c := range w.Clients {
-		if list[i].Name = c.Name; c.HasDevice() {
+		list[i].Name = c.Name
+		if c.HasDevice() {
 			list[i].Key, list[i].Address = c.Key.String(), c.Address
 			byKey[hex.EncodeToString(c.Key[:])] = &list[i]
 		}

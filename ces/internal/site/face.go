@@ -309,7 +309,8 @@ func (fs *Faces) add(now time.Time, a netip.Addr, m machine) *Face {
 
 func (fs *Faces) setMAC(f *Face, mac string) {
 	removeFrom(fs.byMachine, f.machine, f)
-	if f.mac = mac; mac != "" {
+	f.mac = mac
+	if mac != "" {
 		fs.byMachine[f.machine] = append(fs.byMachine[f.machine], f)
 	}
 }
@@ -322,7 +323,8 @@ func (fs *Faces) remove(f *Face) {
 }
 
 func removeFrom[K, V comparable](lists map[K][]V, key K, item V) {
-	if lists[key] = slices.DeleteFunc(lists[key], func(v V) bool { return v == item }); len(lists[key]) == 0 {
+	lists[key] = slices.DeleteFunc(lists[key], func(v V) bool { return v == item })
+	if len(lists[key]) == 0 {
 		delete(lists, key)
 	}
 }
@@ -348,7 +350,8 @@ func (fs *Faces) makeRoom(now time.Time, m machine, by Asker) bool {
 			fs.remove(f)
 			return true
 		}
-		if n++; n == candidates {
+		n++
+		if n == candidates {
 			break
 		}
 	}

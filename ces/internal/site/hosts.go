@@ -272,7 +272,8 @@ func (hs *Hosts) learn(now time.Time, s state.Host) *Host {
 	}
 	s.ID = hs.NewID()
 	h := hs.addLearned(now, s)
-	if h.born = now; s.Addr.IsValid() { // a host with only IPv6 is stored with its first face
+	h.born = now
+	if s.Addr.IsValid() { // a host with only IPv6 is stored with its first face
 		h.serial = hs.save(h)
 	}
 	return h

@@ -111,7 +111,8 @@ func (hs *Hosts) Named(name string) *Host {
 	}
 	h, _ := hs.PubliclyNamed(name)
 	if at, isPlace := cetp.ParsePlace(name); isPlace && h == nil {
-		if h = hs.Occupant(at); h != nil && h.ID == 0 {
+		h = hs.Occupant(at)
+		if h != nil && h.ID == 0 {
 			return nil
 		}
 	}

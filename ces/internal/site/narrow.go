@@ -19,7 +19,8 @@ func (s *Site) SetPeerMTU(zone string, block netip.Prefix, mtu int) {
 	if n.byZone == nil {
 		*n = narrows{make(map[string]int), make(map[netip.Prefix]int)}
 	}
-	if n.byZone[zone], n.byBlock[block] = mtu, mtu; mtu == 0 {
+	n.byZone[zone], n.byBlock[block] = mtu, mtu
+	if mtu == 0 {
 		delete(n.byZone, zone)
 		delete(n.byBlock, block)
 	}

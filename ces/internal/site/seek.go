@@ -126,7 +126,8 @@ func (s *seeker) SearchSoon(now time.Time) {
 
 // search takes the hosts from a random place, as there may be more than it asks for at once.
 func (fs *Faces) search(now time.Time) {
-	fs.searched, fs.nextSearch, fs.pause = now, now.Add(fs.pause), min(2*fs.pause, lastSearch)
+	fs.searched, fs.nextSearch = now, now.Add(fs.pause)
+	fs.pause = min(2*fs.pause, lastSearch)
 	all := fs.site.Config.Hosts
 	start, asked, canvassed := fs.hosts.rand.IntN(len(all)+1), 0, make(map[*Link]bool)
 	for i := 0; i < len(all) && asked < maxQuestions; i++ {
@@ -161,7 +162,8 @@ func (fs *Faces) guess(l *Link, h *Host) (addrs []netip.Addr, isWanted bool) {
 	isLost := !h.Address.IsValid() && (f == nil || f.isSilent)
 	public := fs.Published(h)
 	isUnpublished := h.Allow.NamePublic6() && (!public.IsValid() || anyContains(l.IPv6.Deprecated, public))
-	if isWanted = mac != "" && (isLost || isUnpublished); isWanted {
+	isWanted = mac != "" && (isLost || isUnpublished)
+	if isWanted {
 		for _, p := range l.IPv6.OnLink {
 			if p.Bits() == 64 {
 				addrs = append(addrs, eui64(p, mac))

@@ -45,7 +45,8 @@ func isShadow(a netip.Addr) bool {
 // realms.
 func (s *shadows) newShadow() netip.Addr {
 	for {
-		if s.last = s.last.Next().Next(); !isShadow(s.last) {
+		s.last = s.last.Next().Next()
+		if !isShadow(s.last) {
 			s.last = config.Shadows.Addr().Next()
 		}
 		if s.byShadow[s.last] == nil {
@@ -55,10 +56,13 @@ func (s *shadows) newShadow() netip.Addr {
 }
 
 func (fs *Faces) attach(f *Face, h *Host, shadow netip.Addr) {
-	f.Host, f.shadow, h.faces, fs.news.Any = h, shadow, append(h.faces, f), true
+	f.Host, f.shadow = h, shadow
+	h.faces = append(h.faces, f)
+	fs.news.Any = true
 	if shadow.IsValid() {
 		fs.byShadow[shadow] = f
-		fs.hosts.bySpot[spot{config.EdgeRealm, shadow}], fs.hosts.bySpot[spot{config.EdgeRealm, shadow.Next()}] = h, h
+		fs.hosts.bySpot[spot{config.EdgeRealm, shadow}] = h
+		fs.hosts.bySpot[spot{config.EdgeRealm, shadow.Next()}] = h
 		if fs.last.Less(shadow) {
 			fs.last = shadow
 		}
@@ -68,7 +72,8 @@ func (fs *Faces) attach(f *Face, h *Host, shadow netip.Addr) {
 func (fs *Faces) detach(f *Face) {
 	h, shadow := f.Host, f.shadow
 	h.faces = slices.DeleteFunc(h.faces, func(other *Face) bool { return other == f })
-	f.Host, f.shadow, fs.news.Any = nil, netip.Addr{}, true
+	f.Host, f.shadow = nil, netip.Addr{}
+	fs.news.Any = true
 	if shadow.IsValid() {
 		delete(fs.byShadow, shadow)
 		delete(fs.hosts.bySpot, spot{config.EdgeRealm, shadow})
@@ -166,7 +171,8 @@ func (fs *Faces) Release(u *Use) {
 	if u == nil {
 		return
 	}
-	if u.holders--; u.holders == 0 {
+	u.holders--
+	if u.holders == 0 {
 		delete(fs.uses, u.port)
 	}
 }

@@ -113,7 +113,8 @@ func (all *Subnets) Learn(news state.Realms) (kept state.Realms, changed bool) {
 	if all.known == nil {
 		all.known = make(map[string]state.Realms)
 	}
-	if all.known[news.Zone] = kept; kept.Described == nil {
+	all.known[news.Zone] = kept
+	if kept.Described == nil {
 		delete(all.known, news.Zone)
 	}
 	all.lay(news.Zone)
@@ -144,7 +145,8 @@ func (all *Subnets) lay(zone string) {
 		}
 		*s = Subnet{Subnet: s.Subnet}
 		var isDescribed bool
-		switch s.Described, isDescribed = realmNamed(s.Realm, known.Described); {
+		s.Described, isDescribed = realmNamed(s.Realm, known.Described)
+		switch {
 		case !isDescribed:
 		case !s.Described.Exists:
 			s.State = NoRealm

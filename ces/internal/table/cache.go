@@ -107,11 +107,12 @@ func (t *Table) Adopt(now time.Time, f *Flow, old packet.Translation) bool {
 			t.Note(now, f, nat.Side(side), p.Flags)
 		}
 	}
-	if f.Cached = x.Ends == old.Ends && x.MTU == old.MTU && x.Metered == old.Metered && x.Course == old.Course; !f.Cached {
+	f.Cached = x.Ends == old.Ends && x.MTU == old.MTU && x.Metered == old.Metered && x.Course == old.Course
+	if f.Cached {
+		f.countFrom(t.cache.Usage(x.Ends)) // those bytes were the last run's
+	} else {
 		t.cache.Delete(old.Ends)
 		t.Offload(f)
-	} else {
-		f.countFrom(t.cache.Usage(x.Ends)) // those bytes were the last run's
 	}
 	return true
 }

@@ -73,7 +73,8 @@ func (all *FarHosts) Forget(s *cetp.Session) {
 	if h == nil {
 		return
 	}
-	if delete(h.sessions, s); len(h.sessions) == 0 {
+	delete(h.sessions, s)
+	if len(h.sessions) == 0 {
 		all.vacate(h)
 		delete(all.byEndpoint, h.Endpoint)
 	}

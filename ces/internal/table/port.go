@@ -29,7 +29,8 @@ func (t *Table) Remap(h *site.Host, proto nat.Proto, port uint16, public netip.A
 // Map returns a socket's mapping, made if need be, at a port that no other may share.
 func (t *Table) Map(now time.Time, h *site.Host, s nat.Socket) (m *nat.Mapping, err error) {
 	if port, ok := t.site.FixedPort(h, s); ok {
-		if m = t.Ports.MapFixed(s, port); m != nil {
+		m = t.Ports.MapFixed(s, port)
+		if m != nil {
 			return m, nil
 		}
 	}

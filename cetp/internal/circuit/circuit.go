@@ -135,7 +135,8 @@ func (c *Conn) exchange(out *outbox, in *inbox, written <-chan []byte, toRead ch
 		} else {
 			next = in.ready[0]
 		}
-		if timer.Reset(time.Until(out.due)); len(out.waiting) == 0 {
+		timer.Reset(time.Until(out.due))
+		if len(out.waiting) == 0 {
 			overdue = nil
 		}
 		select {

@@ -124,7 +124,8 @@ func (s *set) challenge(now time.Time) {
 	if s.challenger == nil {
 		s.challengedAt = now
 	}
-	if s.challenger = p; p != nil && now.Sub(s.challengedAt) >= marginTime {
+	s.challenger = p
+	if p != nil && now.Sub(s.challengedAt) >= marginTime {
 		s.best, s.challenger = p, nil
 	}
 }

@@ -81,7 +81,8 @@ func (s *Socket) startCircuit(c *Circuit, own string) bool {
 		all.mu.Lock()
 		defer all.mu.Unlock()
 		all.total--
-		if delete(site, c.key.id); len(site) == 0 {
+		delete(site, c.key.id)
+		if len(site) == 0 {
 			delete(all.open, c.key.far)
 		}
 	}()

@@ -95,8 +95,11 @@ func (s *set) restStream(now time.Time) {
 	if p == nil {
 		return
 	}
-	if p.resting = p != s.best && now.Sub(s.lastUDP) < streamDelay; p.resting {
-		p.state, p.since, p.owed, p.answers, p.due = Untried, time.Time{}, nil, nil, true
+	p.resting = p != s.best && now.Sub(s.lastUDP) < streamDelay
+	if p.resting {
+		p.state, p.since = Untried, time.Time{}
+		p.owed, p.answers = nil, nil
+		p.due = true
 	}
 }
 

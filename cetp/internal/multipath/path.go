@@ -206,7 +206,8 @@ func (p *path) settle(at time.Time) {
 
 // hear takes a probe that arrived by a way.
 func (p *path) hear(at time.Time, c clock, by Way, in *probe) {
-	if p.received++; p.received > 1 && int32(in.Seq-p.latest.Seq) <= 0 {
+	p.received++
+	if p.received > 1 && int32(in.Seq-p.latest.Seq) <= 0 {
 		return // it was overtaken
 	}
 	p.setWay(by)

@@ -155,7 +155,8 @@ func (p *Peer) update(f func(now time.Time)) {
 	s := &p.set
 	r, narrowed := route{extended: s.extended, seenAt: s.seenAt()}, 0
 	if s.best != nil {
-		if r.best = s.best.leg(); was != nil && was != s.best {
+		r.best = s.best.leg()
+		if was != nil && was != s.best {
 			p.socket.count("path_changed")
 		}
 		if mtu := s.mtu(s.best); mtu < s.ceiling {
@@ -244,7 +245,8 @@ func (p *Peer) Connect(c Control) {
 			*s = set{clock: s.clock, port: s.port, leads: s.leads, uplinks: s.uplinks, ceiling: s.ceiling, extended: c.Extended}
 			p.theirs, p.newest, p.replays = c.Theirs, 0, replay.Filter{}
 			p.sendKey, p.recvKey = newKey(&p.secret, &c.Theirs), newKey(&c.Theirs, &p.secret)
-			if p.hop.Store(nil); c.Extended {
+			p.hop.Store(nil)
+			if c.Extended {
 				p.hop.Store(newHop(&p.secret, &c.Theirs))
 			}
 			s.setRelays(now, p.terms.Load().via)

@@ -75,7 +75,8 @@ func (s *set) hearPunching(at time.Time, in *probe) {
 			if p.Remote != Slot(i+1) || !a.IsValid() {
 				continue
 			}
-			if p.opened = (time.Time{}); p.state != Up && p != s.control {
+			p.opened = time.Time{}
+			if p.state != Up && p != s.control {
 				p.setWay(Way{p.way.From, a})
 			}
 		}

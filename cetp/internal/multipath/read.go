@@ -68,7 +68,8 @@ func (r *reader) unpack(m *ipv6.Message) {
 	w := Way{To: netip.AddrPortFrom(to.Addr().Unmap(), to.Port())}
 	for control := m.OOB[:m.NN]; len(control) > 0; {
 		h, data, rest, err := unix.ParseOneSocketControlMessage(control)
-		if control = rest; err != nil {
+		control = rest
+		if err != nil {
 			break
 		}
 		switch [2]int32{h.Level, h.Type} {
@@ -86,7 +87,8 @@ func (r *reader) unpack(m *ipv6.Message) {
 			r.arrival.class = class(native.Uint32(data))
 		}
 	}
-	if r.arrival.Way = w; w != r.origin.Way {
+	r.arrival.Way = w
+	if w != r.origin.Way {
 		r.origin = &origin{Way: w}
 	}
 }

@@ -172,7 +172,8 @@ func (f *forwarder) flush() {
 func (p *Peer) refusedBy(relay station, cause error) {
 	p.update(func(now time.Time) {
 		if path := p.set.find(leg{means: Relayed, relay: relay}, Pair{}); path != nil {
-			if path.refusal = cause; path.state != Down {
+			path.refusal = cause
+			if path.state != Down {
 				path.fail(now)
 			}
 			p.set.choose(now)

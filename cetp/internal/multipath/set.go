@@ -156,7 +156,8 @@ func (s *set) setLocators(in *probe) {
 		case was.Addr().Is6():
 			locator = was
 		}
-		if s.locators[i] = locator; locator == was || !was.IsValid() {
+		s.locators[i] = locator
+		if locator == was || !was.IsValid() {
 			continue
 		}
 		for _, p := range s.paths {
@@ -315,7 +316,8 @@ func (s *set) describe(now time.Time, out probe) probe {
 		}
 	}
 	for range len(s.uplinks) {
-		if s.told = s.told%Slot(len(s.uplinks)) + 1; out.Slots6&(1<<(s.told-1)) != 0 {
+		s.told = s.told%Slot(len(s.uplinks)) + 1
+		if out.Slots6&(1<<(s.told-1)) != 0 {
 			out.Slot6, out.Locator6 = s.told, s.uplinks[s.told-1].Addrs[0].As16()
 			break
 		}

@@ -70,7 +70,8 @@ func (z *sizer) step(now time.Time, goal int, patience time.Duration, loaded boo
 	case !z.witnessed:
 		silent = true
 	default:
-		if z.judge(now); z.sizes == nil {
+		z.judge(now)
+		if z.sizes == nil {
 			return raiseAt, false
 		}
 	}
@@ -83,12 +84,14 @@ func (z *sizer) step(now time.Time, goal int, patience time.Duration, loaded boo
 }
 
 func (z *sizer) begin(now time.Time, hope int) {
-	z.sizes, z.passed, z.gap, z.losses, z.began = []int{hope}, 0, 0, 0, now
+	z.sizes, z.began = []int{hope}, now
+	z.passed, z.gap, z.losses = 0, 0, 0
 }
 
 // judge ends a round in which the sizes that are left were lost.
 func (z *sizer) judge(now time.Time) {
-	if z.losses++; z.gap != 0 && z.losses < maxLosses {
+	z.losses++
+	if z.gap != 0 && z.losses < maxLosses {
 		return
 	}
 	if z.gap == sizeStep {
@@ -105,7 +108,8 @@ func (z *sizer) judge(now time.Time) {
 }
 
 func (z *sizer) finish(now time.Time) {
-	z.found, z.tooNarrow, z.sizes, z.confirmed = z.passed, z.passed == 0, nil, now
+	z.found, z.tooNarrow = z.passed, z.passed == 0
+	z.sizes, z.confirmed = nil, now
 }
 
 // arrived takes the peer's word for a trial.

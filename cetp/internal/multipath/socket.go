@@ -140,7 +140,8 @@ func (s *Socket) wakePeers() {
 func (s *Socket) remove(p *Peer) {
 	s.mu.Lock()
 	s.amend(func(d *directory) {
-		if delete(d.byID, p.secret.id()); d.byStation[p.name.station] == p { // or the site is back already
+		delete(d.byID, p.secret.id())
+		if d.byStation[p.name.station] == p { // the site may be back already, as another Peer
 			delete(d.byStation, p.name.station)
 		}
 	})

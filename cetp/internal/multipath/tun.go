@@ -49,7 +49,8 @@ func (t *watchedTUN) Read(buffers [][]byte, sizes []int, offset int) (int, error
 	duplicating := t.socket.duplicating.Load() > 0
 	for i, b := range buffers[:n] {
 		ip := b[offset : offset+sizes[i]]
-		if *classSlot(b) = 0; isIPv4(ip) {
+		*classSlot(b) = 0
+		if isIPv4(ip) {
 			*classSlot(b) = ip[1]
 		}
 		if duplicating {

@@ -53,7 +53,8 @@ type Figures struct {
 
 // median sorts its argument.
 func median(times []time.Duration) time.Duration {
-	if slices.Sort(times); len(times) == 0 {
+	slices.Sort(times)
+	if len(times) == 0 {
 		return 0
 	}
 	return times[(len(times)-1)/2]

@@ -69,7 +69,8 @@ func (s *Socket) write(packets [][]byte, w Way, m manner) error {
 			return err
 		}
 		// Singly, they can still be fragmented for a narrow path.
-		if join = false; errors.Is(err, unix.EIO) {
+		join = false
+		if errors.Is(err, unix.EIO) {
 			s.noSegments.Store(true)
 		}
 	}

@@ -103,7 +103,8 @@ func (p *Pool) choose(now time.Time, addrs []netip.Addr, h *hold) (best netip.Ad
 			if !other.live(now) || !blocks(h, other) {
 				continue
 			}
-			if free = !other.firm(now) || rank > unverified && p.yields(now, other, rank) && other.standing != h.standing; !free {
+			free = !other.firm(now) || rank > unverified && p.yields(now, other, rank) && other.standing != h.standing
+			if !free {
 				break
 			}
 			cost += displaces
@@ -129,7 +130,8 @@ func (p *Pool) place(now time.Time, addr netip.Addr, h *hold) {
 		if other.Host == h.Host {
 			// Keep the time of the host's first hold. Strangers could otherwise take turns at asking, so that the
 			// address is always within its grace.
-			if own, newest = own+1, other; own == 1 && p.rank(now, h) < good {
+			own, newest = own+1, other
+			if own == 1 && p.rank(now, h) < good {
 				h.made = other.made
 			}
 		}
@@ -139,12 +141,14 @@ func (p *Pool) place(now time.Time, addr netip.Addr, h *hold) {
 		room /= 2 // it is only a hint, and must not crowd out real holds
 	}
 	if own >= maxHostHolds || len(p.holds[addr]) >= room {
-		if p.count("hold_limit"); newest != nil {
+		p.count("hold_limit")
+		if newest != nil {
 			newest.share(now)
 		}
 		return
 	}
-	if h.expect(true); h.open {
+	h.expect(true)
+	if h.open {
 		p.remember(now, h.by, h.standing)
 	}
 	p.holds[addr] = append(p.holds[addr], h)

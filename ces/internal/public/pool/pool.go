@@ -105,7 +105,8 @@ func (h *hold) expect(open bool) {
 	if h.open {
 		h.standing.open--
 	}
-	if h.open = open && len(h.Needs) > 0; h.open {
+	h.open = open && len(h.Needs) > 0
+	if h.open {
 		h.standing.open++
 	}
 }
@@ -167,7 +168,8 @@ func (p *Pool) release(now time.Time, addr netip.Addr, done func(*hold) bool) {
 
 // waste notes if a hold has kept others out for nothing.
 func (p *Pool) waste(now time.Time, h *hold) {
-	if h.judged = now; h.open {
+	h.judged = now
+	if h.open {
 		p.count("wasted")
 		p.standings.waste(now, h.standing)
 	}
@@ -232,7 +234,8 @@ func (p *Pool) likeliest(now time.Time, c Call, o Offer, resolver netip.Addr) (b
 		case best == nil || odds(h) > odds(best):
 			best, alone = h, true
 		case odds(h) == odds(best):
-			if alone = false; best.claimed && !h.claimed {
+			alone = false
+			if best.claimed && !h.claimed {
 				best = h
 			}
 		}
@@ -245,7 +248,8 @@ func (p *Pool) spend(now time.Time, addr netip.Addr, h *hold, credit bool) {
 	if credit {
 		h.standing.credit(now)
 	}
-	if h.queries--; h.queries == 0 {
+	h.queries--
+	if h.queries == 0 {
 		p.release(now, addr, func(other *hold) bool { return other == h })
 	}
 }

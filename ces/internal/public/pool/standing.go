@@ -106,7 +106,8 @@ func (t *standings) remember(now time.Time, r Requester, s *standing) {
 			if worth := other.claimed.read(now, memory) + float64(other.open); worth < least {
 				victim, least = k, worth
 			}
-			if seen++; seen == sample {
+			seen++
+			if seen == sample {
 				break
 			}
 		}

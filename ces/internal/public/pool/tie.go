@@ -110,11 +110,13 @@ func (t *ties) tie(now time.Time, c Call, o Offer, resolver netip.Addr) (roomy b
 
 func (t *ties) remove(old *tie) {
 	t.byAge.Remove(old.element)
-	if t.byClient[old.tieKey] = slices.DeleteFunc(t.byClient[old.tieKey], func(tie *tie) bool { return tie == old }); len(t.byClient[old.tieKey]) == 0 {
+	t.byClient[old.tieKey] = slices.DeleteFunc(t.byClient[old.tieKey], func(tie *tie) bool { return tie == old })
+	if len(t.byClient[old.tieKey]) == 0 {
 		delete(t.byClient, old.tieKey)
 	}
 	hosts := t.present[old.addr]
-	if hosts[old.Host].ties--; hosts[old.Host].ties == 0 {
+	hosts[old.Host].ties--
+	if hosts[old.Host].ties == 0 {
 		delete(hosts, old.Host)
 	}
 	if len(hosts) == 0 {
@@ -131,7 +133,8 @@ func (t *ties) expire(now time.Time) {
 func (t *ties) forget(host nat.ID) {
 	for e := t.byAge.Front(); e != nil; {
 		tie := e.Value.(*tie)
-		if e = e.Next(); tie.Host == host {
+		e = e.Next()
+		if tie.Host == host {
 			t.remove(tie)
 		}
 	}
