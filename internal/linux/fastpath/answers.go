@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"customeredge/internal/inet"
 	"customeredge/internal/packet"
 	"customeredge/nat"
 )
@@ -40,7 +41,7 @@ func (c *Cache) Repeat(a Answer) {
 	value.Asked, value.Until = uint64(a.Asked.Sub(c.boot)), uint64(a.Until.Sub(c.boot)-time.Millisecond)
 	value.Len = uint16(copy(value.Text[:], reply))
 	change := packet.Sum(binary.BigEndian.AppendUint16(nil, ^packet.Sum(query)), reply)
-	value.Change = binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, change))
+	value.Change = inet.NetworkOrder(change)
 	_ = c.objects.CesAnswers.Put(key, value) // the daemon goes on answering otherwise
 }
 

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -12,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/inet"
 	"customeredge/nat"
 )
 
@@ -75,7 +75,7 @@ func announce(index nat.Link, addrs []netip.Addr) error {
 	defer func() { go unix.Close(fd) }()
 	everyone := &unix.SockaddrLinklayer{
 		Ifindex:  attrs.Index,
-		Protocol: binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ARP)),
+		Protocol: inet.NetworkOrder(unix.ETH_P_ARP),
 		Halen:    6,
 		Addr:     [8]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff},
 	}

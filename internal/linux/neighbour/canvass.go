@@ -2,7 +2,6 @@ package neighbour
 
 import (
 	"context"
-	"encoding/binary"
 	"net"
 	"net/netip"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/inet"
 	"customeredge/internal/packet"
 )
 
@@ -40,7 +40,7 @@ func (w *Watcher) canvass(ctx context.Context, q question) {
 		return
 	}
 	defer c.Close()
-	family := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_IPV6))
+	family := inet.NetworkOrder(unix.ETH_P_IPV6)
 	if c.SetBPF(isAnswer) != nil || c.Bind(&unix.SockaddrLinklayer{Protocol: family, Ifindex: q.link}) != nil {
 		return
 	}

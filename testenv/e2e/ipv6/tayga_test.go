@@ -2,7 +2,6 @@ package ipv6
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -15,6 +14,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
+	"customeredge/internal/inet"
 	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/packet"
 	"customeredge/internal/siit"
@@ -27,7 +27,6 @@ import (
 func mirror(t *testing.T, h *testbed.Host, device string) func([]byte) []byte {
 	t.Helper()
 	var fd, index int
-	htons := func(n uint16) uint16 { return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n)) }
 	check(t, h.Do(func() error {
 		iface, err := net.InterfaceByName(device)
 		if err == nil {
@@ -39,11 +38,11 @@ func mirror(t *testing.T, h *testbed.Host, device string) func([]byte) []byte {
 	t.Cleanup(func() { unix.Close(fd) })
 	check(t, unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1))
 	check(t, unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(testbed.Patience/10)))))
-	check(t, unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: htons(unix.ETH_P_ALL), Ifindex: index}))
+	check(t, unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: inet.NetworkOrder(unix.ETH_P_ALL), Ifindex: index}))
 	return func(p []byte) []byte {
 		t.Helper()
 		family := map[bool]uint16{false: unix.ETH_P_IP, true: unix.ETH_P_IPV6}[packet.IsIPv6(p)]
-		check(t, unix.Sendto(fd, p, 0, &unix.SockaddrLinklayer{Protocol: htons(family), Ifindex: index}))
+		check(t, unix.Sendto(fd, p, 0, &unix.SockaddrLinklayer{Protocol: inet.NetworkOrder(family), Ifindex: index}))
 		b := make([]byte, 2000)
 		n, err := unix.Read(fd, b)
 		for err == unix.EINTR {

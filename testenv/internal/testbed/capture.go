@@ -14,6 +14,8 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
+
+	"customeredge/internal/inet"
 )
 
 // captureBuffer is how much the kernel holds between two calls on a Capture.
@@ -51,7 +53,7 @@ type Capture struct {
 func (h *Host) Capture(iface string) (*Capture, error) {
 	c := &Capture{buf: make([]byte, 1<<17)}
 	err := h.Do(func() error {
-		addr := &unix.SockaddrLinklayer{Protocol: networkOrder(unix.ETH_P_ALL)}
+		addr := &unix.SockaddrLinklayer{Protocol: inet.NetworkOrder(unix.ETH_P_ALL)}
 		if iface != "" {
 			ifc, err := net.InterfaceByName(iface)
 			if err != nil {
@@ -141,7 +143,7 @@ func (c *Capture) drain(fd int) error {
 		} else if err != nil {
 			return os.NewSyscallError("recvmsg", err)
 		}
-		if link, ok := from.(*unix.SockaddrLinklayer); ok && link.Protocol == networkOrder(unix.ETH_P_IP) {
+		if link, ok := from.(*unix.SockaddrLinklayer); ok && link.Protocol == inet.NetworkOrder(unix.ETH_P_IP) {
 			_, _ = binary.Decode(control[unix.CmsgLen(0):], binary.NativeEndian, &stamp) // it has that size
 			c.add(time.Unix(stamp.Unix()), c.buf[:n], link.Pkttype == unix.PACKET_OUTGOING)
 		}
@@ -172,8 +174,4 @@ func (c *Capture) add(at time.Time, data []byte, outgoing bool) {
 	dst, _ := netip.AddrFromSlice(p.IP.DstIP)
 	p.Src, p.Dst = netip.AddrPortFrom(src, sport), netip.AddrPortFrom(dst, dport)
 	c.packets = append(c.packets, p)
-}
-
-func networkOrder(v uint16) uint16 {
-	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, v))
 }

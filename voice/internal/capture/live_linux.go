@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"customeredge/internal/inet"
 )
 
 const (
@@ -66,8 +68,7 @@ func bind(fd, index int) error {
 			return err
 		}
 	}
-	all := binary.NativeEndian.Uint16(be.AppendUint16(nil, unix.ETH_P_ALL))
-	return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index})
+	return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: inet.NetworkOrder(unix.ETH_P_ALL), Ifindex: index})
 }
 
 func (l *live) Next(f *Frame) error {
