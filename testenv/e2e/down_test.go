@@ -86,7 +86,11 @@ func TestDownKeepsWhatOthersAddedSince(t *testing.T) {
 	bed := bedtest.Start(t, topology())
 	gw := bed.Gateway("gwa")
 	run(t, gw.Host, "tc filter add dev lan0 ingress protocol ip u32 match ip dport 23 0xffff classid 1:1")
+	bedtest.Sysctl(t, gw.Host, "ipv4/ip_forward", "1") // as Docker does when it starts
 	down(t, gw)
+	if on := run(t, gw.Host, "sysctl -n net.ipv4.conf.wan0.forwarding net.ipv4.conf.lan0.forwarding"); on != "1\n1\n" {
+		t.Errorf("forwarding on the uplink and a realm is %q", on)
+	}
 	if filters := run(t, gw.Host, "tc filter show dev lan0 ingress"); !strings.Contains(filters, "u32") || strings.Contains(filters, "bpf") {
 		t.Errorf("want only the operator's filter:\n%s", filters)
 	}

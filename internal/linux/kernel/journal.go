@@ -26,6 +26,8 @@ type journal struct {
 	Bridges  []string          `json:"bridges,omitempty"`  // that had nf_call_iptables off
 	Bridges6 []string          `json:"bridges6,omitempty"` // likewise nf_call_ip6tables
 
+	IPForward string `json:"ip_forward,omitempty"` // as we last saw it; see followIPForward
+
 	Interfaces map[string]Interface `json:"interfaces,omitempty"` // see Remember
 }
 

@@ -116,10 +116,28 @@ func (m *Machine) Check(p Plan) error {
 	return errors.Join(err, checkTransit(p), checkRouters(p))
 }
 
+// followIPForward keeps the journal true when someone else, such as Docker, switches
+// net.ipv4.ip_forward. We never touch that, but the kernel copies it to every interface. So
+// its new value is the one that ours would have without us. It reports whether it noted a change.
+func (j *journal) followIPForward() bool {
+	was := j.IPForward
+	now, err := readSysctl("ipv4/ip_forward")
+	if err != nil || now == was {
+		return false
+	}
+	j.IPForward = now
+	for path := range j.Sysctls {
+		if was != "" && strings.HasPrefix(path, "ipv4/conf/") && strings.HasSuffix(path, "/forwarding") {
+			j.Sysctls[path] = now
+		}
+	}
+	return len(j.Sysctls) > 0
+}
+
 // setSysctls sets the wanted values, and restores any others that we changed.
 func (m *Machine) setSysctls(want map[string]string) error {
 	saved := m.journal.Sysctls
-	writes, unsaved := make(map[string]string), false
+	writes, unsaved := make(map[string]string), m.journal.followIPForward()
 	for path, value := range want {
 		if now, err := readSysctl(path); err == nil && now != value {
 			writes[path] = value
