@@ -15,6 +15,7 @@ import (
 	"customeredge/alg/sip"
 	"customeredge/alg/tftp"
 	"customeredge/ces"
+	"customeredge/internal/linux/kernel"
 	"customeredge/internal/terminal"
 )
 
@@ -81,8 +82,19 @@ func reloadCommand(o *ces.Options) *cobra.Command {
 	})
 }
 
+// IPv6 has one switch for the whole machine, and a program that finds it on leaves no sign that
+// it needs it. To leave it on in case would open the LANs, whose filter has just gone.
+const forwarding6Notice = `IPv6 forwarding is off again, as it was before the gateway started.
+If containers or a VPN have come to need it, first have your firewall protect the LANs, and then run:
+  sysctl -w net.ipv6.conf.all.forwarding=1`
+
 func downCommand(o *ces.Options) *cobra.Command {
 	return command("down", "Stop the gateway and undo its changes to the machine", func(cmd *cobra.Command) error {
-		return ces.Down(cmd.Context(), o.ConfigFile)
+		forwarded6 := kernel.Forwards6()
+		err := ces.Down(cmd.Context(), o.ConfigFile)
+		if forwarded6 && !kernel.Forwards6() {
+			fmt.Fprintln(cmd.ErrOrStderr(), forwarding6Notice)
+		}
+		return err
 	})
 }

@@ -265,7 +265,9 @@ func TestWithoutTheKeyItIsTheKernelsAndTheOperatorIsWarned(t *testing.T) {
 		isKernels(!key)
 	}
 	check(t, gwa.Stop(t.Context()))
-	must(gwa.CES(t.Context(), "down"))(t)
+	if said := sh(t, gwa.Host, "%s down -c ces.yaml 2>&1", bedtest.CES(t)); said != "" {
+		t.Errorf("forwarding was the operator's, but ces down says:\n%s", said)
+	}
 	if after := sh(t, gwa.Host, survey); after != before {
 		t.Errorf("the machine had\n%s\nand is left with\n%s", before, after)
 	}

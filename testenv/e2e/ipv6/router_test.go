@@ -62,6 +62,9 @@ END`)
 
 	sh(t, gwa.Host, "ip -6 route del default")
 	awaitFaults(t, gwa, "no IPv6 default route")
+
+	contains(t, sh(t, gwa.Host, "%s down -c ces.yaml 2>&1; sysctl net.ipv6.conf.all.forwarding", bedtest.CES(t)),
+		"IPv6 forwarding is off again", "forwarding = 0")
 }
 
 // br_netfilter would show the gateway what neighbours say to each other.
