@@ -9,10 +9,10 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"customeredge/ces"
 	"customeredge/internal/draft"
+	"customeredge/internal/terminal"
 )
 
 func backupCommand(o *ces.Options) *cobra.Command {
@@ -37,7 +37,7 @@ or not at all. With - for FILE, it goes to standard output.`,
 		if args[0] != "-" {
 			return saveBackup(args[0], data, force)
 		}
-		if _, err := unix.IoctlGetTermios(unix.Stdout, unix.TCGETS); err == nil {
+		if terminal.Is(cmd.OutOrStdout()) {
 			return errors.New("standard output is a terminal; name a file, or redirect it")
 		}
 		_, err = cmd.OutOrStdout().Write(data)

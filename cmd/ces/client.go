@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"customeredge/ces"
 	"customeredge/cmd/ces/internal/qrtext"
 	"customeredge/internal/admin"
+	"customeredge/internal/terminal"
 )
 
 func clientCommand(o *ces.Options) *cobra.Command {
@@ -37,9 +37,8 @@ func addClientCommand(o *ces.Options) *cobra.Command {
 		if _, err := io.WriteString(cmd.OutOrStdout(), p.Text); err != nil {
 			return fmt.Errorf("the client is added, but its config is lost; remove it, and add it again: %w", err)
 		}
-		_, notTerminal := unix.IoctlGetTermios(unix.Stderr, unix.TCGETS)
-		code, err := qrtext.Draw(p.Text, notTerminal == nil)
 		notes := cmd.ErrOrStderr()
+		code, err := qrtext.Draw(p.Text, terminal.Is(notes))
 		fmt.Fprintf(notes, "\n%s\nThe device is %s. Scan the code or import the config in its WireGuard app.\n", code, p.Host)
 		fmt.Fprintln(notes, "Both hold its private key, which is kept nowhere else.")
 		if p.Private {

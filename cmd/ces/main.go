@@ -41,11 +41,10 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(
 		initCommand(options), checkCommand(options), doctorCommand(options), keyCommand(options),
 		runCommand(options), reloadCommand(options), downCommand(options), backupCommand(options), restoreCommand(options),
-		peersCommand(options), callsCommand(options), explainCommand(options), traceCommand(options),
+		peersCommand(options), callsCommand(options), topCommand(options), explainCommand(options), traceCommand(options),
 		inviteCommand(options), joinCommand(options), unpairCommand(options), clientCommand(options), standbyCommand(options),
 		voiceCommand(), versionCommand(), manualCommand(),
 	)
-	root.AddCommand(topCommand(options))
 	root.AddCommand(listCommands(options)...)
 	return root
 }

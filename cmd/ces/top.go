@@ -6,16 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"customeredge/ces"
 	"customeredge/internal/admin"
+	"customeredge/internal/terminal"
 )
 
 const clearScreen = "\x1b[H\x1b[2J"
@@ -119,10 +118,8 @@ func showRates(out io.Writer, asJSON bool, r rates) error {
 		return writeJSON(out, r)
 	}
 	var screen strings.Builder
-	if f, ok := out.(*os.File); ok {
-		if _, err := unix.IoctlGetWinsize(int(f.Fd()), unix.TIOCGWINSZ); err == nil {
-			screen.WriteString(clearScreen)
-		}
+	if terminal.Is(out) {
+		screen.WriteString(clearScreen)
 	}
 	_ = show(&screen, false, r, rateRows) // a builder does not fail
 	if r.IPv6 {

@@ -44,14 +44,12 @@ func (c Client) Peers(ctx context.Context) ([]PeerDetail, error) {
 
 // Reload has the gateway apply all of its config file anew, or none of it.
 func (c Client) Reload(ctx context.Context) error {
-	_, err := call[struct{}](ctx, c, http.MethodPost, "reload", nil)
-	return err
+	return c.post(ctx, "reload", nil)
 }
 
 // Measure starts a measurement, whose figures Peers has when its time is up.
 func (c Client) Measure(ctx context.Context, r MeasureRequest) error {
-	_, err := call[struct{}](ctx, c, http.MethodPost, "peers/measure", r)
-	return err
+	return c.post(ctx, "peers/measure", r)
 }
 
 // Block blocks a peer's host, or lifts its block.
@@ -73,6 +71,12 @@ func (c Client) Stop(ctx context.Context) error {
 
 func get[T any](ctx context.Context, c Client, route string) (T, error) {
 	return call[T](ctx, c, http.MethodGet, route, nil)
+}
+
+// post is for a route whose only answer is whether it worked.
+func (c Client) post(ctx context.Context, route string, request any) error {
+	_, err := call[struct{}](ctx, c, http.MethodPost, route, request)
+	return err
 }
 
 func call[T any](ctx context.Context, c Client, method, route string, request any) (document T, err error) {

@@ -2,7 +2,6 @@ package admin
 
 import (
 	"context"
-	"net/http"
 	"net/netip"
 	"time"
 )
@@ -19,8 +18,7 @@ type DropIn struct {
 
 // ChangeDropIn has the gateway apply a change, or try one.
 func (c Client) ChangeDropIn(ctx context.Context, d DropIn) error {
-	_, err := call[struct{}](ctx, c, http.MethodPost, "drop-in", d)
-	return err
+	return c.post(ctx, "drop-in", d)
 }
 
 // A Device is a line of "ces client list".

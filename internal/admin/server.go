@@ -13,7 +13,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"slices"
 	"syscall"
 	"time"
 
@@ -29,22 +28,19 @@ const (
 
 // A Gateway answers the API. Its methods are called concurrently.
 type Gateway interface {
-	Status() (Status, error)
+	Understudy
 	Hosts() iter.Seq[Host]
 	Bindings() iter.Seq[Binding]
 	Flows() iter.Seq[Flow]
 	Peers() []PeerDetail
-	Records() ([]Record, error)
 	Calls() []Call
 	Call(name string) (Call, error)
 	Block(BlockRequest) (BlockResult, error)
 	Measure(MeasureRequest) error
 	Explain(context.Context, Question) (Explanation, error)
-	Reload(context.Context) error
 	ChangeDropIn(context.Context, DropIn) error
 	Devices() []Device
 	Trace(Filter, *backlog.Queue[Event]) (detach func(), err error)
-	Stop()
 }
 
 // Listen opens a control socket that only its owner can use. It replaces one
@@ -75,23 +71,12 @@ func Listen(path string) (net.Listener, error) {
 
 // Serve answers on l until ctx ends.
 func Serve(ctx context.Context, l net.Listener, g Gateway, m Meter) error {
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, _ *http.Request) {
-		s, err := g.Status()
-		replyOrFail(w, s, err)
-	})
+	mux := understudyRoutes(g)
 	mux.HandleFunc("GET /v1/hosts", func(w http.ResponseWriter, _ *http.Request) { replyEach(w, g.Hosts()) })
 	mux.HandleFunc("GET /v1/bindings", func(w http.ResponseWriter, _ *http.Request) { replyEach(w, g.Bindings()) })
 	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, _ *http.Request) { replyEach(w, g.Flows()) })
 	mux.HandleFunc("GET /v1/peers", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Peers()) })
 	mux.HandleFunc("GET /v1/traffic", func(w http.ResponseWriter, _ *http.Request) { reply(w, m.Traffic()) })
-	mux.HandleFunc("GET /v1/records", func(w http.ResponseWriter, _ *http.Request) {
-		if records, err := g.Records(); err != nil {
-			http.Error(w, err.Error(), http.StatusInternalServerError)
-		} else {
-			replyEach(w, slices.Values(records))
-		}
-	})
 	mux.HandleFunc("GET /v1/calls", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Calls()) })
 	mux.HandleFunc("GET /v1/call", func(w http.ResponseWriter, r *http.Request) {
 		call, err := g.Call(r.URL.Query().Get("q"))
@@ -102,9 +87,7 @@ func Serve(ctx context.Context, l net.Listener, g Gateway, m Meter) error {
 	mux.HandleFunc("POST /v1/drop-in", answer(func(ctx context.Context, d DropIn) (struct{}, error) { return struct{}{}, g.ChangeDropIn(ctx, d) }))
 	mux.HandleFunc("GET /v1/clients", func(w http.ResponseWriter, _ *http.Request) { reply(w, g.Devices()) })
 	mux.HandleFunc("POST /v1/explain", answer(g.Explain))
-	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { replyOrFail(w, struct{}{}, g.Reload(r.Context())) })
 	mux.HandleFunc("POST /v1/trace", func(w http.ResponseWriter, r *http.Request) { serveTrace(w, r, g) })
-	mux.HandleFunc("POST /v1/stop", func(http.ResponseWriter, *http.Request) { g.Stop() })
 
 	server := &http.Server{Handler: mux, ReadTimeout: 5 * time.Second, WriteTimeout: time.Minute}
 	defer context.AfterFunc(ctx, func() { server.Close() })()

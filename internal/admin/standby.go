@@ -63,14 +63,12 @@ func ServeRouter(ctx context.Context, l net.Listener, router Router) error {
 
 // Check is for a Client of a [RouterSocket].
 func (c Client) Check(ctx context.Context) error {
-	_, err := call[struct{}](ctx, c, http.MethodPost, "check", nil)
-	return err
+	return c.post(ctx, "check", nil)
 }
 
 // HandOver is for a Client of a [RouterSocket].
 func (c Client) HandOver(ctx context.Context) error {
-	_, err := call[struct{}](ctx, c, http.MethodPost, "handover", nil)
-	return err
+	return c.post(ctx, "handover", nil)
 }
 
 // An Understudy is the part of a [Gateway] that a standby has.
@@ -81,8 +79,8 @@ type Understudy interface {
 	Stop()
 }
 
-// ServeUnderstudy is [Serve] for a standby.
-func ServeUnderstudy(ctx context.Context, l net.Listener, u Understudy) error {
+// understudyRoutes are those that a router answers in either role.
+func understudyRoutes(u Understudy) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, _ *http.Request) {
 		s, err := u.Status()
@@ -97,6 +95,12 @@ func ServeUnderstudy(ctx context.Context, l net.Listener, u Understudy) error {
 	})
 	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { replyOrFail(w, struct{}{}, u.Reload(r.Context())) })
 	mux.HandleFunc("POST /v1/stop", func(http.ResponseWriter, *http.Request) { u.Stop() })
+	return mux
+}
+
+// ServeUnderstudy is [Serve] for a standby.
+func ServeUnderstudy(ctx context.Context, l net.Listener, u Understudy) error {
+	mux := understudyRoutes(u)
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "this router is the standby; run that on the active one", http.StatusConflict)
 	})

@@ -1,6 +1,7 @@
 package terminal
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -24,16 +25,23 @@ type Console struct {
 const repaintDelay = 200 * time.Millisecond
 
 // NewConsole returns a Console that writes to w.
-func NewConsole(w io.Writer) *Console {
-	c := &Console{w: w}
-	if f, ok := w.(*os.File); ok {
-		if size, err := unix.IoctlGetWinsize(int(f.Fd()), unix.TIOCGWINSZ); err == nil {
-			if c.width = int(size.Col); c.width == 0 {
-				c.width = 80
-			}
-		}
+func NewConsole(w io.Writer) *Console { return &Console{w: w, width: widthOf(w)} }
+
+// Is reports whether w is a terminal.
+func Is(w io.Writer) bool { return widthOf(w) > 0 }
+
+// widthOf is zero unless w is a terminal. A serial line may not know its width.
+func widthOf(w io.Writer) int {
+	const usual = 80
+	f, ok := w.(*os.File)
+	if !ok {
+		return 0
 	}
-	return c
+	size, err := unix.IoctlGetWinsize(int(f.Fd()), unix.TIOCGWINSZ)
+	if err != nil {
+		return 0
+	}
+	return cmp.Or(int(size.Col), usual)
 }
 
 // Status soon replaces the status line with text, which must be ASCII. It may be called at any rate.

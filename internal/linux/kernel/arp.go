@@ -64,7 +64,7 @@ func announce(index nat.Link, addrs []netip.Addr) error {
 		return err
 	}
 	attrs := link.Attrs()
-	if attrs.EncapType != "ether" || attrs.RawFlags&unix.IFF_NOARP != 0 {
+	if !hasMAC(attrs) {
 		return nil
 	}
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0) // it receives nothing

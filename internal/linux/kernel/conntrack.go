@@ -33,13 +33,19 @@ func forgetFlows(links []int) error {
 	if len(links) == 0 {
 		return nil
 	}
+	return forget(netlink.FAMILY_V4, crossing{links, make(map[netip.Addr]int)})
+}
+
+// forget removes from conntrack the flows of a family that a filter matches.
+func forget(family netlink.InetFamily, filter netlink.CustomConntrackFilter) error {
 	_, err := dump(func() ([]uint, error) {
-		_, err := netlink.ConntrackDeleteFilters(netlink.ConntrackTable, netlink.FAMILY_V4, crossing{links, make(map[netip.Addr]int)})
+		_, err := netlink.ConntrackDeleteFilters(netlink.ConntrackTable, family, filter)
 		return nil, err
 	})
 	return err
 }
 
+// crossing matches the flows that pass from one of some links to another, without NAT.
 type crossing struct {
 	links  []int
 	routes map[netip.Addr]int

@@ -73,11 +73,7 @@ func Forget6(these map[Connection]bool) error {
 	if len(these) == 0 {
 		return nil
 	}
-	_, err := dump(func() ([]uint, error) {
-		_, err := netlink.ConntrackDeleteFilters(netlink.ConntrackTable, netlink.FAMILY_V6, among(these))
-		return nil, err
-	})
-	return err
+	return forget(netlink.FAMILY_V6, among(these))
 }
 
 type among map[Connection]bool

@@ -135,7 +135,7 @@ func Interfaces6() (map[int]inet.IPv6, error) {
 	all := make(map[int]inet.IPv6)
 	for _, l := range links {
 		a := l.Attrs()
-		v := inet.IPv6{MTU: a.MTU, HasMAC: a.EncapType == "ether" && a.RawFlags&unix.IFF_NOARP == 0}
+		v := inet.IPv6{MTU: a.MTU, HasMAC: hasMAC(a)}
 		if text, err := readSysctl(confPath6(a.Name, "mtu")); err == nil {
 			v.MTU, _ = strconv.Atoi(text)
 		}

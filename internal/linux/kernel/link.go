@@ -59,9 +59,7 @@ func Interfaces(withRouted ...string) (map[string]Interface, error) {
 	ifaces := make(map[string]Interface)
 	for _, l := range links {
 		a := l.Attrs()
-		// The carrier, as IFF_RUNNING can lag it by a second.
-		const up = unix.IFF_UP | unix.IFF_LOWER_UP
-		i := Interface{Index: a.Index, MTU: a.MTU, Up: a.RawFlags&up == up, Source: routes.source(a.Index), Narrows: narrows[a.Index]}
+		i := Interface{Index: a.Index, MTU: a.MTU, Up: isUp(a), Source: routes.source(a.Index), Narrows: narrows[a.Index]}
 		i.Addrs = routes.outwardFirst(a.Index, byIndex[a.Index])
 		if slices.Contains(withRouted, a.Name) {
 			i.Routed = routes.behind(a.Index, i.Addrs)
@@ -69,6 +67,17 @@ func Interfaces(withRouted ...string) (map[string]Interface, error) {
 		ifaces[a.Name] = i
 	}
 	return ifaces, nil
+}
+
+// isUp goes by the carrier, as IFF_RUNNING can lag it by a second.
+func isUp(a *netlink.LinkAttrs) bool {
+	const up = unix.IFF_UP | unix.IFF_LOWER_UP
+	return a.RawFlags&up == up
+}
+
+// hasMAC reports whether a link finds its neighbours by their hardware addresses.
+func hasMAC(a *netlink.LinkAttrs) bool {
+	return a.EncapType == "ether" && a.RawFlags&unix.IFF_NOARP == 0
 }
 
 func listAddrs() ([]netlink.Addr, error) {

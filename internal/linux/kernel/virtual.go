@@ -29,8 +29,7 @@ func Addresses() (map[string]Interface, error) {
 	}
 	byName := make(map[string]Interface)
 	for _, l := range links {
-		const up = unix.IFF_UP | unix.IFF_LOWER_UP
-		byName[l.Attrs().Name] = Interface{Up: l.Attrs().RawFlags&up == up, Addrs: byIndex[l.Attrs().Index]}
+		byName[l.Attrs().Name] = Interface{Up: isUp(l.Attrs()), Addrs: byIndex[l.Attrs().Index]}
 	}
 	return byName, nil
 }
