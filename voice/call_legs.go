@@ -34,8 +34,9 @@ func (w twin) side(ours Side) Side {
 	return ours
 }
 
-// pair makes twins of c and the call that announced an address before it, if
-// m only passes that address on. A server with one port for all calls does not.
+// pair makes twins of c and the call that announced the same media address before it, if m only
+// passes that address on, as a PBX does. It does not if a server just has one port for all its
+// calls.
 func (t *Tracker) pair(c *call, m *message, addr netip.AddrPort, old receiver) {
 	o := old.call
 	if o == nil || o == c || !o.hangUp.at.IsZero() || !o.up() && o.setup.decisive().status >= 200 {
@@ -88,8 +89,9 @@ func legOf(r receiver, from Side, addr netip.AddrPort) Leg {
 	return leg
 }
 
-// bridge joins an INVITE to the call that its sender has just taken, from the
-// same user or for the same number. If both are the same, it may have taken it at another address.
+// bridge joins an INVITE to a call that its sender has just taken, if the two are from the same
+// user or for the same number. If both user and number match, the sender may have taken that
+// call at another of its addresses.
 func (t *Tracker) bridge(c *call, m *message) {
 	from, to := m.From.User(), m.To.User()
 	to = to[max(len(to)-numberDigits, 0):]

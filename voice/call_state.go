@@ -188,7 +188,8 @@ func (c *call) up() bool { return !c.setup.begun() || c.setup.missed || !c.setup
 
 func (c *call) lastActive() time.Time { return later(c.lastMessage, c.session.lastVoice()) }
 
-// patience is longer for an INVITE that is not sent again, as its sender has had a response that we have not.
+// patience returns how long to wait for an unanswered call. If an INVITE has no response and is
+// not sent again, its sender must have had a response that we missed, so the wait is longer.
 func (c *call) patience() time.Duration {
 	if c.setup.decisive().status == 0 && c.setup.cancelled.at.IsZero() && c.ladder.rungs[0].Repeats == 0 {
 		return whilePersonActs

@@ -27,8 +27,9 @@ type place struct {
 
 func placeOf(p *capture.Packet) place { return place{p.File, p.Vantage()} }
 
-// isCopy reports whether the capture has shown this packet of t before: at
-// another place, or as it has shown all the others.
+// isCopy reports whether a packet of t is the capture's second view of one, and not a duplicate
+// on the network. It is if the first was seen at another place, or if nearly all of t's packets
+// have come twice within a moment.
 func (t *track) isCopy(h *Header, at place) bool {
 	m := &t.meter
 	if !m.sequence.has(h) {

@@ -20,7 +20,8 @@ type Reception struct {
 	Lost    int64 // less any duplicates
 }
 
-// Counts has a packet that is missing now as lost, though it may yet arrive.
+// Counts returns the figures so far. A packet that is missing counts as lost, though it may yet
+// arrive.
 func (m *Meter) Counts() Counts {
 	t, c := m.whole(), &m.control
 	p := Counts{m.sequence.number, t.expected, t.lost, t.jitter.mean(), t.toReceiver.mean(), nil}

@@ -41,8 +41,8 @@ func (t *Tracker) Watch(l Leg, m *Meter) {
 	m.receipt.fromStart = c.setup.begun()
 }
 
-// Translated says that the Tracker runs on a gateway that rewrites its own
-// hosts' SDP, and that the addresses given to Message stand for those that actual returns.
+// Translated is for a Tracker on a gateway that rewrites its own hosts' SDP. The addresses that
+// are given to Message are then stand-ins, and actual returns the real address of each.
 func (t *Tracker) Translated(actual func(netip.AddrPort) netip.AddrPort) { t.actual = actual }
 
 // Unreachable takes an ICMP error, sent by from, about a leg's RTP or its INVITE.
@@ -153,8 +153,8 @@ func (c *call) stopped(side Side, until time.Time) bool {
 	return until.Sub(last) >= patience
 }
 
-// misdirected looks for a reason why what a side sends cannot arrive. It is
-// told if none of that is seen.
+// misdirected looks for a reason why the audio that a side sends cannot arrive. If missing is
+// set, none of that audio has been seen.
 func (c *call) misdirected(from Side, missing bool) (Finding, bool) {
 	to := from.Other()
 	offers, sent := c.session.sides[to].offers, c.latest(from)

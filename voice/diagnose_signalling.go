@@ -52,7 +52,7 @@ func (r *refusal) add(at time.Time, from netip.Addr, to netip.AddrPort) {
 	*r = refusal{from, to, cmp.Or(r.first, at), at, r.count + 1}
 }
 
-// take is for each copy of a message too, which it is told of.
+// take notes what a message shows. It also gets retransmissions, for which repeat is set.
 func (k *clues) take(m *message, repeat bool) {
 	switch {
 	case m.Method == "ACK":

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// A fault can be heard from these on.
+// The least of each fault that a listener would notice.
 const (
 	audibleLoss       = 1 // percent of a stream
 	audibleWindowLoss = 5 // percent of a window
@@ -16,7 +16,8 @@ const (
 	poorMOS           = 3.6
 )
 
-// Diagnose says what is wrong with the stream, which a side sent if that is known.
+// Diagnose says what is wrong with the stream. From is the side that sent it, or zero if that is
+// not known.
 func (m *Meter) Diagnose(from Side) (found []Finding) {
 	t, main := m.whole(), m.mainCodec()
 	f := m.figures(&t, &t, main, 0)

@@ -54,8 +54,8 @@ type HopWindow struct {
 	MaxDelayMs  *float64  `json:"max_delay_ms,omitempty"`
 }
 
-// only counts the packets that one side saw and the other should have, between two
-// counts of that side's. So many of them were matched.
+// only counts the packets that one side saw and the other should have, in the part of that
+// side's view from one count to another. Of the packets in that part, matched were seen by both.
 func (p *pair) only(side int, from, to progress, matched int64) int64 {
 	first, last := p.first[side], p.last[side]
 	between := max(min(to.packets, last.packets)-max(from.packets, first.packets-1), 0) - matched

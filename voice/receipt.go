@@ -56,8 +56,9 @@ func (m *Meter) compare(b rtcp.ReceptionReport) {
 	r.begun, r.expected, r.ours, r.theirs = true, expected, ours, theirs
 }
 
-// Reported says that the stream's receiver has sent a report, which [ReadRTCP]
-// has read. One that gets nothing leaves the stream out, or repeats itself.
+// Reported tells the meter that the stream's receiver has sent a report. Call it after
+// [ReadRTCP] has read that, even if the report does not name the stream: a receiver that gets
+// nothing leaves it out, or repeats its last figures.
 func (m *Meter) Reported() {
 	switch r, c := &m.receipt, &m.control; {
 	case c.answered && (!r.heard || c.highest != r.highest):

@@ -29,7 +29,8 @@ func (a *analyzer) reachSecond(t *track) bool {
 	return !t.untimed
 }
 
-// add takes the packet that m has just had, which skipped so many if it came in order.
+// add counts the packet that m has just had. If it came in order, skipped is how many are
+// missing just before it.
 func (ss seconds) add(m *Meter, how arrival, skipped int64, c *codec) {
 	if how == duplicate {
 		return

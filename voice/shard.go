@@ -177,7 +177,8 @@ const (
 	runningOut
 )
 
-// isRun is told how many files have been read to their ends.
+// isRun reports whether the shard has done its part. Finished is how many files it has read to
+// their ends.
 func (l *relayLeg) isRun(finished int) bool {
 	lasted, before := (l.clock - l.since).Abs(), l.stage
 	switch {

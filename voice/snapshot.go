@@ -67,8 +67,8 @@ func (m *Meter) mainCodec() (main *codec) {
 	return main
 }
 
-// figures completes those of t, which is all or part of whole. A window with
-// no RTCP of its own is rated with the delay of the whole stream.
+// figures returns those of t, which is all or part of whole, with the round trip and the MOS. A
+// window with no RTCP of its own is rated with the delay of the whole stream.
 func (m *Meter) figures(t, whole *tally, c *codec, length time.Duration) Figures {
 	f := t.figures(length)
 	rtt := t.toReceiver.or(whole.toReceiver).mean() + t.toSender.or(whole.toSender).mean()

@@ -14,6 +14,7 @@ import (
 // So where either party speaks IPv6, the server gets the commands of its own family, and the
 // client the reply to the command that it gave (RFC 6384).
 
+// crosses reports whether either party speaks IPv6.
 func (s *session) crosses() bool {
 	return alg.IsIPv6(s.flow, alg.Client) || alg.IsIPv6(s.flow, alg.Server)
 }

@@ -16,8 +16,9 @@ const (
 
 func dataUse(l alg.Lease) alg.Use { return alg.Use{Purpose: alg.Data, Proto: alg.TCP, Lease: l} }
 
-// underLease calls open with a new lease, or with the same one again if the
-// side's message was pending. The client pays, for it asks for every port.
+// underLease calls open with a new lease, or with the same one again if the side's message was
+// pending. The lease counts against the client's limit, as it is the client that asks for every
+// port.
 func (s *session) underLease(from alg.Side, d time.Duration, open func(alg.Lease) error) (alg.Lease, error) {
 	lease := s.unfinished[from]
 	s.unfinished[from] = nil

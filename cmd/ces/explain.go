@@ -20,10 +20,13 @@ func explainCommand(o *ces.Options) *cobra.Command {
 	cmd := listCommand(o, "explain FROM TO PROTO/PORT", "Say what would become of a new flow, and why", ask, explanationRows)
 	cmd.Long = cmd.Short + `.
 
-FROM is a host's name, the full name of a peer's host, a public address, or a
-private one as ADDRESS or REALM:ADDRESS. That may be in a peer's subnet. TO is
-such a name, or the address that FROM would send to. A name may be that of an
-address, such as 10-1-0-99.office. The last is like tcp/22, udp/53 or icmp.`
+FROM is a host's name, the full name of a peer's host, or an address. Write a private
+address as ADDRESS or REALM:ADDRESS. It may be in a peer's subnet.
+
+TO is such a name, or the address that FROM would send to. Either name may be that of
+an address, such as 10-1-0-99.office.
+
+Write PROTO/PORT like tcp/22, udp/53 or icmp.`
 	cmd.Args = cobra.ExactArgs(3)
 	cmd.PreRunE = func(_ *cobra.Command, args []string) (err error) {
 		q.From, q.To = args[0], args[1]

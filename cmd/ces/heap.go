@@ -10,9 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// By default Go lets garbage grow as large as the live heap. A full gateway's heap
-// is long-lived tables, so it gets less. A smaller one may use what the machine can
-// easily spare, as a busy SIP trunk would otherwise spend a third of its time collecting.
+// By default Go lets garbage grow as large as the live heap. A full gateway's heap is mostly
+// long-lived tables, so it is allowed less garbage than that. A small heap may grow into what
+// the machine can easily spare, as a busy SIP trunk would otherwise spend a third of its time
+// collecting.
 const (
 	headroomBytes  = 22 << 20
 	mostSpared     = 256 << 20

@@ -11,7 +11,7 @@ func keyCommand(o *ces.Options) *cobra.Command {
 		return ces.Key(o.ConfigFile)
 	})
 	cmd.AddCommand(
-		lineCommand("next", "Print the key that is to replace it, making the pair on first use", func(*cobra.Command) (string, error) {
+		lineCommand("next", "Print the public key that is to replace the present one, making the pair on first use", func(*cobra.Command) (string, error) {
 			return ces.NextKey(o.ConfigFile)
 		}),
 		lineCommand("switch", "Put the next key to use, once the peers accept it", func(cmd *cobra.Command) (string, error) {

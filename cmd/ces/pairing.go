@@ -12,12 +12,12 @@ import (
 	"customeredge/ces"
 )
 
-const reachUsage = "a host, a realm or local that %s may reach, as `TARGET[:PORTS]`, such as web:tcp/80,tcp/443; repeat it for more"
+const reachUsage = "let %s reach `TARGET[:PORTS]`, such as web:tcp/80,tcp/443; TARGET is a host, a realm, or local for every realm; repeat it for more"
 
 func addPairingFlags(cmd *cobra.Command, p *ces.Pairing) {
 	cmd.Flags().StringArrayVar(&p.Reach, "reach", nil, fmt.Sprintf(reachUsage, "the other site"))
 	cmd.Flags().StringSliceVar(&p.Locators, "locator", nil, "the `HOST[:PORT]` at which the other site reaches this one; otherwise the uplinks' addresses")
-	cmd.Flags().BoolVar(&p.Relay, "relay", false, "relay between the other site and this one's other peers that have that")
+	cmd.Flags().BoolVar(&p.Relay, "relay", false, "relay between the other site and each other peer that has --relay too")
 }
 
 func inviteCommand(o *ces.Options) *cobra.Command {
@@ -52,8 +52,8 @@ The new peer reaches only what --reach and the config's rules open to it. Its en
 in a drop-in file beside the config.`
 	addPairingFlags(cmd, &pairing)
 	cmd.Flags().StringSliceVar(&pairing.Via, "via", nil, "the `ZONE` of a peer of both sites that relays between them")
-	cmd.Flags().StringVar(&zone, "zone", "", "the only `ZONE` that may use it")
-	cmd.Flags().DurationVar(&openFor, "for", 24*time.Hour, "how long, up to 720h")
+	cmd.Flags().StringVar(&zone, "zone", "", "let only the site with this `ZONE` use the token")
+	cmd.Flags().DurationVar(&openFor, "for", 24*time.Hour, "keep the invitation open for this `TIME`, up to 720h")
 
 	withdraw := lineCommand("withdraw ID", "Close an invitation that has not been used", func(cmd *cobra.Command) (string, error) {
 		return "withdrawn", ces.Withdraw(cmd.Context(), *o, cmd.Flags().Arg(0))
@@ -109,7 +109,7 @@ in a drop-in file beside the config.`
 }
 
 func unpairCommand(o *ces.Options) *cobra.Command {
-	cmd := lineCommand("unpair ZONE", "End a peering that came of an invitation, at once", func(cmd *cobra.Command) (string, error) {
+	cmd := lineCommand("unpair ZONE", "Remove a peer that was added by invite or join, at once", func(cmd *cobra.Command) (string, error) {
 		return `unpaired; the other site goes on calling until it runs "ces unpair" too`, ces.Unpair(cmd.Context(), *o, cmd.Flags().Arg(0))
 	})
 	cmd.Args = cobra.ExactArgs(1)

@@ -42,7 +42,7 @@ func measureCommand(o *ces.Options) *cobra.Command {
 	}
 	cmd = listCommand(o, "measure ZONE", "Probe the paths to a peer hundreds of times a second, and then show them", measure, peerRows)
 	cmd.Args = cobra.ExactArgs(1)
-	cmd.Flags().DurationVar(&r.For, "for", 20*time.Second, "how long, up to 30s")
+	cmd.Flags().DurationVar(&r.For, "for", 20*time.Second, "probe for this `TIME`, up to 30s")
 	return cmd
 }
 
@@ -56,7 +56,7 @@ func blockCommand(o *ces.Options) *cobra.Command {
 		return fmt.Sprintf("%s is blocked for %v; sessions ended: %d", terminal.Cell(cmd.Flags().Arg(0)), d, result.Ended), err
 	})
 	cmd.Args = cobra.ExactArgs(1)
-	cmd.Flags().DurationVar(&d, "for", time.Hour, "how long, up to 720h")
+	cmd.Flags().DurationVar(&d, "for", time.Hour, "block it for this `TIME`, up to 720h")
 	return cmd
 }
 
@@ -91,7 +91,7 @@ func peerRows(peers []admin.PeerDetail) [][]string {
 		}
 		for _, note := range peerNotes(p) {
 			rows = append(rows, append(row, note))
-			row = strings.Split("      ", "") // spaces, since an empty cell gets a dash
+			row = slices.Repeat([]string{" "}, len(row)) // spaces, since an empty cell gets a dash
 		}
 	}
 	return rows

@@ -57,8 +57,9 @@ func askRouter(ctx context.Context, o *ces.Options, ask func(admin.Client, conte
 	return err
 }
 
-// standByAgain takes how a run has ended. After a step down it starts the program afresh in
-// the same process, so that nothing of the time as the active router lingers.
+// standByAgain returns the error with which a run has ended, unless that is a step down. Then it
+// starts the program afresh in the same process, so that nothing of its time as the active
+// router lingers.
 func standByAgain(ctx context.Context, err error) error {
 	if !errors.Is(err, ces.ErrSteppedDown) {
 		return err

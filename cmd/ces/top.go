@@ -53,7 +53,7 @@ func topCommand(o *ces.Options) *cobra.Command {
 	})
 	flags := cmd.Flags()
 	flags.DurationVar(&interval, "interval", 2*time.Second, "the `TIME` between two screens")
-	flags.UintVar(&count, "count", 0, "stop after `N` screens")
+	flags.UintVar(&count, "count", 0, "stop after `N` screens; otherwise run until Ctrl-C")
 	flags.UintVar(&rows, "rows", 6, "show `N` each of hosts, peers and flows")
 	flags.BoolVar(&asJSON, "json", false, "print a JSON document for each screen")
 	return cmd

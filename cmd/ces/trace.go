@@ -48,10 +48,10 @@ func traceCommand(o *ces.Options) *cobra.Command {
 	})
 	cmd.Long = cmd.Short + ".\n" + traceCaveat
 	flags := cmd.Flags()
-	flags.StringVar(&filter.Host, "host", "", "only to or from the host with this `NAME`")
-	flags.StringVar(&address, "address", "", "only this `ADDRESS` or prefix, before or after translation")
-	flags.Uint16Var(&filter.Port, "port", 0, "only this `PORT`, before or after translation")
-	flags.BoolVar(&filter.Drops, "drops", false, "only drops and refusals")
+	flags.StringVar(&filter.Host, "host", "", "show only what goes to or from the host with this `NAME`")
+	flags.StringVar(&address, "address", "", "show only this `ADDRESS` or prefix, before or after translation")
+	flags.Uint16Var(&filter.Port, "port", 0, "show only this `PORT`, before or after translation")
+	flags.BoolVar(&filter.Drops, "drops", false, "show only drops and refusals")
 	flags.BoolVar(&asJSON, "json", false, "print a line of JSON for each event")
 	return cmd
 }

@@ -12,7 +12,8 @@ const analyzeHelp = `Report on the calls and RTP streams in a capture.
 It reads pcap and pcapng files, compressed or not, folders of them, or standard input for "-". Several files are merged as one capture.
 It needs no gateway and no config, and no privilege except for --interface. Ctrl-C gives the results so far.`
 
-// analyzeFlags is what the user asked of "ces voice analyze". Its kindred commands have some of the flags.
+// analyzeFlags is what the user asked of "ces voice analyze". The commands merge, submit and
+// "calls test" have some of the flags.
 type analyzeFlags struct {
 	files        []string
 	iface, hep   string
@@ -61,7 +62,7 @@ func (f *analyzeFlags) reportFlags() *pflag.FlagSet {
 	return flags
 }
 
-// extractFlags choose those that do.
+// extractFlags choose the outputs that need the packets themselves.
 func (f *analyzeFlags) extractFlags() *pflag.FlagSet {
 	flags := new(pflag.FlagSet)
 	flags.StringVar(&f.pcap, "pcap", "", "write a pcap file for each call to `DIR`")

@@ -70,7 +70,7 @@ func (f *analyzeFlags) inputs() (string, error) {
 	for _, name := range f.files {
 		info, err := os.Stat(name)
 		if name == "-" || err == nil && !info.Mode().IsRegular() {
-			return "", fmt.Errorf("shards are slices of files, and %q is none", name)
+			return "", fmt.Errorf("only plain files can be cut into shards, and %q is not one", name)
 		}
 		if err != nil {
 			return "", err

@@ -5,9 +5,9 @@ import (
 	"time"
 )
 
-// A Volume is bytes of IP packets that have passed the gateway since it started. Native IPv6
-// is not among them. They are as this site sees them: sent to a peer or the Internet, and
-// by a host or a flow's caller.
+// A Volume is the bytes of IP packets that have passed the gateway since it started, less native
+// IPv6. For a host, or a flow's caller, "sent" is what it sent. For a peer or the Internet, it
+// is what this site sent there.
 type Volume struct {
 	SentBytes     uint64 `json:"sent_bytes"`
 	ReceivedBytes uint64 `json:"received_bytes"`

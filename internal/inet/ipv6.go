@@ -32,7 +32,7 @@ func (v IPv6) Subnets() []netip.Prefix { return slices.Concat(v.OnLink, v.Routed
 type Neighbour struct {
 	Link  int
 	Addr  netip.Addr
-	MAC   string // in lower case, with colons; empty unless it is Present
+	MAC   string // in lower case, with colons; empty if it is Silent or Forgotten
 	State NeighbourState
 }
 

@@ -1,6 +1,9 @@
 package inet
 
-import "net/netip"
+import (
+	"cmp"
+	"net/netip"
+)
 
 // A RouteMTU is what a route says of the longest packet for some addresses.
 type RouteMTU struct {
@@ -14,10 +17,8 @@ type RouteMTUs []RouteMTU
 // Toward returns the MTU for an address, given the link's.
 func (routes RouteMTUs) Toward(a netip.Addr, link int) int {
 	for _, r := range routes {
-		if r.To.Contains(a) && r.MTU == 0 {
-			break
-		} else if r.To.Contains(a) {
-			return min(r.MTU, link)
+		if r.To.Contains(a) {
+			return min(cmp.Or(r.MTU, link), link)
 		}
 	}
 	return link

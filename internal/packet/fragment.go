@@ -28,8 +28,9 @@ var ErrBadFragment = errors.New("inconsistent fragments")
 // It makes room by giving up the oldest datagram: the sender's own, if that has
 // its whole share.
 //
-// Each fragment has a ticket. Those of a datagram's first and last come back with
-// the datagram, and all others go to Release, as do those of a datagram given up.
+// Each fragment comes with a ticket, by which the caller knows it. The tickets of a datagram's
+// first and last fragments are returned with the whole datagram. All others go to Release, as do
+// those two if the datagram is given up.
 type Reassembler[Ticket any] struct {
 	Release func(Ticket)
 

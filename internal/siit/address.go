@@ -68,8 +68,8 @@ type Mapping struct {
 	V4, V6 netip.Addr
 	Prefix netip.Prefix
 
-	// MTU is the longest packet that is sure to arrive on the IPv6 side. Past it, one
-	// that may be fragmented is.
+	// MTU is the longest packet that is sure to arrive on the IPv6 side. A longer one is fragmented,
+	// if its sender allows that.
 	MTU int
 	// Router is the IPv4 source of an error from an address that has no other.
 	Router netip.Addr

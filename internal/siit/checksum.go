@@ -64,7 +64,8 @@ func convert(proto nat.Proto, l4 []byte, was, is pseudo, echoTypes map[byte]byte
 	return nil
 }
 
-// putChecksum writes the zero that is not "none", outside TCP.
+// putChecksum writes the complement of sum. Outside TCP it writes a zero as 0xffff, since 0
+// would mean no checksum.
 func putChecksum(field []byte, proto nat.Proto, sum uint16) {
 	if sum == 0xffff && proto != nat.TCP {
 		sum = 0

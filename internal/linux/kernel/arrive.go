@@ -10,11 +10,11 @@ import (
 	"customeredge/nat"
 )
 
-// This file has the rules that a packet meets before it is routed. The engine gets what
-// has a destination that only it can find. What a realm sends to a real address goes on
+// This file has the rules that a packet meets before it is routed. A packet goes to the engine
+// if only the engine can find its real destination. What a realm sends to a real address goes on
 // as it is, for the machine to route.
 
-// arrive is needed only where realms overlap.
+// arrive comes before all else. It is needed only where realms overlap.
 func (r *ruleset) arrive(c chain) {
 	c.add(markKind(mark.Steered), setMark(0)) // it was meant for a tunnel's outer packet
 	// The kernel's reassembly would mix up the fragments of realms that overlap.
@@ -100,8 +100,9 @@ func (r *ruleset) uplinkChain(l Link) {
 	c.add(goTo("own"))
 }
 
-// ownChain sorts the packets for an address of the machine into its own, which
-// must never depend on the daemon, and NAT's.
+// ownChain takes the packets for an address of the machine, which its own programs share with
+// NAT. Those for its programs pass, as they must never depend on the daemon. The rest go to the
+// engine.
 func (r *ruleset) ownChain() {
 	c, unclaimed := r.chain("own"), goTo(toEngine)
 	if r.kernelsFlows != nil {
@@ -135,10 +136,11 @@ func (r *ruleset) ownChain() {
 	c.add(accept())
 }
 
-// untrack keeps from conntrack what it could make no sense of, or no one would ask it about.
+// untrack keeps packets from conntrack if it could make no sense of them, or if no rule would
+// ask it about them.
 func (r *ruleset) untrack(c chain) {
 	if translated := markFamily(mark.Translated); r.tracked {
-		// These do not show the mirror image of their answers.
+		// The answers to these will not have the same addresses in reverse.
 		c.add(translated, inAny(r.realms), notrack())
 		c.add(translated, localSrc(), notrack())
 		c.add(translated, dstWithin(tags), notrack())
@@ -169,8 +171,8 @@ func (r *ruleset) forgetMark(c chain) {
 	c.add(ctMark(top|loose, uint32(mark.Translated)|loose), maskCtMark(mark.LinkMask))
 }
 
-// passGuard marks what has no mark yet, to show the routing rules that our table is
-// there. It comes after the operator's rules, which so see none.
+// passGuard gives a mark to each packet that has none yet, or the routing rules of guard.go
+// would discard it. It comes after the operator's rules, so that those do not see the mark.
 func (r *ruleset) passGuard(c chain) {
 	forwarded := dstType(unix.RTN_UNICAST)
 	if r.plan.Coexist {

@@ -16,7 +16,8 @@ import (
 
 const bridgeFilter, bridgeFilter6 = "bridge/bridge-nf-call-iptables", "bridge/bridge-nf-call-ip6tables"
 
-// A bridgeSwitch is that of one family.
+// A bridgeSwitch is br_netfilter's switch for one family: the sysctl, and its like on each
+// bridge.
 type bridgeSwitch struct {
 	sysctl  string
 	attr    int
@@ -31,7 +32,8 @@ func (m *Machine) bridgeSwitches() [2]bridgeSwitch {
 	}
 }
 
-// mustGo also returns the bridges that need their own switch then.
+// mustGo reports whether the switch for the whole machine must be turned off. If so, it also
+// returns the other bridges, which then need their own turned on.
 func (s bridgeSwitch) mustGo(p Plan) (off bool, rest []string, err error) {
 	if s.machine.original(s.sysctl) != "1" || s.sysctl == bridgeFilter6 && p.IPv6 == nil {
 		return false, nil, nil
@@ -57,7 +59,7 @@ func (s bridgeSwitch) mustGo(p Plan) (off bool, rest []string, err error) {
 	return true, rest, err
 }
 
-// filter notes each bridge before it changes it.
+// filter turns on the switch of each bridge, after noting that in the journal.
 func (s bridgeSwitch) filter(names []string) (err error) {
 	for _, name := range names {
 		if on, failed := s.isOn(name); on || failed != nil {
@@ -72,7 +74,7 @@ func (s bridgeSwitch) filter(names []string) (err error) {
 	return err
 }
 
-// restore undoes that, but for some.
+// restore undoes filter, except for the bridges that are named.
 func (s bridgeSwitch) restore(except []string) (err error) {
 	*s.changed = slices.DeleteFunc(*s.changed, func(name string) bool {
 		if slices.Contains(except, name) {
@@ -84,7 +86,8 @@ func (s bridgeSwitch) restore(except []string) (err error) {
 	return err
 }
 
-// Package netlink does not know that attribute.
+// linkRequest starts a request of our own making, as package netlink does not know these
+// switches.
 
 func linkRequest(command, flags int, name string) *nl.NetlinkRequest {
 	req := nl.NewNetlinkRequest(command, flags)

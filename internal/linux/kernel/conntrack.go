@@ -10,8 +10,9 @@ import (
 	"github.com/vishvananda/netlink"
 )
 
-// Conntrack holds our flows as ones that need no NAT, and knows little of their sequence
-// numbers. Left there when we go, a busy one would never be masqueraded, or taken for valid.
+// Conntrack holds our flows as ones that need no NAT, and has seen few of their sequence
+// numbers. So Down removes them. Otherwise a busy flow would never be masqueraded, or would be
+// taken for invalid.
 
 // trackedLinks returns the interfaces in our table, if that has put flows in conntrack.
 func trackedLinks() (indexes []int) {

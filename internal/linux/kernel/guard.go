@@ -16,10 +16,11 @@ import (
 // discards what arrives on our links with none, so that nothing gets in, or leaves
 // untranslated, even if someone flushes nftables.
 //
-// With coexist it must spare other interfaces. The kernel looks up the way back to them
-// with no mark, for rp_filter and proxy ARP. So there it leads to copies of the main
-// table that discard what is for our links, and throw back the rest. The one for their
-// subnets comes first. The other has a default route, so it comes after the operator's rules.
+// With coexist, a guard must not harm other interfaces. For rp_filter and proxy ARP, the kernel
+// looks up the way back to them with no mark. So the guard then leads to two copies of the main
+// table, which discard what is for our links and pass the rest on to the next rule. subnetGuard
+// has the links' subnets, and comes first. defaultGuard has the default route, so it comes after
+// the operator's rules.
 var subnetGuard, defaultGuard = mark.Routed.On(1), mark.Routed.On(2)
 
 const beforeMain = 32765
@@ -54,7 +55,7 @@ func guardTable(table uint32, links []Link, widest int, main []netlink.Route) (r
 			routes, seen[copied.dst] = append(routes, copied), true
 		}
 	}
-	// Past the limit, the guard rather discards too much.
+	// If there are too many routes, those that discard are kept, so the guard errs on the safe side.
 	slices.SortStableFunc(routes, func(a, b route) int {
 		return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.dst.Bits(), b.dst.Bits()))
 	})

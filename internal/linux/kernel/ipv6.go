@@ -49,8 +49,8 @@ type Link6 struct {
 type machine6 struct {
 	plan       Plan6
 	tracked    bool
-	confined   bool
-	hasHelpers bool
+	confined   bool // forwarding was off until we turned it on
+	hasHelpers bool // conntrack can follow FTP and TFTP
 	isRemoved  bool // nothing of any run's is left
 }
 
@@ -85,15 +85,16 @@ func Forwards6() bool {
 	return value == "1"
 }
 
-// fitIPv6 has the kernel forward only once there is something to.
+// fitIPv6 adds IPv6's sysctls to want. It turns forwarding on only once there is something to
+// forward.
 func (m *Machine) fitIPv6(p Plan6, all []os.DirEntry, want map[string]string) {
 	_, hasBegun := m.journal.Sysctls[forwarding6]
 	if !hasBegun && p.CLAT.Index == 0 && !slices.ContainsFunc(p.Realms, func(l Link6) bool { return len(l.OnLink) > 0 && !l.IsExit }) {
 		return
 	}
 	want[forwarding6], want["ipv6/fwmark_reflect"] = "1", "1"
-	// A router otherwise stops heeding the advertisements that gave it its routes. It must not
-	// begin to heed those of a guest.
+	// With accept_ra at 1, forwarding makes an interface ignore the advertisements that gave it its
+	// routes. Only those that lead out get 2, as a guest must not be able to advertise a route.
 	for _, iface := range all {
 		path := confPath6(iface.Name(), "accept_ra")
 		if m.original(forwarding6) != "0" || m.original(path) != "1" {

@@ -3,6 +3,13 @@
 // Everything that it adds can be told from other people's: an nftables table for each family,
 // routes and rules with a protocol number of their own, and addresses with a
 // label. What it changes instead of adding, it first notes in a journal.
+//
+// The gateway describes how the machine should be in a [Plan], and [Machine.Apply] makes it so.
+// To follow a packet, start at hooks in rules.go, and have package mark at hand.
+//
+// In these files "ours" is what the gateway has added or translates, "the kernel's" is what it
+// leaves to ordinary routing and NAT, and "the operator's" is all the rest of the set-up. An
+// aggregate is a GSO packet, which the kernel has yet to cut into segments.
 package kernel
 
 import (
@@ -28,14 +35,15 @@ const (
 	FragmentQueue = 0xce2
 )
 
-// A lane is three such queues. Those above are the first, for what comes from no link of ours.
-// Each link has one of the next, so that a flood on it fills no other's.
+// A lane is a set of three such queues. The numbers above are those of the first lane, which is
+// for packets from no link of ours. Each link has a further lane, so that a flood on one link
+// cannot fill the queues of another.
 const (
 	QueuesInLane = 3
 	MaxLanes     = 32 // past which links share them
 )
 
-// Lanes returns how many the plan's rules use.
+// Lanes returns how many lanes the plan's rules use.
 func (p Plan) Lanes() int { return min(1+len(p.Links), MaxLanes) }
 
 func laneOf(link int) uint16 { return uint16(1 + link%(MaxLanes-1)) }
@@ -50,7 +58,7 @@ type Plan struct {
 	Transit   [][2]uint16 // the first and last of each range of ports that is lent to a peer
 
 	Absent         []string     // the uplinks that are not there yet
-	Away           []netip.Addr // those that the uplinks have only just lost, and may get back before we hear
+	Away           []netip.Addr // addresses that the uplinks have just lost, and may get back before we notice
 	SeveralUplinks bool         // counting the absent
 	Anchored       bool         // the realms reach the Internet through the tunnel
 
@@ -75,17 +83,18 @@ type Link struct {
 	Up     bool
 	Failed bool           // it is an uplink that leads nowhere
 	Addrs  []netip.Prefix // its own
-	Lent   []netip.Addr   // to add, so that the kernel answers ARP for them
+	Lent   []netip.Addr   // public and pool addresses to add, so that the kernel answers ARP for them
 
 	// Of a realm.
 	Routed     []netip.Prefix // what lies behind routers there
 	Isolated   bool
-	Sealed     bool // it is isolated from the machine too, even without coexist
-	HasDenials bool // the engine must hear of all that its hosts open
+	Sealed     bool // its hosts get only DNS and ping from the machine, even without coexist
+	HasDenials bool // it has deny rules, so the engine must see all that its hosts open
 
 	Senders []Sender // of an uplink; the first that fits counts
 
-	// Native names the uplink for which this link is the translator, if it is one.
+	// Native is set if this link is the translator that gives IPv4 to an uplink with only IPv6. It
+	// names that uplink.
 	Native string
 }
 
@@ -199,12 +208,12 @@ func (m *Machine) applyRules4(p Plan, fit Fit) error {
 	return nil
 }
 
-// Stale reports whether Apply is called for by what a [Watcher] may have missed.
+// Stale reports whether Apply must run again, for a change that a [Watcher] may have missed.
 func (m *Machine) Stale() bool {
 	return !HasRules() || hasLegacyTables() != m.legacy || m.Unsaved() != nil
 }
 
-// Lacks returns what the rules do without, as this kernel cannot have it, or nil.
+// Lacks says what the rules have to do without on this kernel, or returns nil.
 func (m *Machine) Lacks() error {
 	if m.dialect.full {
 		return nil

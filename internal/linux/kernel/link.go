@@ -31,7 +31,7 @@ type Interface struct {
 	Routes  []netip.Prefix // for the caller to fill in, from [RoutesWithin]
 
 	IPv6   inet.IPv6 `json:",omitzero"`  // likewise, from [Interfaces6]
-	Native int       `json:",omitempty"` // for the caller
+	Native int       `json:",omitempty"` // the caller's: if this stands for a translator, the index of its uplink
 }
 
 // Interfaces returns the machine's interfaces by name. It fills in Routed for those

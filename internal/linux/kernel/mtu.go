@@ -13,8 +13,9 @@ import (
 // maxRouteMTUs bounds a link's list, which each new flow goes through.
 const maxRouteMTUs = 1024
 
-// routeMTUs returns for each link the routes that have an MTU, and those that lie within one.
-// We cannot tell which table or metric a packet will take, so the narrowest of a prefix counts.
+// routeMTUs returns for each link the routes that have an MTU, and those without one that lie
+// within them. We cannot tell which table or metric a packet will take, so of the routes for one
+// prefix, that with the smallest MTU counts.
 func routeMTUs(all []netlink.Route) map[int]inet.RouteMTUs {
 	byLink := make(map[int]inet.RouteMTUs)
 	for _, withMTU := range []bool{true, false} {

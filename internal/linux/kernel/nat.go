@@ -60,7 +60,8 @@ func (r *ruleset) keepSource(c chain) {
 			}
 		}
 	}
-	// Another protocol leaves from the address that its host's key exchange does.
+	// A protocol such as ESP must leave from the same address as its host's key exchange, which is
+	// UDP.
 	for _, l := range r.plan.links(nat.Public) {
 		for _, s := range l.Senders {
 			c.add(isOtherProto(), inName(s.Realm), outName(l.Name), srcWithin(s.Hosts), snatTo(s.Public))
@@ -71,7 +72,8 @@ func (r *ruleset) keepSource(c chain) {
 	}
 }
 
-// masqueradeOthers comes after any rule of the operator's for them.
+// masqueradeOthers gives the kernel's NAT the protocols that the engine does not translate. It
+// comes after any rule of the operator's for them.
 func (r *ruleset) masqueradeOthers(c chain) {
 	if r.followsIPsec() {
 		c.add(willBeEncrypted(), accept())
@@ -79,9 +81,9 @@ func (r *ruleset) masqueradeOthers(c chain) {
 	c.add(inAny(r.realms), outAny(r.uplinks), isOtherProto(), masquerade())
 }
 
-// avoidClashes keeps our NAT and the kernel's apart on one address. Each keeps a sender's
-// port if it can, but ours never takes one that the machine gives to its own sockets. Of
-// any other port each notes where it sends from it, and the second to come takes another.
+// avoidClashes keeps our NAT and the kernel's from using the same port of one address toward the
+// same destination. Ours never takes a port from the machine's local range. For any other port,
+// each NAT notes in a set where it sends from that port, and the second to come takes another.
 func (r *ruleset) avoidClashes(c chain) {
 	for _, p := range transports {
 		c.add(proto(p), srcIn(r.shared), isNATed(), arrivalOfAnswer.addTo(r.kernelsFlows))

@@ -157,8 +157,8 @@ type Fit struct {
 	tracking tracking
 	tracks6  bool // others use conntrack for IPv6
 
-	// HidesMark has the forward chains see no mark of ours, as a rule asks whether there is
-	// any, and none asks for ours. The engine then has more to do.
+	// HidesMark takes our mark off before the forward chains. It is set if one of their rules tests
+	// for a packet with no mark, and none tests for ours. The engine then has more to do.
 	HidesMark bool
 }
 

@@ -19,8 +19,8 @@ func (r *ruleset) input(c chain) {
 	r.seal(c)
 }
 
-// deliver takes back what the engine left to the kernel, if its NAT had no use for it
-// either. It also keeps isolated realms from the machine's services.
+// deliver gives the engine a second look at a packet that it left to the kernel, if the kernel's
+// NAT had no use for it either. It also keeps isolated realms from the machine's services.
 func (r *ruleset) deliver(c chain) {
 	c.add(markKind(mark.Own), accept())
 	c.add(notInAny(r.managed), accept())
@@ -83,7 +83,8 @@ func (r *ruleset) answerChain(name string, bypass bool) term {
 
 func (r *ruleset) untrackOutput(c chain) { c.add(markKind(mark.Injected), notrack()) }
 
-// toProxy comes after conntrack, which so has a connection as its program sees it.
+// toProxy gives the engine what the machine's own programs send to a proxy address. It comes
+// after conntrack, so that conntrack has each connection as its program sees it.
 func (r *ruleset) toProxy(c chain) {
 	c.add(r.toProxied(), notMarkKind(mark.Injected), notMarkKind(mark.Resent), goTo(toEngine))
 }

@@ -10,8 +10,9 @@ import (
 // This file has the rules for a packet that has been routed. Between two of our
 // interfaces it is the engine's, unless eBPF has it or the kernel's NAT does.
 
-// forward closes what is not to be opened, and takes our mark off what is the kernel's.
-// The operator's rule for that mark so accepts only what the engine has the last word on.
+// forward drops what may not pass at all, and takes our mark off what the kernel is to carry. An
+// operator's rule that accepts our mark then accepts only packets on which the engine has the
+// last word.
 func (r *ruleset) forward(c chain) {
 	for _, name := range r.plan.AbsentRealms { // closed from when it appears until we have seen it
 		c.add(inName(name), countAndDrop())
@@ -171,7 +172,8 @@ func (r *ruleset) leaveToKernel(c chain) {
 
 const finish = "finish"
 
-// finishChain gives the engine aggregates where they will surely leave as they were routed.
+// finishChain sends packets to the engine, to have their source translated. It hands over
+// aggregates only where they are sure to leave by the link that they were routed to.
 func (r *ruleset) finishChain() {
 	c := r.chain(finish)
 	for _, l := range r.plan.Links {
@@ -185,8 +187,9 @@ func (r *ruleset) finishChain() {
 	c.add(goTo(toEngineSingly))
 }
 
-// arrivedChain is for what has been translated, and routed by the machine. Prerouting lets
-// nothing else from outside have a host's address, but that may be in two realms.
+// arrivedChain is for packets that have been translated, and then routed by the machine.
+// Prerouting lets no other packet from outside have a host's address. But two realms may have
+// that address, so the engine checks the link unless the realm overlaps no other.
 func (r *ruleset) arrivedChain(onItsLink chain) chain {
 	c := r.chain("arrived")
 	for _, l := range r.plan.links(nat.Local) {

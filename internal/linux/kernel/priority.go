@@ -7,10 +7,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The kernel puts a rule that is added without a priority just ahead of all but the
-// first, which is the local table's. No priority is safe from that, so ours move ahead
-// of other people's rules, and back when those go. Theirs are never touched. Until
-// ours have moved, the nftables table drops what is routed astray.
+// A routing rule that is added without a priority goes ahead of all others, except that of the
+// local table. So no fixed priority is safe. Our rules move ahead of other people's, and back
+// when those go. Theirs are never touched. Until ours have moved, the nftables table drops what
+// is routed astray.
 
 // priorities are those of our rules; route.go and uplinks.go say what each is for.
 type priorities struct{ source, marked, guard uint32 }

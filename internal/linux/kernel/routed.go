@@ -14,7 +14,8 @@ import (
 // is a way to the Internet, such as the two halves of a default route that a VPN adds.
 const widestRouted = 8
 
-// mainTable is its routes, from the one that yields to every other to the one that wins.
+// A mainTable is the routes of the main table, from the one that yields to every other to the
+// one that wins.
 type mainTable []netlink.Route
 
 func mainOf(all []netlink.Route) mainTable {

@@ -257,7 +257,12 @@ func translate(kind expr.NATType, to expr.Any) term {
 	return term{to, &expr.NAT{Type: kind, Family: unix.NFPROTO_IPV4, RegAddrMin: reg}}
 }
 
-// snatToItself asks conntrack, as the engine may have changed the packet since.
+// snatToItself binds a connection to its own source, so that no later NAT rule can change that.
+// It asks conntrack for the address, as the engine may have changed the packet since.
+//
+// Package nftables writes the direction of that question in four bytes, and not one. The kernel
+// logs "attribute type 3 has an invalid length", and reads the first byte. That is zero, as it
+// should be. Version 0.3.0 of the package has no other way to ask.
 func snatToItself() term { return translate(expr.NATTypeSourceNAT, ct(expr.CtKeySRC)) }
 func dnatToItself() term { return translate(expr.NATTypeDestNAT, dstAddr()) }
 func redirect() term     { return term{&expr.Redir{}} }

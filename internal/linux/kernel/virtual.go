@@ -45,11 +45,11 @@ func WatchAddresses(ctx context.Context, changed chan<- struct{}) error {
 	return listen(ctx, conn, func(mdnetlink.Message) bool { return true }, changed)
 }
 
-// ReturnLent removes the addresses that any run has added.
+// ReturnLent removes the public and pool addresses that any run has added.
 func ReturnLent() error { return applyAddrs(Plan{}) }
 
-// fromVirtual has what takes a route by an uplink leave from the site's address there, and
-// not from the router's own.
+// fromVirtual gives a route by an uplink the pair's virtual address as its source, in place of
+// the router's own.
 func fromVirtual(p Plan, r route) route {
 	i := slices.IndexFunc(p.Links, func(l Link) bool { return uint32(l.Index) == r.link && len(l.Addrs) > 0 })
 	if p.Paired && i >= 0 && p.Links[i].Kind == nat.Public {

@@ -19,6 +19,7 @@ import (
 // echoID tells the answers to a canvass from those to other programs' pings.
 const echoID = 0xce5
 
+// isAnswer passes the IPv6 header of an echo reply that has echoID.
 var isAnswer, _ = bpf.Assemble([]bpf.Instruction{
 	bpf.LoadAbsolute{Off: 6, Size: 1},
 	bpf.JumpIf{Val: packet.ICMPv6, SkipFalse: 5},
@@ -30,8 +31,9 @@ var isAnswer, _ = bpf.Assemble([]bpf.Instruction{
 	bpf.RetConstant{},
 })
 
-// canvass listens on the link itself, since to a stateful firewall the answers to a multicast
-// are invalid. It does so only briefly, as that slows every packet there.
+// canvass pings all hosts on a link, and solicits those that answer. It listens on a packet
+// socket, as a stateful firewall would drop the answers to a multicast. It does so only briefly,
+// since that slows every packet on the link.
 func (w *Watcher) canvass(ctx context.Context, q question) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()

@@ -19,7 +19,8 @@ import (
 	"customeredge/internal/inet"
 )
 
-// maxWaiting is how many questions may wait to be asked. Whoever has one dropped asks again.
+// maxWaiting is how many questions may wait to be asked. Any more are dropped, and their callers
+// ask again.
 const maxWaiting = 2048
 
 // A Watcher follows the kernel's neighbours. Its methods are safe for concurrent use.

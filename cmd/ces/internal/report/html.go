@@ -28,7 +28,7 @@ const (
 	maxTextBytes   = 32 << 20
 )
 
-// A stream has a problem from these on.
+// A stream has a problem if a window reaches one of these.
 const (
 	badLossPercent = 1
 	badJitterMs    = 30

@@ -67,10 +67,13 @@ func (h *htmlWriter) messages(m *markup, c voice.Call) {
 
 // players embeds each side's audio as it was heard.
 func (h *htmlWriter) players(m *markup, c voice.Call) {
+	if h.sounds == "" {
+		return
+	}
 	for _, side := range []voice.Side{voice.Caller, voice.Callee} {
 		name := fmt.Sprintf("call-%d-%s-heard.wav", c.Number, side)
 		info, err := os.Stat(filepath.Join(h.sounds, name))
-		if h.sounds == "" || err != nil {
+		if err != nil {
 			continue
 		}
 		var sound []byte
