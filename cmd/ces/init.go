@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
@@ -93,6 +94,7 @@ func proposal(ctx context.Context, o ces.Options, choices propose.Choices) (stri
 	if err := create(o.ConfigFile, text); err != nil {
 		return "", nil, err
 	}
+	o.Log = slog.New(slog.DiscardHandler) // the text and the survey have its warnings
 	if err := ces.Check(o); err != nil {
 		return "", nil, errors.New(strings.ReplaceAll(err.Error(), dir+"/", ""))
 	}

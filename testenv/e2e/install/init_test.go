@@ -38,6 +38,14 @@ func TestInit(t *testing.T) {
 		"locators: [198.51.100.1]", "locators: [198.51.100.1:7500]")
 	refuses("ip route del default; ces init --print", "--uplink")
 	bedtest.Contains(t, r.sh("ces init -c chosen --uplink lan2 --realm lan0 a.example.com"), "no uplink has a public address", "Left out: lan1")
+
+	out = r.sh(`sysctl -qw net.ipv6.conf.all.disable_ipv6=0 net.ipv6.conf.all.forwarding=1
+		ip address add 2001:db8::1/64 dev wan0 nodad; ip address add 2001:db8:1::1/64 dev lan0 nodad
+		ces init --print --uplink wan0,ppp0 2>&1`)
+	bedtest.Contains(t, out, "ppp0  # does not exist")
+	if n := strings.Count(out, "anyone on the uplink reaches the hosts of realm lan0"); n != 1 {
+		t.Errorf("the warning about IPv6 comes %d times:\n%s", n, out)
+	}
 }
 
 func TestConfigAsEditorsSaveIt(t *testing.T) {

@@ -65,14 +65,14 @@ func Config(c Choices, m *survey.Machine, masqs []dnsmasq.Server) (string, error
 	}
 	text.WriteString("\nuplinks:\n")
 	for _, u := range uplinks {
-		fmt.Fprintf(&text, "  - interface: %s  # %s\n", scalar(u.Name), describe(u.Addrs))
+		fmt.Fprintf(&text, "  - interface: %s  # %s\n", scalar(u.Name), describe(u))
 		if source := snatAddr(m, realms, u); source.IsValid() {
 			fmt.Fprintf(&text, "    source: %v  # as in your SNAT rule\n", source)
 		}
 	}
 	text.WriteString("\nrealms:\n")
 	for _, r := range realms {
-		fmt.Fprintf(&text, "  - name: %s\n    interface: %s  # %s%s\n", scalar(r.name), scalar(r.Name), describe(r.Addrs), behind(r.Routed))
+		fmt.Fprintf(&text, "  - name: %s\n    interface: %s  # %s%s\n", scalar(r.name), scalar(r.Name), describe(r.Interface), behind(r.Routed))
 		text.WriteString("    direct: true  # a neighbour's name gives its real address\n")
 		text.WriteString(allowSection(m, realms, r, pool))
 	}
@@ -126,11 +126,14 @@ func behind(routed []netip.Prefix) string {
 	return ", with " + strings.Trim(fmt.Sprint(routed), "[]") + " behind it"
 }
 
-func describe(addrs []netip.Prefix) string {
-	if len(addrs) == 0 {
+func describe(i survey.Interface) string {
+	switch {
+	case i.Index == 0:
+		return "does not exist, and will be used when it does"
+	case len(i.Addrs) == 0:
 		return "has no IPv4 address"
 	}
-	return "has " + strings.Trim(fmt.Sprint(addrs), "[]")
+	return "has " + strings.Trim(fmt.Sprint(i.Addrs), "[]")
 }
 
 // scalar quotes text that YAML would not read as itself.
