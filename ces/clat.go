@@ -22,6 +22,7 @@ import (
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/packet"
 	"customeredge/internal/siit"
+	"customeredge/internal/wait"
 )
 
 // An uplink that has only IPv6 reaches the IPv4 Internet through the provider's NAT64
@@ -216,7 +217,7 @@ func (c *clat) needsSurvey(cfg *config.Config, ifaces map[string]config.Interfac
 func (k clatKeeper) discover(ctx context.Context) {
 	const poll, longestRetry, refresh = 100 * time.Millisecond, 30 * time.Second, 5 * time.Minute
 	c := &k.g.ipv6.clat
-	for retry, pause := poll, time.Duration(0); sleep(ctx, pause); {
+	for retry, pause := poll, time.Duration(0); wait.For(ctx, pause); {
 		if pause = poll; !c.isWanted.Load() {
 			retry = poll
 			continue
@@ -236,15 +237,6 @@ func (k clatKeeper) discover(ctx context.Context) {
 		}
 		k.g.machine.notice()
 	}
-}
-
-// sleep reports false if ctx has ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
 }
 
 var errNoNAT64 = errors.New("the resolvers tell of no NAT64")

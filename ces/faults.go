@@ -13,6 +13,7 @@ import (
 	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/dhcp"
 	"customeredge/internal/admin"
+	"customeredge/internal/wait"
 )
 
 // A fault is something that the gateway does without, and keeps trying. None stops the
@@ -133,7 +134,7 @@ func (g *gateway) logFaults(ctx context.Context) { logChanges(ctx, g.log, g.list
 
 func logChanges(ctx context.Context, log *slog.Logger, list func() []admin.Finding) {
 	var last []admin.Finding
-	for going := true; going; going = awaitRetry(ctx) {
+	for going := true; going; going = wait.For(ctx, retryInterval) {
 		now := list()
 		for _, f := range now {
 			level := slog.LevelError
@@ -152,6 +153,3 @@ func logChanges(ctx context.Context, log *slog.Logger, list func() []admin.Findi
 		last = now
 	}
 }
-
-// awaitRetry reports false if ctx has ended.
-func awaitRetry(ctx context.Context) bool { return sleep(ctx, retryInterval) }

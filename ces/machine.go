@@ -18,6 +18,7 @@ import (
 	"customeredge/dnsproxy"
 	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/linux/kernel"
+	"customeredge/internal/wait"
 	"customeredge/nat"
 )
 
@@ -52,10 +53,7 @@ type machine struct {
 
 // notice has the machine surveyed again. Any goroutine may call it.
 func (m *machine) notice() {
-	select {
-	case m.changed <- struct{}{}:
-	default:
-	}
+	wait.Wake(m.changed)
 }
 
 func interfaces(cfg *config.Config) (map[string]config.Interface, error) {

@@ -18,6 +18,7 @@ import (
 	"customeredge/ces/internal/page"
 	"customeredge/ces/internal/reason"
 	"customeredge/internal/admin"
+	"customeredge/internal/wait"
 )
 
 // monitor is the logs, the record of calls, the web page and the metrics.
@@ -126,7 +127,7 @@ func (g *gateway) serveWeb(ctx context.Context) error {
 		return nil
 	}
 	for m.web == nil {
-		if !awaitRetry(ctx) {
+		if !wait.For(ctx, retryInterval) {
 			return nil
 		}
 		g.listenForWeb()

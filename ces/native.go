@@ -19,6 +19,7 @@ import (
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/queue"
 	"customeredge/internal/packet"
+	"customeredge/internal/wait"
 	"customeredge/nat"
 )
 
@@ -89,10 +90,7 @@ func (l *waitlist) add(w waiter) bool {
 	}
 	l.waiters = append(l.waiters, w)
 	l.count(w, +1)
-	select {
-	case l.added <- struct{}{}:
-	default:
-	}
+	wait.Wake(l.added)
 	return true
 }
 

@@ -20,6 +20,7 @@ import (
 	"customeredge/internal/linux/mark"
 	"customeredge/internal/linux/queue"
 	"customeredge/internal/packet"
+	"customeredge/internal/wait"
 	"customeredge/nat"
 )
 
@@ -109,10 +110,8 @@ func awaitQueue(ctx context.Context, stopping bool) (queue.Queue, error) {
 		if err == nil || !stopping {
 			return q, err
 		}
-		select {
-		case <-ctx.Done():
+		if !wait.For(ctx, 20*time.Millisecond) {
 			return nil, fmt.Errorf("the gateway did not stop: %w", err)
-		case <-time.After(20 * time.Millisecond):
 		}
 	}
 }

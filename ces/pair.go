@@ -22,6 +22,7 @@ import (
 	"customeredge/cetp"
 	"customeredge/internal/admin"
 	"customeredge/internal/linux/kernel"
+	"customeredge/internal/wait"
 )
 
 // ErrSteppedDown is how [Run] ends when the other router of a pair has taken over. Run it again,
@@ -248,7 +249,7 @@ func (p *pair) followAddresses(ctx context.Context) error {
 
 // watchUplinks pings from the router's own address, so that both know whether they would do better.
 func (p *pair) watchUplinks(ctx context.Context) {
-	for awaitRetry(ctx) {
+	for wait.For(ctx, retryInterval) {
 		var hosts []netip.Addr
 		for _, u := range p.cfg.Load().Uplinks {
 			hosts = append(hosts, u.Watch...)

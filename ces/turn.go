@@ -8,6 +8,7 @@ import (
 
 	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/inspect"
+	"customeredge/internal/wait"
 )
 
 // turns lets the gateway's goroutines have the engine one at a time. A turn is short,
@@ -35,10 +36,7 @@ func (t *turns) decide(f func(e *engine.Engine, now time.Time)) (posted bool) {
 	defer t.mu.Unlock()
 	f(t.engine, time.Now())
 	if t.engine.Busy() {
-		select {
-		case t.busy <- struct{}{}:
-		default:
-		}
+		wait.Wake(t.busy)
 	}
 	return t.outbox.post()
 }

@@ -21,6 +21,7 @@ import (
 	"customeredge/internal/admin"
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/systemd"
+	"customeredge/internal/wait"
 )
 
 // An understudy is a router that stands by. It has no engine. It keeps its machine out of the
@@ -157,7 +158,7 @@ func (u *understudy) serveWeb(ctx context.Context) error {
 		return nil
 	}
 	for g.listenForWeb(); g.monitor.web == nil; g.listenForWeb() {
-		if !awaitRetry(ctx) {
+		if !wait.For(ctx, retryInterval) {
 			return nil
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"customeredge/cetp"
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/linux/mark"
+	"customeredge/internal/wait"
 	"customeredge/nat"
 )
 
@@ -131,10 +132,7 @@ func (g *gateway) watchUplinks(ctx context.Context, report chan<- []string) {
 			case <-ctx.Done():
 			}
 		}
-		select {
-		case <-time.After(watch.Interval):
-		case <-ctx.Done():
-		}
+		wait.For(ctx, watch.Interval)
 	}
 }
 

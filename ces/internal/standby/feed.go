@@ -10,6 +10,7 @@ import (
 	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/state"
 	"customeredge/internal/packet"
+	"customeredge/internal/wait"
 	"customeredge/nat"
 )
 
@@ -133,14 +134,7 @@ func (f *Feed) remove(k key) {
 func (f *Feed) enqueue(i int) {
 	if !f.slots[i].isQueued {
 		f.slots[i].isQueued, f.queue = true, append(f.queue, i)
-		signal(f.wake)
-	}
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+		wait.Wake(f.wake)
 	}
 }
 

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"customeredge/internal/wait"
 )
 
 const (
@@ -185,7 +187,7 @@ func (l *Link) await(ctx context.Context, holds func() bool) bool {
 // say changes our beat, and sends it at once.
 func (l *Link) say(change func(*beat)) {
 	l.update(func() { change(&l.own) })
-	signal(l.tell)
+	wait.Wake(l.tell)
 }
 
 // SetDigests says what the router's config and key are like.
@@ -214,8 +216,5 @@ func (l *Link) retry(ctx context.Context, err error) {
 	}
 	l.Count("stream_failed")
 	l.update(func() { l.trouble = err })
-	select {
-	case <-ctx.Done():
-	case <-time.After(beatInterval):
-	}
+	wait.For(ctx, beatInterval)
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"customeredge/internal/wait"
 )
 
 const (
@@ -32,7 +34,7 @@ var errServerGone = errors.New("the connection to NATS was lost")
 func (l *Link) Publish(ctx context.Context, f *Feed) {
 	for ctx.Err() == nil {
 		if !l.connected.Load() {
-			pause(ctx)
+			wait.For(ctx, beatInterval/4)
 			continue
 		}
 		err := l.publish(ctx, f)
@@ -40,13 +42,6 @@ func (l *Link) Publish(ctx context.Context, f *Feed) {
 			l.say(func(b *beat) { b.Stream = "" })
 		}
 		l.retry(ctx, err)
-	}
-}
-
-func pause(ctx context.Context) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(beatInterval / 4):
 	}
 }
 

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"customeredge/internal/wait"
 )
 
 // ErrReplaced means that a directory that could not be written has come back with other
@@ -160,10 +162,7 @@ func (s *Store) Put(c Change) uint64 {
 	s.queued[at] = c
 	s.serial++
 	s.tell(c)
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
+	wait.Wake(signal)
 	return s.serial
 }
 
@@ -223,7 +222,7 @@ func (s *Store) Run(ctx context.Context, done func(serial uint64, err error)) {
 	pace := rate.NewLimiter(rate.Every(leaseInterval), leaseBurst)
 	for err := error(nil); ctx.Err() == nil; {
 		if err != nil {
-			pause(ctx, time.Second, nil)
+			wait.For(ctx, time.Second)
 		} else {
 			s.await(ctx, pace)
 		}
@@ -240,20 +239,16 @@ func (s *Store) await(ctx context.Context, pace *rate.Limiter) {
 	case <-s.kick:
 	case <-s.nudge:
 		if !pace.Allow() {
-			pause(ctx, leaseInterval, s.kick)
+			select {
+			case <-ctx.Done():
+			case <-s.kick:
+			case <-time.After(leaseInterval):
+			}
 			pace.Allow() // spends what the pause has earned
 		}
 	}
 	select {
 	case <-s.nudge: // the flush will cover it
 	default:
-	}
-}
-
-func pause(ctx context.Context, d time.Duration, unless <-chan struct{}) {
-	select {
-	case <-ctx.Done():
-	case <-unless:
-	case <-time.After(d):
 	}
 }

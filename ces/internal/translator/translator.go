@@ -22,6 +22,7 @@ import (
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/packet"
 	"customeredge/internal/siit"
+	"customeredge/internal/wait"
 	"customeredge/nat"
 )
 
@@ -128,10 +129,7 @@ func (d *Device) Packets() (daemon, fast uint64) {
 
 // Reconsider has the Mapper asked again for all that eBPF has. It does not wait.
 func (d *Device) Reconsider() {
-	select {
-	case d.changed <- struct{}{}:
-	default:
-	}
+	wait.Wake(d.changed)
 }
 
 func (d *Device) read() {

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/net/ipv4"
 
 	"customeredge/internal/linux/sockopt"
+	"customeredge/internal/wait"
 )
 
 // A question is sent several times, and a late answer to any will do. So a slow or
@@ -35,10 +36,10 @@ func check(ctx context.Context, u Uplink) reach {
 	best, asked := nowhere, 0
 	// The first to be asked usually answers, and the rest are then spared.
 	start := func(worth reach, q question) {
-		wait := min(time.Duration(asked), 1) * resend
+		delay := min(time.Duration(asked), 1) * resend
 		asked++
 		wg.Go(func() {
-			if q.ask(ctx, u.Mark, wait) {
+			if q.ask(ctx, u.Mark, delay) {
 				results <- worth
 			} else {
 				results <- nowhere
@@ -87,11 +88,9 @@ func ping(host netip.Addr) question {
 	}}
 }
 
-func (q question) ask(ctx context.Context, mark uint32, wait time.Duration) bool {
-	select {
-	case <-ctx.Done():
+func (q question) ask(ctx context.Context, mark uint32, delay time.Duration) bool {
+	if !wait.For(ctx, delay) {
 		return false
-	case <-time.After(wait):
 	}
 	dialer := net.Dialer{Control: sockopt.Control("", mark)}
 	c, err := dialer.DialContext(ctx, q.network, q.address)
