@@ -8,10 +8,12 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/miekg/dns"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
 
@@ -26,8 +28,27 @@ const (
 	resend   = 500 * time.Millisecond
 )
 
-// check returns as soon as it knows how far an uplink leads.
-func check(ctx context.Context, u Uplink) reach {
+// A result is what one check has found.
+type result struct {
+	reach reach
+	// routerIsThere means that the router answers ARP, though nothing else has answered. Many ignore ping.
+	routerIsThere bool
+}
+
+func check(ctx context.Context, u Uplink) result {
+	r := probe(ctx, u)
+	return result{r, r == nowhere && answersARP(u.Router)}
+}
+
+func answersARP(router netip.Addr) bool {
+	all, _ := netlink.NeighList(0, netlink.FAMILY_V4) // a table that cannot be read shows no answer
+	return slices.ContainsFunc(all, func(n netlink.Neigh) bool {
+		return n.IP.Equal(router.AsSlice()) && n.State&(netlink.NUD_INCOMPLETE|netlink.NUD_FAILED) == 0
+	})
+}
+
+// probe returns as soon as it knows how far an uplink leads.
+func probe(ctx context.Context, u Uplink) reach {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	ctx, cancel := context.WithTimeout(ctx, patience)

@@ -1,16 +1,9 @@
 package watch
 
-import (
-	"net/netip"
-	"slices"
-
-	"github.com/vishvananda/netlink"
-)
-
 // A Trouble is why an uplink does not lead to the Internet.
 type Trouble struct{ Text, Remedy string }
 
-// The troubles. The first four are for whoever describes an uplink to find.
+// The troubles. The caller finds the first four, and gives them as [Uplink.Lack].
 var (
 	Absent    = Trouble{"it does not exist", "Plug it in, or correct its name in the config."}
 	NoCarrier = Trouble{"it is switched off or has no carrier", "Check its cable and the modem, and that it is set up."}
@@ -30,19 +23,12 @@ func (r *record) trouble(u Uplink) Trouble {
 		return u.Lack
 	case r.checked.IsZero():
 		return Trouble{}
-	case r.reach == nowhere && (r.askedFar || !answersARP(u.Router)): // many routers ignore ping
+	case r.reach == nowhere && (r.askedFar || !r.routerIsThere):
 		return deadRouter
 	case r.reach == router && r.askedFar:
 		return deadLine
 	}
 	return Trouble{}
-}
-
-func answersARP(router netip.Addr) bool {
-	all, _ := netlink.NeighList(0, netlink.FAMILY_V4) // with none, it does not
-	return slices.ContainsFunc(all, func(n netlink.Neigh) bool {
-		return n.IP.Equal(router.AsSlice()) && n.State&(netlink.NUD_INCOMPLETE|netlink.NUD_FAILED) == 0
-	})
 }
 
 // Troubles returns what the last round, of the same uplinks, found wrong with each. Unlike a

@@ -46,7 +46,7 @@ const (
 )
 
 type record struct {
-	reach    reach
+	result
 	checked  time.Time
 	askedFar bool // that check had someone on the Internet to ask
 	failed   bool
@@ -55,7 +55,7 @@ type record struct {
 
 // A Watcher remembers what it has seen of each uplink.
 type Watcher struct {
-	check   func(context.Context, Uplink) reach
+	check   func(context.Context, Uplink) result
 	records map[string]*record
 }
 
@@ -97,7 +97,10 @@ func (w *Watcher) Round(ctx context.Context, now time.Time, uplinks []Uplink) (f
 		if r.reach < furthest {
 			r.lastBad = now
 		}
-		if r.failed = r.reach < furthest || r.failed && furthestTrusted == furthest && inUse >= 0 && now.Sub(r.lastBad) < holdDown; r.failed {
+		// One that works again is held back only while another is as good.
+		isHeldDown := r.failed && furthestTrusted == furthest && inUse >= 0 && now.Sub(r.lastBad) < holdDown
+		r.failed = r.reach < furthest || isHeldDown
+		if r.failed {
 			failed = append(failed, u.Name)
 		}
 	}
@@ -106,7 +109,7 @@ func (w *Watcher) Round(ctx context.Context, now time.Time, uplinks []Uplink) (f
 
 // Reaches reports whether any of some hosts answers a ping. It may take a few seconds.
 func Reaches(ctx context.Context, hosts []netip.Addr) bool {
-	return check(ctx, Uplink{Hosts: hosts}) == internet
+	return probe(ctx, Uplink{Hosts: hosts}) == internet
 }
 
 // hasRival reports whether another uplink could take r's place. If none could, to
@@ -127,7 +130,7 @@ func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink
 	for i, u := range uplinks {
 		r := w.records[u.Name]
 		if was[i] = r.reach; !u.Up {
-			r.reach, r.checked = nowhere, time.Time{}
+			r.result, r.checked = result{}, time.Time{}
 		} else if due(i, r) {
 			picked = append(picked, u)
 		}
@@ -137,7 +140,7 @@ func (w *Watcher) checkSome(ctx context.Context, now time.Time, uplinks []Uplink
 	for _, u := range picked {
 		r := w.records[u.Name]
 		r.askedFar = len(u.Resolvers)+len(u.Hosts) > 0
-		wg.Go(func() { r.reach, r.checked = w.check(ctx, u), now })
+		wg.Go(func() { r.result, r.checked = w.check(ctx, u), now })
 	}
 	wg.Wait()
 	for i, u := range uplinks {

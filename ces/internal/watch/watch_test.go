@@ -18,6 +18,8 @@ type site struct {
 	mu     sync.Mutex
 	reach  map[string]reach
 	checks map[string]int
+
+	answersARP bool
 }
 
 func newSite() *site {
@@ -25,11 +27,11 @@ func newSite() *site {
 		now: time.Unix(1e9, 0), uplinks: []Uplink{{Name: "a", Up: true}, {Name: "b", Up: true}},
 		reach: map[string]reach{"a": internet, "b": internet}, checks: make(map[string]int),
 	}
-	s.check = func(_ context.Context, u Uplink) reach {
+	s.check = func(_ context.Context, u Uplink) result {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.checks[u.Name]++
-		return s.reach[u.Name]
+		return result{s.reach[u.Name], s.answersARP}
 	}
 	return s
 }
@@ -100,7 +102,7 @@ func TestLastResortIsSpared(t *testing.T) {
 }
 
 func TestLinkWithNoRouterIsAsGoodAsOneThatAnswers(t *testing.T) {
-	if got := check(t.Context(), Uplink{Name: "ppp0", Up: true}); got != router {
+	if got := probe(t.Context(), Uplink{Name: "ppp0", Up: true}); got != router {
 		t.Errorf("it leads as far as %d", got)
 	}
 }
@@ -110,15 +112,18 @@ func TestTroubleNeedsNoRival(t *testing.T) {
 	s.uplinks = s.uplinks[:1]
 	for _, c := range []struct {
 		reach   reach
+		arp     bool
 		watched []netip.Addr
 		want    Trouble
 	}{
-		{router, nil, Trouble{}},
-		{router, make([]netip.Addr, 1), deadLine},
-		{nowhere, nil, deadRouter},
-		{internet, make([]netip.Addr, 1), Trouble{}},
+		{router, false, nil, Trouble{}},
+		{router, false, make([]netip.Addr, 1), deadLine},
+		{nowhere, false, nil, deadRouter},
+		{nowhere, true, nil, Trouble{}},
+		{nowhere, true, make([]netip.Addr, 1), deadRouter},
+		{internet, false, make([]netip.Addr, 1), Trouble{}},
 	} {
-		s.reach["a"], s.uplinks[0].Hosts = c.reach, c.watched
+		s.reach["a"], s.answersARP, s.uplinks[0].Hosts = c.reach, c.arp, c.watched
 		s.expect(t, 10, "")
 		if got := s.Troubles(s.uplinks)["a"]; got != c.want {
 			t.Errorf("%+v gave %v", c, got)
