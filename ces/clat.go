@@ -1,9 +1,8 @@
 package ces
 
 import (
+	"cmp"
 	"context"
-	"crypto/hkdf"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -47,7 +46,7 @@ func readCLATNote() (n clatNote) {
 	return n
 }
 
-// standIn gives the uplink that has a translator what that has of IPv4.
+// standIn replaces the IPv4 side of an uplink that has a translator with the translator's own.
 func standIn(cfg *config.Config, found map[string]kernel.Interface) {
 	name := readCLATNote().uplink
 	native, isThere := found[name]
@@ -60,20 +59,20 @@ func standIn(cfg *config.Config, found map[string]kernel.Interface) {
 
 // clat is the [translator.Mapper] of that device.
 type clat struct {
-	id       [5]byte
-	isWanted atomic.Bool
+	id       [5]byte                      // the random part of its address
+	isWanted atomic.Bool                  // an uplink needs the translator
+	wanted   chan struct{}                // wakes discover when that begins
 	provider atomic.Pointer[netip.Prefix] // nil until it has been found
 	failure  atomic.Pointer[error]        // of the last search
 	mapping  atomic.Pointer[siit.Mapping]
 	device   atomic.Pointer[translator.Device]
 	hadIPv4  map[string]time.Time // when each uplink last did
-	isMended bool
 	drop     func(reason.Reason)
 }
 
-func (c *clat) recall(secret [32]byte) {
-	id, _ := hkdf.Key(sha256.New, secret[:], nil, "ces clat address", len(c.id)) // it cannot fail at this length
-	c.id, c.hadIPv4 = [5]byte(id), make(map[string]time.Time)
+// open takes up the provider's prefix from the device that the last run left, if any.
+func (c *clat) open(secret [32]byte) {
+	c.id, c.wanted, c.hadIPv4 = site.DeriveID(secret, "ces clat address"), make(chan struct{}, 1), make(map[string]time.Time)
 	if p := readCLATNote().prefix; p.IsValid() {
 		c.provider.Store(&p)
 	}
@@ -104,22 +103,18 @@ func (c *clat) close() {
 // uplinkFor returns the first uplink that leads out only by IPv6, if any. One that has just lost
 // its IPv4 address gets time to regain it. The one that is served keeps its place while it is down.
 func (c *clat) uplinkFor(cfg *config.Config, ifaces map[string]config.Interface, now time.Time) (name string) {
-	served := readCLATNote().uplink
 	var resting string
 	for _, u := range cfg.Uplinks {
-		switch iface, isThere := ifaces[u.Interface]; {
+		switch iface := ifaces[u.Interface]; {
 		case len(iface.Addrs) > 0 && iface.Native == 0:
 			c.hadIPv4[u.Interface] = now
 		case name == "" && iface.IPv6.IsExit && now.Sub(c.hadIPv4[u.Interface]) >= site.BriefAbsence:
 			name = u.Interface
-		case isThere && u.Interface == served:
-			resting = served
+		case iface.Native != 0:
+			resting = u.Interface
 		}
 	}
-	if name == "" {
-		return resting
-	}
-	return name
+	return cmp.Or(name, resting)
 }
 
 // address is in the uplink's prefix, or if it has none, in one that is delegated to a realm.
@@ -143,40 +138,42 @@ func (c *clat) address(cfg *config.Config, ifaces map[string]config.Interface, u
 // A clatKeeper keeps that device in step with the machine and the provider.
 type clatKeeper struct{ g *gateway }
 
-// mend makes the device or removes it, and notes what is in its way.
-func (k clatKeeper) mend(cfg *config.Config) {
+// interfaces returns the machine's, once the device is in step with them.
+func (k clatKeeper) interfaces(cfg *config.Config) (map[string]config.Interface, error) {
+	ifaces, err := interfaces(cfg)
+	if err == nil && k.mend(cfg, ifaces) {
+		return interfaces(cfg)
+	}
+	return ifaces, err
+}
+
+// mend makes the device or removes it, and notes what is in its way. It reports whether it may
+// have changed the interfaces.
+func (k clatKeeper) mend(cfg *config.Config, ifaces map[string]config.Interface) (changed bool) {
 	c := &k.g.ipv6.clat
-	var err error
 	var uplink string
-	var ifaces map[string]config.Interface
 	if cfg.IPv6 {
-		if ifaces, err = interfaces(cfg); err != nil {
-			return // the survey reports that
-		}
 		uplink = c.uplinkFor(cfg, ifaces, time.Now())
 	}
-	c.isWanted.Store(uplink != "")
+	if was := c.isWanted.Swap(uplink != ""); !was && uplink != "" {
+		wait.Wake(c.wanted)
+	}
+	var err error
 	provider := c.provider.Load()
 	switch {
 	case uplink != "" && provider != nil:
+		changed = true
 		err = k.start(clatNote{uplink, *provider}, c.address(cfg, ifaces, uplink), ifaces[uplink].IPv6.MTU)
 	case cfg.IPv6:
+		_, changed = ifaces[config.CLATInterface]
 		c.close()
 		err = kernel.RemoveTranslator(config.CLATInterface)
 	}
 	if failure := c.failure.Load(); uplink != "" && provider == nil && failure != nil && cfg.Anchor == "" {
 		err = fmt.Errorf("%s: %w", uplink, *failure)
 	}
-	if c.isMended = err == nil; !c.isMended || uplink == "" {
-		k.g.faults.note(clatFault, err)
-	}
-}
-
-// confirm ends the fault, once the routes and the engine have the device too.
-func (k clatKeeper) confirm() {
-	if k.g.ipv6.clat.isMended {
-		k.g.faults.note(clatFault, nil)
-	}
+	k.g.faults.noteRepair(clatFault, err)
+	return changed
 }
 
 func (k clatKeeper) start(note clatNote, addr netip.Addr, mtu int) (err error) {
@@ -215,27 +212,33 @@ func (c *clat) needsSurvey(cfg *config.Config, ifaces map[string]config.Interfac
 
 // discover keeps up with the provider's prefix, while an uplink needs it.
 func (k clatKeeper) discover(ctx context.Context) {
-	const poll, longestRetry, refresh = 100 * time.Millisecond, 30 * time.Second, 5 * time.Minute
+	const firstRetry, longestRetry, refresh = 200 * time.Millisecond, 30 * time.Second, 5 * time.Minute
 	c := &k.g.ipv6.clat
-	for retry, pause := poll, time.Duration(0); wait.For(ctx, pause); {
-		if pause = poll; !c.isWanted.Load() {
-			retry = poll
+	retry := firstRetry
+	for ctx.Err() == nil {
+		if !c.isWanted.Load() {
+			retry = firstRetry
+			select {
+			case <-c.wanted:
+			case <-ctx.Done():
+			}
 			continue
 		}
+		pause := refresh
 		prefix, err := k.askForPrefix(ctx)
 		switch {
 		case err == nil:
 			c.provider.Store(&prefix)
-			retry, pause = poll, refresh
+			retry = firstRetry
 		case errors.Is(err, errNoNAT64):
 			c.provider.Store(nil)
 			fallthrough
 		default: // what was found stands while the resolvers are silent
 			c.failure.Store(&err)
-			retry = min(2*retry, longestRetry)
-			pause = retry
+			pause, retry = retry, min(2*retry, longestRetry)
 		}
 		k.g.machine.notice()
+		wait.For(ctx, pause)
 	}
 }
 

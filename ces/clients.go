@@ -170,7 +170,9 @@ func (g *gateway) openClients(secret [32]byte) error {
 }
 
 // mendClients comes before the interfaces are read.
-func (g *gateway) mendClients() { g.faults.note(clientFault, g.clients.Open(g.machine.cfg.WireGuard)) }
+func (g *gateway) mendClients() {
+	g.faults.noteRepair(clientFault, g.clients.Open(g.machine.cfg.WireGuard))
+}
 
 // admitClients comes after the kernel and the engine have the config.
 func (g *gateway) admitClients() {

@@ -58,10 +58,11 @@ type faults struct {
 	limits  limits
 	uplinks atomic.Pointer[troubles]
 
-	mu      sync.Mutex
-	causes  map[subject]error
-	machine []admin.Finding // what the machine lacks
-	leases  []string        // the DHCP files to look for
+	mu       sync.Mutex
+	causes   map[subject]error
+	repaired []subject       // whose faults end at clearRepaired
+	machine  []admin.Finding // what the machine lacks
+	leases   []string        // the DHCP files to look for
 }
 
 // note sets a subject's fault, or with nil clears it.
@@ -72,6 +73,30 @@ func (f *faults) note(s subject, err error) {
 		f.causes = make(map[subject]error)
 	}
 	f.causes[s] = err
+	f.repaired = slices.DeleteFunc(f.repaired, func(other subject) bool { return other == s })
+}
+
+// noteRepair takes the outcome of a step that counts only once the routes and the engine have
+// followed it. A failure shows at once, but a fault ends only at clearRepaired.
+func (f *faults) noteRepair(s subject, err error) {
+	if err != nil {
+		f.note(s, err)
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !slices.Contains(f.repaired, s) {
+		f.repaired = append(f.repaired, s)
+	}
+}
+
+func (f *faults) clearRepaired() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, s := range f.repaired {
+		delete(f.causes, s)
+	}
+	f.repaired = nil
 }
 
 func (f *faults) cause(s subject) error {

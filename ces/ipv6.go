@@ -79,7 +79,7 @@ func (v *ipv6) Reconsider() {
 
 func (g *gateway) openIPv6(secret [32]byte) {
 	g.ipv6.proxyPrefix, g.ipv6.waiting.added = site.ProxyPrefixOf(secret), make(chan struct{}, 1)
-	g.ipv6.clat.recall(secret)
+	g.ipv6.clat.open(secret)
 	g.onClose(func() error {
 		if g.stopIPv6(); g.started.IsZero() && !kernel.HasRules() {
 			return kernel.RemoveTranslators() // a gateway that cannot start leaves no trace
@@ -104,9 +104,8 @@ func (g *gateway) mendIPv6(cfg *config.Config) error {
 		err = errors.Join(err, r.edge.Configure(config.Shadows, packet.MaxLen, "translates for IPv6 hosts"))
 		slow = r.edge.CacheError()
 	}
-	g.faults.note(ipv6Fault, err)
-	g.faults.note(crossingFault, slow)
-	clatKeeper{g}.mend(cfg)
+	g.faults.noteRepair(ipv6Fault, err)
+	g.faults.noteRepair(crossingFault, slow)
 	return err
 }
 

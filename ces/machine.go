@@ -164,7 +164,7 @@ func (g *gateway) openMachine(stored state.Snapshot) (err error) {
 
 // surveyInterfaces tells the engine and the DNS server of any change.
 func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
-	all, err := interfaces(g.machine.cfg)
+	all, err := clatKeeper{g}.interfaces(g.machine.cfg)
 	if err != nil {
 		return kernel.Plan{}, err
 	}
@@ -315,7 +315,7 @@ func (g *gateway) resurvey() error {
 	}
 	if err = g.apply(p); err == nil {
 		g.admitClients()
-		clatKeeper{g}.confirm()
+		g.faults.clearRepaired()
 	}
 	return errors.Join(err, g.machine.fitTunnel(g.machine.ifaces))
 }

@@ -82,7 +82,7 @@ func (g *gateway) tryReload(ctx context.Context, change *admin.DropIn) error {
 	err = g.makeWayForClients(old, cfg, all)
 	if err == nil && cfg.IPv6 && !old.IPv6 {
 		if err = g.mendIPv6(cfg); err == nil {
-			all, err = interfaces(cfg)
+			all, err = clatKeeper{g}.interfaces(cfg)
 		}
 	}
 	p := g.plan(all)
@@ -115,9 +115,12 @@ func (g *gateway) tryReload(ctx context.Context, change *admin.DropIn) error {
 	g.announce(p)
 	g.followDHCPFiles(ctx)
 	clear(m.ports) // so that the engine hears them again, beside its new forwards
-	if err := errors.Join(g.surveyPorts(), g.detachStale(), g.mendIPv6(cfg), g.listNeighbours(), (native{g}).revoke()); err != nil {
-		g.log.Warn("after reloading", "cause", err)
+	err = errors.Join(g.surveyPorts(), g.detachStale(), g.mendIPv6(cfg))
+	clatKeeper{g}.mend(cfg, all) // the kernel announces any change, and a survey follows
+	if err = errors.Join(err, g.listNeighbours(), (native{g}).revoke()); err != nil {
+		g.log.Warn("the config was reloaded, but the machine is not yet in step with it", "cause", err)
 	}
+	g.faults.clearRepaired()
 	g.log.Info("reloaded", "hosts", len(cfg.Hosts), "peers", len(cfg.Peers), "key", cetp.FormatKey(publicOf(trust.Key)))
 	return nil
 }

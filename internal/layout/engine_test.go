@@ -92,7 +92,7 @@ const yaml = "github.com/goccy/go-yaml"
 
 // pure are the packages of others that may be called, as they work only on what they are given.
 var pure = []string{
-	"bytes", "cmp", "container/heap", "container/list", "crypto/hmac", "crypto/sha256", "encoding/base64", "encoding/binary",
+	"bytes", "cmp", "container/heap", "container/list", "crypto/hkdf", "crypto/hmac", "crypto/sha256", "encoding/base64", "encoding/binary",
 	"encoding/hex", "encoding/json", "errors", "fmt", "hash", "hash/maphash", "iter", "maps", "math", "math/bits",
 	"math/rand/v2", "net/netip", "regexp", "slices", "strconv", "strings", "time", "unicode", "unicode/utf16", "unicode/utf8", "unique",
 	"golang.org/x/crypto/cryptobyte", "golang.org/x/time/rate", "github.com/agnivade/levenshtein",

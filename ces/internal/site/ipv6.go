@@ -1,7 +1,7 @@
 package site
 
 import (
-	"crypto/hmac"
+	"crypto/hkdf"
 	"crypto/sha256"
 	"net/netip"
 	"slices"
@@ -18,12 +18,16 @@ import (
 // The edge is isolated, so that all traffic between two shadows passes the engine.
 var edgeRealm = config.Realm{Name: config.EdgeRealm, Interface: config.EdgeInterface, Isolated: true}
 
+// DeriveID returns 40 bits that look random, and are always the same for one secret and purpose.
+func DeriveID(secret [32]byte, purpose string) [5]byte {
+	id, _ := hkdf.Key(sha256.New, secret[:], nil, purpose, 5) // it cannot fail at this length
+	return [5]byte(id)
+}
+
 // ProxyPrefixOf returns the unique local prefix (RFC 4193) of the site that has a secret.
 func ProxyPrefixOf(secret [32]byte) netip.Prefix {
-	mac := hmac.New(sha256.New, secret[:])
-	mac.Write([]byte("ces proxy prefix"))
-	a := [16]byte{0: 0xfd, 6: 0x0c, 7: 0xe5}
-	copy(a[1:6], mac.Sum(nil))
+	a, id := [16]byte{0: 0xfd, 6: 0x0c, 7: 0xe5}, DeriveID(secret, "ces proxy prefix")
+	copy(a[1:6], id[:])
 	return netip.PrefixFrom(netip.AddrFrom16(a), siit.WellKnown.Bits())
 }
 
