@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net"
@@ -64,6 +65,10 @@ func parseMAC(s string) (string, error) {
 	mac, err := net.ParseMAC(s)
 	if err != nil || len(mac) != 6 {
 		return "", errors.New("is not an Ethernet address; write it as in 02:00:5e:10:00:01")
+	}
+	const groupBit = 1
+	if mac[0]&groupBit != 0 || bytes.Equal(mac, make([]byte, len(mac))) {
+		return "", errors.New("is a multicast address or all zeros, which no machine has; copy the host's own from its network settings")
 	}
 	return mac.String(), nil
 }

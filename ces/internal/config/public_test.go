@@ -43,6 +43,8 @@ func TestPublicAndDynamicMistakes(t *testing.T) {
 		{withKeys("mac: 02-00-00-00-00-01"), "5: fixed"},
 		{withHost("name: pc, mac: 02-00-00-00-00-01"), `5: no "leases"`},
 		{leased + "hosts: {name: pc, mac: 02-00}", "4: not an Ethernet address"},
+		{leased + "hosts: {name: pc, mac: 01-00-5e-00-00-01}", "4: no machine has"},
+		{leased + "hosts: {name: pc, mac: 00-00-00-00-00-00}", "4: no machine has"},
 		{leased + "hosts: [{name: a, mac: 02-00-00-00-00-01}, {name: b, mac: 0200.0000.0001}]", "4: already used"},
 		{withUpdateKey("realm: office"), `4: "secret" is missing`},
 		{withUpdateKey("secret: c2hvcnQ="), "4: 16 bytes or more"},
