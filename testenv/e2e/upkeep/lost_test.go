@@ -40,10 +40,21 @@ func TestLostStateIsNotReused(t *testing.T) {
 	}
 	bedtest.Must(gw.Daemon.WaitOutput(t.Context(), "WARN.*state.db is missing"))(t)
 
+	// The running gateway has its key in memory, so only the doctor can tell.
+	keyFile := filepath.Join(gw.Config.StateDir, "key")
+	key := bedtest.Must(os.ReadFile(keyFile))(t)
+	check(t, os.WriteFile(keyFile, key[:len(key)/2], 0o600))
+	out, _ := gw.CES(t.Context(), "doctor") // it fails, as there is a fault
+	bedtest.Contains(t, out, "could not start again", keyFile+" is not an Ed25519 key")
+	check(t, os.Remove(keyFile))
+	out, _ = gw.CES(t.Context(), "doctor") // it may find a fault elsewhere
+	bedtest.Contains(t, out, "the next start makes a new one")
+	check(t, os.WriteFile(keyFile, key, 0o600))
+
 	gw.Kill()
 	check(t, os.Truncate(db, 0))
 	bedtest.Contains(t, fmt.Sprint(gw.Start(t.Context())), db+" is damaged (it is empty)", "ces restore")
-	out, _ := gw.CES(t.Context(), "doctor") // it fails, as there is a fault
+	out, _ = gw.CES(t.Context(), "doctor") // it fails, as there is a fault
 	bedtest.Contains(t, out, db+" is damaged")
 }
 
