@@ -1,15 +1,11 @@
 package ces
 
 import (
-	"context"
-	"fmt"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"customeredge/ces/internal/config"
-	"customeredge/ces/internal/dhcp"
 	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/portmap"
 	"customeredge/internal/linux/kernel"
@@ -23,40 +19,6 @@ func realmOn(cfg *config.Config, iface string) config.Realm {
 		return cfg.Realms[i]
 	}
 	return config.Realm{}
-}
-
-// followDHCPFiles watches those of the latest config, in place of any others.
-func (g *gateway) followDHCPFiles(ctx context.Context) {
-	m := &g.machine
-	if m.stopDHCP != nil {
-		m.stopDHCP()
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	var watchers sync.WaitGroup
-	m.stopDHCP = func() { cancel(); watchers.Wait() }
-	for _, r := range m.cfg.Realms {
-		if r.DHCPFile != "" {
-			watchers.Go(func() { g.followDHCP(ctx, r) })
-		}
-	}
-}
-
-// followDHCP tells the engine of a realm's DHCP leases until ctx ends.
-func (g *gateway) followDHCP(ctx context.Context, r config.Realm) {
-	warned := false
-	dhcp.Watch(ctx, r.DHCPFile, func(all []dhcp.Lease) {
-		g.turn(func(e *engine.Engine, _ time.Time) { e.SetDHCP(r.Name, all) })
-		g.settle()
-	}, func(line string) {
-		g.counters.add("leases", "skipped")
-		if !warned { // the wrong file may have a great many
-			warned = true
-			g.log.Warn("a line of the lease file is not a lease; any more are only counted", "realm", r.Name, "line", fmt.Sprintf("%.200q", line))
-		}
-	}, func(err error) {
-		g.counters.add("leases", "unreadable")
-		g.log.Error("cannot read the lease file; its hosts stay until their leases expire", "realm", r.Name, "cause", err)
-	})
 }
 
 func (g *gateway) openPortMapper() {

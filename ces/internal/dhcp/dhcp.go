@@ -30,6 +30,8 @@ type Lease struct {
 	Name string // one DNS label in lower case; empty if the machine gave none
 	Addr netip.Addr
 	MAC  string // in lower case, with colons; other hardware than Ethernet starts with its type, as in "20-"
+
+	Taken string // the name that the machine gave, if another lease has that; Name is then empty
 }
 
 type entry struct {
@@ -40,8 +42,29 @@ type entry struct {
 
 func (e entry) expired(now time.Time) bool { return e.expiry != 0 && e.expiry <= now.Unix() }
 
-func readFile(path string) (string, error) {
+// Check reports why a lease file gives no leases at all: it is missing, or cannot be opened.
+func Check(path string) error {
+	f, err := open(path)
+	if err != nil {
+		return err
+	}
+	return f.Close()
+}
+
+func open(path string) (*os.File, error) {
 	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe would block
+	if err != nil {
+		return nil, err
+	}
+	if info, err := f.Stat(); err != nil || !info.Mode().IsRegular() {
+		f.Close()
+		return nil, fmt.Errorf("lease file %q is not a plain file", path)
+	}
+	return f, nil
+}
+
+func readFile(path string) (string, error) {
+	f, err := open(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return "", nil
 	}
@@ -49,9 +72,6 @@ func readFile(path string) (string, error) {
 		return "", err
 	}
 	defer f.Close()
-	if info, err := f.Stat(); err != nil || !info.Mode().IsRegular() {
-		return "", fmt.Errorf("lease file %q is not a plain file", path)
-	}
 	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
 	text := string(data)
 	switch {
@@ -137,8 +157,8 @@ func inForce(entries []entry, now time.Time) []entry {
 			if e.respelled != respelled {
 				continue
 			}
-			if names[e.Name] {
-				kept[i].Name = ""
+			if e.Name != "" && names[e.Name] {
+				kept[i].Name, kept[i].Taken = "", e.Name
 			}
 			names[e.Name] = true
 		}

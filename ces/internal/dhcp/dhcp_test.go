@@ -38,7 +38,7 @@ func readOnce(path string, now time.Time) ([]Lease, error) {
 }
 
 func TestRead(t *testing.T) {
-	const want = "[{ 10.1.0.11 02:00:00:00:00:02} {laptop 10.1.0.12 02:00:00:ab:00:01} {my-phone 10.1.0.14 02:00:00:00:00:04} { 10.1.0.15 20-00:01}]"
+	const want = "[{ 10.1.0.11 02:00:00:00:00:02 } {laptop 10.1.0.12 02:00:00:ab:00:01 } {my-phone 10.1.0.14 02:00:00:00:00:04 } { 10.1.0.15 20-00:01 laptop}]"
 	path := filepath.Join(t.TempDir(), "leases")
 	if got, err := readOnce(path, time.Now()); got != nil || err != nil {
 		t.Errorf("no file: %v, %v", got, err)

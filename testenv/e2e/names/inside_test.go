@@ -102,4 +102,14 @@ func TestEveryLeaseGivesAName(t *testing.T) {
 		"ESP_1A2B3C.cesa.test": "NOERROR 10.1.0.52",
 		"-x 10.1.0.52":         "NOERROR esp-1a2b3c.cesa.test.",
 	})
+
+	leases += "0 02:00:00:00:00:03 10.1.0.53 clockless *\n0 02:00:00:00:00:04 10.1.0.54 ns *\n0 02:00:00:00:00:05 10.1.0.55 hosta *\n" +
+		"0 02:00:00:00:00:06 10.1.0.56 * *\n0 02:00:00:00:00:07 10.99.0.1 elsewhere *\n"
+	bedtest.Counted(t, g, "leases.name_refused", 3, func() { check(t, g.WriteFile(testbed.DnsmasqLeases, []byte(leases))) })
+	for _, line := range []string{"name=clockless address=10.1.0.53 .*another lease", "name=ns .*reserved", "name=hosta .*another host"} {
+		bedtest.Must(g.Daemon.WaitOutput(t.Context(), "WARN.*does not get the name.*"+line))(t)
+	}
+	// Each is told once, however often the file changes.
+	leases += "0 02:00:00:00:00:08 10.1.0.58 public *\n"
+	bedtest.Counted(t, g, "leases.name_refused", 1, func() { check(t, g.WriteFile(testbed.DnsmasqLeases, []byte(leases))) })
 }
