@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"customeredge/ces/internal/words"
 	"customeredge/internal/admin"
 )
 
@@ -15,9 +16,9 @@ import (
 // details: those in progress and then the recent ones, each newest first.
 func (m *Monitor) Search(text string, limit int) admin.Found[admin.Call] {
 	found := admin.Found[admin.Call]{Rows: []admin.Call{}}
-	words := strings.Fields(strings.ToLower(text))
+	query := words.Parse(text)
 	offer := func(c *admin.Call, complete func()) {
-		if !matches(c, words) {
+		if !matches(c, query) {
 			return
 		}
 		found.Matches++
@@ -52,8 +53,8 @@ func (m *Monitor) each(visit func(*call)) []*admin.Call {
 	return ended
 }
 
-func matches(c *admin.Call, words []string) bool {
-	if len(words) == 0 {
+func matches(c *admin.Call, query words.Query) bool {
+	if len(query) == 0 {
 		return true
 	}
 	row := append([]string{c.ID, c.Caller.URI, c.Caller.Name, c.Callee.URI, c.Callee.Name, string(c.State), string(c.Category)}, c.Hosts...)
@@ -63,8 +64,7 @@ func matches(c *admin.Call, words []string) bool {
 	for _, f := range c.Diagnosis {
 		row = append(row, "problem", string(f.Cause))
 	}
-	text := strings.ToLower(strings.Join(row, " "))
-	return !slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(text, w) })
+	return query.Matches([]byte(strings.ToLower(strings.Join(row, " "))))
 }
 
 // brief leaves out what grows with a call's length.

@@ -13,6 +13,7 @@ import (
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/words"
 	"customeredge/internal/admin"
 	"customeredge/internal/siit"
 	"customeredge/nat"
@@ -97,13 +98,13 @@ func (i *Inspector) AppendNative(list []admin.Flow, now time.Time, t nat.Tuple, 
 // AddMatches adds to what a search has found the flows that match among some others. They get
 // up to half of the rows.
 func AddMatches(found *admin.Found[admin.Flow], flows iter.Seq[admin.Flow], s Search) {
-	words := wordsOf(s)
+	query := words.Parse(s.Text)
 	var more []admin.Flow
 	for f := range flows {
 		row := appendAddrs(appendWords(nil, f.Path, f.State, "native ipv6"), f.Sent.Src, f.Sent.Dst)
 		row = appendPort(row, f.Proto, '/', f.Sent.Dst.Port())
 		row = appendParty(appendParty(row, f.From, f.Sent.Src.Port()), f.To, f.Sent.Dst.Port())
-		if hasAll(row, words) {
+		if query.Matches(row) {
 			if found.Matches++; len(more) < max(s.Limit/2, s.Limit-len(found.Rows)) {
 				more = append(more, f)
 			}

@@ -164,5 +164,5 @@ func (i *Inspector) showsName(h *site.Host) bool {
 }
 
 func isPlain(name string) bool {
-	return name != "" && !strings.ContainsFunc(name, func(r rune) bool { return r != '.' && (r > 'z' || !isInName(byte(r))) })
+	return name != "" && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-.") == ""
 }

@@ -11,6 +11,7 @@ import (
 	"customeredge/ces/internal/algs"
 	"customeredge/ces/internal/site"
 	"customeredge/ces/internal/table"
+	"customeredge/ces/internal/words"
 	"customeredge/internal/admin"
 	"customeredge/nat"
 )
@@ -50,22 +51,22 @@ func (t *top[T]) first() []T {
 // search returns the first items that match, and how many do. text appends an
 // item's words in lower case.
 func search[T any](s Search, all iter.Seq[T], text func([]byte, T) []byte, compare func(a, b T) int) ([]T, int) {
-	words := wordsOf(s)
+	query := words.Parse(s.Text)
 	best := top[T]{limit: s.Limit, compare: compare}
 	var row []byte
 	for item := range paced(all, s.Pause) {
-		if len(words) > 0 {
+		if len(query) > 0 {
 			row = text(row[:0], item)
 		}
-		if hasAll(row, words) {
+		if query.Matches(row) {
 			best.offer(item)
 		}
 	}
 	return best.first(), best.offered
 }
 
-func appendWords(row []byte, words ...string) []byte {
-	for _, w := range words {
+func appendWords(row []byte, all ...string) []byte {
+	for _, w := range all {
 		row = append(append(row, w...), ' ')
 	}
 	return row

@@ -1,4 +1,4 @@
-package inspect
+package words
 
 import "testing"
 
@@ -8,7 +8,7 @@ func TestAWordStartsWithANameAndCutsNoNumber(t *testing.T) {
 		"old-h": true, "cesa.test": true, "10.1.0.": true, "10.1.0.120": true, ":4000": true, "9000": true, "tcp": true, "rule": true,
 		"hosta": false, "10.1.0.12": false, "0.1.0.120": false, "tcp/900": false, "000": false,
 	} {
-		if has([]byte(row), []byte(word)) != want {
+		if Parse(word).Matches([]byte(row)) != want {
 			t.Errorf("%q: want %v", word, want)
 		}
 	}
