@@ -12,9 +12,11 @@ import (
 	"customeredge/testenv/internal/testbed"
 )
 
-// iperf sends datagrams, whose headers are of a known size, and returns their bytes with those.
+// The sizes of each datagram that iperf sends.
+const payload, headers = 1000, 28
+
+// iperf sends datagrams, and returns their bytes with their headers.
 func iperf(t *testing.T, from, to *testbed.Host, name string, flags ...string) float64 {
-	const payload, headers = 1000, 28
 	server := bedtest.Must(to.StartServer(t.Context(), "tcp", 5201, "iperf3", "--server", "--one-off"))(t)
 	out := bedtest.Must(from.Run(t.Context(), "iperf3", append(flags, "--client", name, "--udp", "--length", fmt.Sprint(payload), "--bitrate", "20M", "--bytes", "2M", "--json")...))(t)
 	check(t, server.Wait(t.Context()))
@@ -34,6 +36,7 @@ func TestBytesAgreeWithIperf(t *testing.T) {
 		topo := testbed.Standard().Keep("dns", "gwa", "hosta", "gwb", "hostb", "hostd")
 		site := topo.Node("gwa").Gateway
 		site.Web.Listen, site.FastPath = "8053", fast
+		topo.Node("gwb").Gateway.FastPath = fast
 		hostb := topo.Node("gwb").Gateway.Host("hostb")
 		hostb.Allow = append(hostb.Allow, testbed.Rule{From: []string{"peers"}})
 		bed := bedtest.Start(t, topo)
@@ -58,6 +61,21 @@ func TestBytesAgreeWithIperf(t *testing.T) {
 		}
 		agrees("the flow from the Internet", float64(flows[0].ReceivedBytes), down)
 		agrees("the flow to the peer", float64(flows[1].SentBytes), up)
+
+		// The tunnel joins datagrams that arrive together, as they do on a busy machine. The fast
+		// path takes such a run as one packet, with one set of headers.
+		far := bed.Gateway("gwb")
+		flows = slices.DeleteFunc(bedtest.Must(far.Flows(ctx))(t), func(f admin.Flow) bool { return f.Proto != "udp" })
+		if len(flows) != 1 {
+			t.Fatalf("the far site's flows: %+v", flows)
+		}
+		if fast {
+			datagrams, packets := up/(payload+headers), float64(flows[0].FastPackets+flows[0].EnginePackets)
+			t.Logf("%.0f datagrams came out of the tunnel as %.0f packets", datagrams, packets)
+			up = datagrams*payload + packets*headers
+		}
+		peers := bedtest.Must(far.Peers(ctx))(t)
+		agrees("what the far site received", float64(peers[0].ReceivedBytes), up)
 	})
 }
 
