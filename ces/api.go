@@ -1,6 +1,7 @@
 package ces
 
 import (
+	"context"
 	"net/netip"
 	"time"
 
@@ -86,4 +87,27 @@ func (d directory) Update(u dnsproxy.Update) (retry <-chan struct{}, err error) 
 	d.g.turn(func(e *engine.Engine, now time.Time) { retry, err = e.Update(now, u) })
 	d.g.forgetAnswers()
 	return retry, err
+}
+
+// Explain waits, for up to ten seconds, for any peer that has to be asked.
+func (a api) Explain(ctx context.Context, q admin.Question) (x admin.Explanation, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	for {
+		var retry <-chan struct{}
+		a.g.turn(func(_ *engine.Engine, now time.Time) { x, retry, err = a.g.inspector.Explain(now, q) })
+		var soon <-chan time.Time
+		if retry == nil {
+			if !a.g.explainPath(&x) {
+				return x, err
+			}
+			soon = time.After(20 * time.Millisecond)
+		}
+		select {
+		case <-retry:
+		case <-soon:
+		case <-ctx.Done():
+			return x, ctx.Err()
+		}
+	}
 }

@@ -78,6 +78,7 @@ func load(o Options) (*config.Config, map[string]config.Interface, error) {
 	return cfg, ifaces, err
 }
 
+// loadBoth returns the config and the interfaces, whether or not they fit.
 func loadBoth(o Options) (*config.Config, map[string]config.Interface, error) {
 	cfg, err := loadConfig(o)
 	if err != nil {
@@ -152,10 +153,13 @@ func Down(ctx context.Context, configFile string) error {
 	return errors.Join(takeDown(machine), kernel.RemoveFence(), journal.Remove(journalPath(paths.ControlSocket)))
 }
 
-func takeDown(machine *kernel.Machine) error {
+func takeDown(machine *kernel.Machine) error { return errors.Join(removeFastPath(), machine.Down()) }
+
+// removeFastPath takes the eBPF programs off every interface, and lets their flows go.
+func removeFastPath() error {
 	ifaces, err := kernel.Interfaces()
 	for _, iface := range ifaces {
 		err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))
 	}
-	return errors.Join(err, fastpath.Unpin(), machine.Down())
+	return errors.Join(err, fastpath.Unpin())
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -124,6 +123,16 @@ func (f *faults) noteMachine(cfg *config.Config, ifaces map[string]config.Interf
 	}
 }
 
+// of returns the faults that some subjects have.
+func (f *faults) of(subjects ...subject) (list []admin.Finding) {
+	for _, s := range subjects {
+		if err := f.cause(s); err != nil {
+			list = append(list, s.finding(err))
+		}
+	}
+	return list
+}
+
 func (f *faults) ofMachine() []admin.Finding {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -133,16 +142,15 @@ func (f *faults) ofMachine() []admin.Finding {
 func (g *gateway) listFaults() []admin.Finding {
 	f := &g.faults
 	f.mu.Lock()
-	list, causes, leases := append([]admin.Finding{}, f.machine...), maps.Clone(f.causes), f.leases
+	leases := f.leases
 	f.mu.Unlock()
+	list := f.ofMachine()
 	add := func(s subject, err error) {
 		if err != nil {
 			list = append(list, s.finding(err))
 		}
 	}
-	for _, s := range []subject{stateFault, kernelFault, portMapFault, clientFault, webFault, ipv6Fault, clatFault, crossingFault, helperFault} {
-		add(s, causes[s])
-	}
+	list = append(list, f.of(stateFault, kernelFault, portMapFault, clientFault, webFault, ipv6Fault, clatFault, crossingFault, helperFault)...)
 	list = append(list, f.uplinks.Load().findings()...)
 	add(journalFault, g.machine.Unsaved())
 	add(logFault, g.monitor.mappings.Err())

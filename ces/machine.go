@@ -290,8 +290,9 @@ func (g *gateway) followMachine(ctx context.Context) error {
 		case names := <-failures:
 			err = g.setFailed(names)
 		case <-ticker.C:
-			if err = g.surveyPorts(); g.machine.Stale() || failed != nil || g.faults.cause(portMapFault) != nil || g.faults.cause(clientFault) != nil ||
-				g.faults.cause(ipv6Fault) != nil || g.ipv6.clat.needsSurvey(g.machine.cfg, g.machine.ifaces) {
+			err = g.surveyPorts()
+			hasFault := failed != nil || len(g.faults.of(portMapFault, clientFault, ipv6Fault)) > 0
+			if g.machine.Stale() || hasFault || g.ipv6.clat.needsSurvey(g.machine.cfg, g.machine.ifaces) {
 				err = errors.Join(err, g.resurvey())
 			}
 			err = errors.Join(err, native{g}.revoke())

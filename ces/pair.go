@@ -361,10 +361,5 @@ func (p *pair) findings() []admin.Finding {
 		return nil
 	}
 	_, list := p.link.Status(time.Now())
-	for _, s := range []subject{keepalivedFault, virtualFault, carrierFault, cutOffFault} {
-		if err := p.g.faults.cause(s); err != nil {
-			list = append(list, s.finding(err))
-		}
-	}
-	return list
+	return append(list, p.g.faults.of(keepalivedFault, virtualFault, carrierFault, cutOffFault)...)
 }

@@ -50,7 +50,7 @@ func plan(cfg *config.Config, ifaces map[string]config.Interface) kernel.Plan {
 		if _, ok := ifaces[r.Interface]; !ok {
 			p.AbsentRealms = append(p.AbsentRealms, r.Interface)
 		}
-		denies := len(r.Deny) > 0 || slices.ContainsFunc(cfg.Hosts, func(h config.Host) bool { return h.Realm == r.Name && len(h.Deny) > 0 })
+		denies := cfg.HasDenials(r)
 		anyDenies = anyDenies || denies
 		add(r.Interface, kernel.Link{Kind: nat.Local, Routed: ifaces[r.Interface].Routed, Isolated: r.Isolated, Sealed: r.Name == config.ClientRealm, HasDenials: denies})
 	}

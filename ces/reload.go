@@ -43,6 +43,11 @@ func (g *gateway) reload(ctx context.Context, change *admin.DropIn) error {
 		g.clients.Unbar()
 	}
 	g.admitClients()
+	return g.reportReload(err)
+}
+
+// reportReload counts and logs how a reload ended, and words its error for the operator.
+func (g *gateway) reportReload(err error) error {
 	if err != nil {
 		g.counters.add("config", "reload_failed")
 		g.log.Error("the config was not reloaded; nothing has changed", "cause", err)
@@ -62,8 +67,8 @@ func (g *gateway) tryReload(ctx context.Context, change *admin.DropIn) error {
 	if err := cfg.CheckMachine(all, g.machine.cfg.Lacks(all)...); err != nil {
 		return err
 	}
-	if keys := fixedKeys(g.cfg, cfg); keys != nil {
-		return fmt.Errorf("%s: a new %s needs a restart", g.options.ConfigFile, strings.Join(keys, " or "))
+	if err := checkFixedKeys(g.options.ConfigFile, g.cfg, cfg); err != nil {
+		return err
 	}
 	trust, err := g.loadTrust(cfg)
 	if err != nil {
@@ -125,8 +130,9 @@ func (g *gateway) tryReload(ctx context.Context, change *admin.DropIn) error {
 	return nil
 }
 
-// fixedKeys returns the keys that differ, of those that are read only at the start.
-func fixedKeys(was, now *config.Config) (keys []string) {
+// checkFixedKeys refuses a change to the keys that are read only at the start.
+func checkFixedKeys(file string, was, now *config.Config) error {
+	var keys []string
 	for _, k := range []struct {
 		name string
 		same bool
@@ -145,27 +151,8 @@ func fixedKeys(was, now *config.Config) (keys []string) {
 			keys = append(keys, k.name)
 		}
 	}
-	return keys
-}
-
-func (a api) Explain(ctx context.Context, q admin.Question) (x admin.Explanation, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
-	for {
-		var retry <-chan struct{}
-		a.g.turn(func(_ *engine.Engine, now time.Time) { x, retry, err = a.g.inspector.Explain(now, q) })
-		var soon <-chan time.Time
-		if retry == nil {
-			if !a.g.explainPath(&x) {
-				return x, err
-			}
-			soon = time.After(20 * time.Millisecond)
-		}
-		select {
-		case <-retry:
-		case <-soon:
-		case <-ctx.Done():
-			return x, ctx.Err()
-		}
+	if keys != nil {
+		return fmt.Errorf("%s: a new %s needs a restart", file, strings.Join(keys, " or "))
 	}
+	return nil
 }

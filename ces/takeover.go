@@ -11,7 +11,6 @@ import (
 	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/journal"
 	"customeredge/ces/internal/state"
-	"customeredge/internal/linux/fastpath"
 	"customeredge/internal/linux/kernel"
 	"customeredge/internal/packet"
 	"customeredge/nat"
@@ -88,12 +87,7 @@ func (p *pair) beActive(ctx, life context.Context) error {
 // release keeps a router that has lost the addresses from answering for the site's others, and
 // from going on with flows that are now its partner's.
 func release(controlSocket string) error {
-	err := kernel.ReturnLent()
-	ifaces, listErr := kernel.Interfaces()
-	for _, iface := range ifaces {
-		err = errors.Join(err, fastpath.Detach(nat.Link(iface.Index)))
-	}
-	return errors.Join(err, listErr, fastpath.Unpin(), journal.Remove(journalPath(controlSocket)))
+	return errors.Join(kernel.ReturnLent(), removeFastPath(), journal.Remove(journalPath(controlSocket)))
 }
 
 func (p *pair) replicateAll() {

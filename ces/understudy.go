@@ -3,11 +3,9 @@ package ces
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -167,13 +165,7 @@ func (u *understudy) serveWeb(ctx context.Context) error {
 }
 
 func (u *understudy) listFaults() []admin.Finding {
-	list := u.g.faults.ofMachine()
-	for _, s := range []subject{stateFault, kernelFault, webFault} {
-		if err := u.g.faults.cause(s); err != nil {
-			list = append(list, s.finding(err))
-		}
-	}
-	return append(list, u.findings()...)
+	return append(append(u.g.faults.ofMachine(), u.g.faults.of(stateFault, kernelFault, webFault)...), u.findings()...)
 }
 
 func (u *understudy) Stop() { u.stop() }
@@ -196,21 +188,15 @@ func (u *understudy) Reload(context.Context) error {
 	g := u.g
 	cfg, _, err := check(g.options)
 	if err == nil {
-		if keys := fixedKeys(u.cfg.Load(), cfg); keys != nil {
-			err = fmt.Errorf("%s: a new %s needs a restart", g.options.ConfigFile, strings.Join(keys, " or "))
-		}
+		err = checkFixedKeys(g.options.ConfigFile, u.cfg.Load(), cfg)
 	}
-	if err != nil {
-		g.counters.add("config", "reload_failed")
-		g.log.Error("the config was not reloaded; nothing has changed", "cause", err)
-		return fmt.Errorf("%w\nnothing has changed", err)
+	if err == nil {
+		u.configure(cfg)
+		g.configureLog(cfg.Log)
+		g.faults.note(kernelFault, u.fence())
+		g.log.Info("reloaded", "hosts", len(cfg.Hosts), "peers", len(cfg.Peers))
 	}
-	u.configure(cfg)
-	g.configureLog(cfg.Log)
-	g.faults.note(kernelFault, u.fence())
-	g.counters.add("config", "reloaded")
-	g.log.Info("reloaded", "hosts", len(cfg.Hosts), "peers", len(cfg.Peers))
-	return nil
+	return g.reportReload(err)
 }
 
 // The page and the metrics find no tables here.

@@ -15,7 +15,7 @@ import (
 const (
 	ClientRealm     = "(clients)" // no other realm can have that name
 	ClientInterface = "ces1"
-	ClientBits      = 22 // the length of the realm's prefix
+	clientBits      = 22 // the length of the realm's prefix
 
 	// clientsWord means the realm in a rule, unless the config has another use for it.
 	clientsWord = "clients"
@@ -61,7 +61,7 @@ func (w WireGuard) Devices() (n int) {
 
 // ClientGateway returns the gateway's place in the subnet that has a client's address.
 func ClientGateway(client netip.Addr) netip.Prefix {
-	return netip.PrefixFrom(netip.PrefixFrom(client, ClientBits).Masked().Addr().Next(), ClientBits)
+	return netip.PrefixFrom(netip.PrefixFrom(client, clientBits).Masked().Addr().Next(), clientBits)
 }
 
 // declareClients comes before any rule, as one may name a client.
@@ -94,7 +94,7 @@ func (d *decoder) placeClient(n node, a netip.Addr) {
 	}
 	switch subnet := w.Gateway.Masked(); {
 	case !subnet.Contains(a):
-		d.failf(n.line, "address %s is outside %s, which the client on %s is in; keep all clients in one /%d", a, subnet, d.lineFrom(d.c.origin.clientSubnet, n.line), ClientBits)
+		d.failf(n.line, "address %s is outside %s, which the client on %s is in; keep all clients in one /%d", a, subnet, d.lineFrom(d.c.origin.clientSubnet, n.line), clientBits)
 	case subnet.Overlaps(d.c.ProxyPool):
 		d.failf(n.line, "the clients' subnet %s overlaps proxy_pool %s; choose another address", subnet, d.c.ProxyPool)
 	case a == w.Gateway.Addr() || edgeOf(subnet, a) != "":

@@ -51,7 +51,7 @@ func (d *decoder) parseDNSZone(s string) (string, error) {
 		return "", fmt.Errorf("is a pattern; write %s, which has every name under it", quote(parent))
 	}
 	// Active Directory has zones such as _msdcs.example.com.
-	if _, err := parseZone(strings.ReplaceAll(s, "_", "x")); err != nil {
+	if _, err := ParseZone(strings.ReplaceAll(s, "_", "x")); err != nil {
 		return "", err
 	}
 	label, parent, _ := strings.Cut(s, ".")

@@ -172,7 +172,7 @@ func (d *decoder) parseSource(s string) (policy.Source, error) {
 		return policy.Source{Kind: kind}, nil
 	}
 	if zone, ok := strings.CutPrefix(s, "*."); ok {
-		zone, err := parseZone(zone)
+		zone, err := ParseZone(zone)
 		return policy.Source{Kind: policy.Zone, Name: zone}, err
 	}
 	dotted := strings.Contains(s, ".")

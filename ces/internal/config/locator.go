@@ -48,7 +48,7 @@ func parseNamedLocator(s string) (l cetp.NamedLocator, err error) {
 	if l.Name = inet.Canonical(l.Name); !strings.Contains(l.Name, ".") {
 		return l, errors.New("is not an IP address or a full DNS name; write it as in 192.0.2.1 or branch.example.net")
 	}
-	l.Name, err = parseZone(l.Name)
+	l.Name, err = ParseZone(l.Name)
 	return l, err
 }
 

@@ -60,9 +60,7 @@ func checkDNSName(name string, limit int) error {
 
 // ParseZone returns a zone as the config would have it. An error continues a sentence that
 // starts with the text.
-func ParseZone(s string) (string, error) { return parseZone(s) }
-
-func parseZone(s string) (string, error) {
+func ParseZone(s string) (string, error) {
 	s = inet.Canonical(s)
 	if numericEnd.MatchString(s) {
 		return "", errors.New("ends in a number; write a DNS name, such as office.example.com")

@@ -78,7 +78,7 @@ func (d *decoder) claimTransit(line int, r policy.PortRange) {
 }
 
 func (d *decoder) anchor(n node) {
-	if !set(d, &d.c.Anchor, n, parseZone) {
+	if !set(d, &d.c.Anchor, n, ParseZone) {
 		return
 	}
 	switch peers := d.c.Peers; {
@@ -94,10 +94,10 @@ func (p Peer) IsPattern() bool { return strings.HasPrefix(p.Zone, "*.") }
 
 func parsePeerZone(s string) (string, error) {
 	if parent, ok := strings.CutPrefix(s, "*."); ok {
-		parent, err := parseZone(parent)
+		parent, err := ParseZone(parent)
 		return "*." + parent, err
 	}
-	return parseZone(s)
+	return ParseZone(s)
 }
 
 func parseKey(s string) (ed25519.PublicKey, error) {

@@ -54,7 +54,7 @@ func (d *decoder) site(root node) {
 	}
 	d.c = c
 
-	set(d, &c.Zone, d.need(root, "zone", "office.example.com"), parseZone)
+	set(d, &c.Zone, d.need(root, "zone", "office.example.com"), ParseZone)
 	set(d, &c.Coexist, root.get("coexist"), parseBool)
 	set(d, &c.IPv6, root.get("ipv6"), parseBool)
 	if n := root.get("proxy_pool"); set(d, &c.ProxyPool, n, parseProxyPool) {

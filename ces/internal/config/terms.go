@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -127,4 +128,9 @@ func (d *decoder) denials(n node) (rules policy.Rules) {
 		rules = append(rules, r)
 	}
 	return rules
+}
+
+// HasDenials reports whether a realm, or any host of it, has a deny rule.
+func (c *Config) HasDenials(r Realm) bool {
+	return len(r.Deny) > 0 || slices.ContainsFunc(c.Hosts, func(h Host) bool { return h.Realm == r.Name && len(h.Deny) > 0 })
 }

@@ -41,8 +41,10 @@ func (s Site) findMasqs() (masqs []masq) {
 }
 
 // isOwn reports whether an address is this machine's, on loopback or a link of the plan.
-func (s Site) isOwn(a netip.Addr) bool {
-	return a.IsLoopback() || slices.ContainsFunc(s.Plan.Links, func(l kernel.Link) bool {
+func (s Site) isOwn(a netip.Addr) bool { return a.IsLoopback() || s.isOnLink(a) }
+
+func (s Site) isOnLink(a netip.Addr) bool {
+	return slices.ContainsFunc(s.Plan.Links, func(l kernel.Link) bool {
 		return slices.ContainsFunc(l.Addrs, func(own netip.Prefix) bool { return own.Addr() == a })
 	})
 }

@@ -41,15 +41,11 @@ func Undone(cfg *config.Config) (texts []string) {
 		default:
 			texts = append(texts, fmt.Sprintf("over IPv6, realm %s reaches the other realms whatever they allow", r.Name))
 		}
-		if (isOnline || len(realms) > 1) && hasDenials(cfg, r) {
+		if (isOnline || len(realms) > 1) && cfg.HasDenials(r) {
 			texts = append(texts, fmt.Sprintf("over IPv6, the deny rules in realm %s do not hold", r.Name))
 		}
 	}
 	return texts
-}
-
-func hasDenials(cfg *config.Config, r config.Realm) bool {
-	return len(r.Deny) > 0 || slices.ContainsFunc(cfg.Hosts, func(h config.Host) bool { return h.Realm == r.Name && len(h.Deny) > 0 })
 }
 
 func (e *examination) checkIPv6(_ context.Context, r *report) {

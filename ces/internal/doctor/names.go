@@ -148,7 +148,7 @@ func (e *examination) existing(ctx context.Context) (names []string) {
 	}
 	apexes := []string{zone, wildcard}
 	for _, p := range e.Config.Peers[:min(len(e.Config.Peers), maxProbedPeers)] {
-		if !strings.HasPrefix(p.Zone, "*.") {
+		if !p.IsPattern() {
 			apexes = append(apexes, p.Zone)
 		}
 	}

@@ -11,7 +11,6 @@ import (
 	"github.com/miekg/dns"
 
 	"customeredge/cetp"
-	"customeredge/internal/linux/kernel"
 )
 
 // resolvers returns those that the gateway would ask.
@@ -21,9 +20,7 @@ func (s Site) resolvers() []netip.AddrPort {
 		resolvers = systemResolvers()
 	}
 	return slices.DeleteFunc(resolvers, func(a netip.AddrPort) bool {
-		return a.Port() == dnsPort && slices.ContainsFunc(s.Plan.Links, func(l kernel.Link) bool {
-			return slices.ContainsFunc(l.Addrs, func(own netip.Prefix) bool { return own.Addr() == a.Addr() })
-		})
+		return a.Port() == dnsPort && s.isOnLink(a.Addr())
 	})
 }
 

@@ -287,6 +287,14 @@ func (i *Inspector) describeBasis(r *engine.Route) string {
 	return ""
 }
 
+// describeRule says where to find one of a host's or a realm's allow rules.
+func describeRule(rules policy.Rules, i int, owner string) string {
+	if place := rules[i].Place; place != "" {
+		return `"reach" at ` + place
+	}
+	return fmt.Sprintf("allow rule %d of %s", i+1, owner)
+}
+
 // describeTranslation is what opening the flow would do, with nothing allocated.
 func (i *Inspector) describeTranslation(r *engine.Route) (sent, delivered string) {
 	port := func(p uint16) string {

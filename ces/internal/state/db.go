@@ -135,6 +135,20 @@ func readDB(dir string, visit visitor) (sum uint32, err error) {
 	return db.sum, db.Close()
 }
 
+// visitRecords reads a directory's records through db or, if that is nil, from the file.
+func visitRecords(dir string, db *database, visit visitor) error {
+	if db == nil {
+		_, err := readDB(dir, visit)
+		return err
+	}
+	return guard(filepath.Join(dir, dbFile), func() error {
+		return db.View(func(tx *bbolt.Tx) error {
+			_, err := readAll(tx, visit)
+			return err
+		})
+	})
+}
+
 func readAll(tx *bbolt.Tx, visit visitor) (sum uint32, err error) {
 	var stored checksum
 	err = tx.ForEach(func(name []byte, b *bbolt.Bucket) error {

@@ -11,8 +11,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"go.etcd.io/bbolt"
-
 	"customeredge/internal/draft"
 )
 
@@ -82,19 +80,11 @@ func (s *Store) Records() ([]Record, error) {
 	s.disk.Lock()
 	db, err := s.db, s.broken
 	s.disk.Unlock() // so that writes go on meanwhile
-	var im Image
-	switch {
-	case err != nil:
-	case db == nil:
-		_, err = readDB(s.dir, im.add)
-	default:
-		err = guard(filepath.Join(s.dir, dbFile), func() error {
-			return db.View(func(tx *bbolt.Tx) error {
-				_, err := readAll(tx, im.add)
-				return err
-			})
-		})
+	if err != nil {
+		return nil, err
 	}
+	var im Image
+	err = visitRecords(s.dir, db, im.add)
 	return im.Records, err
 }
 

@@ -2,9 +2,6 @@ package state
 
 import (
 	"bytes"
-	"path/filepath"
-
-	"go.etcd.io/bbolt"
 )
 
 // Watch gives f each record that is on disk or queued, and from then on each change. A
@@ -12,21 +9,10 @@ import (
 func (s *Store) Watch(f func(Record)) error {
 	s.disk.Lock()
 	defer s.disk.Unlock()
-	var visit visitor = func(at slot, value []byte) error {
+	err := visitRecords(s.dir, s.db, func(at slot, value []byte) error {
 		f(Record{at.bucket, at.key, bytes.Clone(value)})
 		return nil
-	}
-	var err error
-	if s.db == nil {
-		_, err = readDB(s.dir, visit)
-	} else {
-		err = guard(filepath.Join(s.dir, dbFile), func() error {
-			return s.db.View(func(tx *bbolt.Tx) error {
-				_, err := readAll(tx, visit)
-				return err
-			})
-		})
-	}
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.watch = f

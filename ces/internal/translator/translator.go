@@ -26,8 +26,8 @@ import (
 	"customeredge/nat"
 )
 
-// MaxCached is how many mappings eBPF has. The daemon translates for any more.
-const MaxCached = 32768
+// maxCached is how many mappings eBPF has. The daemon translates for any more.
+const maxCached = 32768
 
 // A Mapper says how to translate. Its methods are called one at a time.
 type Mapper interface {
@@ -78,7 +78,7 @@ func Open(c Config) (*Device, error) {
 	if c.FastPath {
 		size := 1
 		if c.ForHosts {
-			size = MaxCached
+			size = maxCached
 		}
 		d.cache, d.cacheError = fastpath.LoadCrossing(size, c.ForHosts)
 	}
@@ -210,7 +210,7 @@ func (d *Device) write(b []byte) {
 // remember comes after the write, which the packets that eBPF takes would otherwise overtake.
 func (d *Device) remember(m siit.Mapping) {
 	was, isCached := d.cached[m.V4]
-	if d.cache == nil || was == m || !isCached && len(d.cached) == MaxCached {
+	if d.cache == nil || was == m || !isCached && len(d.cached) == maxCached {
 		return
 	}
 	d.forget(m.V4)
