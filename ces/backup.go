@@ -34,7 +34,7 @@ func Backup(ctx context.Context, o Options) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A backup that is no good must not wait to say so until it is needed.
+	// Read it back, so that a bad backup fails now and not when it is needed.
 	a, err := backup.Decode(bytes.NewReader(file))
 	if err == nil {
 		_, _, err = a.Config.Parse(o.ConfigFile, o.specs())

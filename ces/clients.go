@@ -156,7 +156,7 @@ func RemoveClient(ctx context.Context, o Options, name string) (nameStays bool, 
 
 func (a api) Devices() []admin.Device { return a.g.clients.Describe(a.g.config().WireGuard) }
 
-// openClients comes before the kernel is set up. A port that is taken does not stop the gateway.
+// openClients must run before the kernel is set up. A port that is taken does not stop the gateway.
 func (g *gateway) openClients(secret [32]byte) error {
 	key, err := remote.KeyFrom(secret)
 	if err != nil {
@@ -169,12 +169,12 @@ func (g *gateway) openClients(secret [32]byte) error {
 	return nil
 }
 
-// mendClients comes before the interfaces are read.
+// mendClients makes or removes the clients' interface, so it must run before the interfaces are read.
 func (g *gateway) mendClients() {
 	g.faults.noteRepair(clientFault, g.clients.Open(g.machine.cfg.WireGuard))
 }
 
-// admitClients comes after the kernel and the engine have the config.
+// admitClients lets their packets in. It must wait until the kernel and the engine have the config.
 func (g *gateway) admitClients() {
 	w := g.machine.cfg.WireGuard
 	if err := g.clients.Admit(w); err != nil || w.Devices() == 0 {
@@ -182,7 +182,7 @@ func (g *gateway) admitClients() {
 	}
 }
 
-// makeWayForClients is for a reload. It adds their interface to the machine's.
+// makeWayForClients opens the clients' interface during a reload, and adds it to all.
 func (g *gateway) makeWayForClients(old, cfg *config.Config, all map[string]config.Interface) error {
 	if cfg.WireGuard.Devices() == 0 {
 		return nil

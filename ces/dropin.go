@@ -14,13 +14,14 @@ import (
 	"customeredge/internal/inet"
 )
 
-// editor is a command's. It needs only the paths, so the rest of the config may have mistakes.
+// editor returns the one that commands use. It needs only the paths, so the rest of the config may have mistakes.
 func (o Options) editor() (dropin.Editor, config.Paths, error) {
 	paths, err := config.LoadPaths(o.ConfigFile)
 	return dropin.Editor{ConfigFile: o.ConfigFile, ALGs: o.specs(), Gateway: uninterrupted(paths.ControlSocket)}, paths, err
 }
 
-// uninterrupted waits for the gateway's answer, without which the files could not be kept in step.
+// uninterrupted is a client that waits for the gateway's answer even after Ctrl-C. Without that
+// answer, the editor would not know whether to put a file back.
 type uninterrupted admin.Client
 
 func (c uninterrupted) ChangeDropIn(ctx context.Context, d admin.DropIn) error {
@@ -31,7 +32,7 @@ func (g *gateway) editor() dropin.Editor {
 	return dropin.Editor{ConfigFile: g.options.ConfigFile, ALGs: g.options.specs(), Gateway: api{g}}
 }
 
-// config returns the one in force, for any goroutine.
+// config returns the config that is in force. Any goroutine may call it.
 func (g *gateway) config() (cfg *config.Config) {
 	g.turn(func(e *engine.Engine, _ time.Time) { cfg = e.Site.Config })
 	return cfg

@@ -99,7 +99,7 @@ func publicAddrs(links []kernel.Link) (addrs []netip.Addr) {
 	return addrs
 }
 
-// openScreen is for a gateway without the fast path.
+// openScreen loads the small program that stands in where there is no fast path.
 func (g *gateway) openScreen() {
 	screen, err := fastpath.LoadScreen()
 	if err != nil {

@@ -38,7 +38,7 @@ import (
 //	interfaces     ─┘  (machine.go)
 type gateway struct {
 	options  Options
-	cfg      *config.Config // as at the start; machine has the latest
+	cfg      *config.Config // as at the start; machine.cfg is the latest
 	log      *slog.Logger
 	started  time.Time
 	counters counters
@@ -47,7 +47,7 @@ type gateway struct {
 	closers  []func() error
 
 	store      *state.Store
-	remounted  func() bool // the state directory, and we cannot see it
+	remounted  func() bool // reports whether the state directory was mounted anew outside the unit's own view
 	control    net.Listener
 	dns        *dnsproxy.Server
 	portMapper *portmap.Server
@@ -77,13 +77,15 @@ func (g *gateway) close() {
 // open takes all that the gateway needs, and only then changes the machine, so
 // that a gateway that cannot start leaves no trace.
 func (g *gateway) open(ifaces map[string]config.Interface) error {
-	g.machine.cfg, g.machine.changed, g.reloads = g.cfg, make(chan struct{}, 1), make(chan reloadRequest)
+	g.machine.cfg = g.cfg
+	g.machine.changed, g.reloads = make(chan struct{}, 1), make(chan reloadRequest)
 	stored, secret, err := g.openState()
 	if err != nil {
 		return err
 	}
 
-	g.packets.counters, g.outbox.kernel, g.busy = &g.counters, &g.packets, make(chan struct{}, 1)
+	g.packets.counters, g.outbox.kernel = &g.counters, &g.packets
+	g.busy = make(chan struct{}, 1)
 	g.onClose(g.packets.close)
 	if err := g.packets.open(plan(g.cfg, ifaces).Lanes()); err != nil {
 		return err

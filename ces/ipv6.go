@@ -88,7 +88,7 @@ func (g *gateway) openIPv6(secret [32]byte) {
 	})
 }
 
-// mendIPv6 comes before the interfaces are read, as it makes some.
+// mendIPv6 starts, repairs or stops the edge. That is an interface, so this must run before those are read.
 func (g *gateway) mendIPv6(cfg *config.Config) error {
 	r := g.ipv6.running.Load()
 	if r != nil && (!cfg.IPv6 || r.hasFailed.Load() || r.edge.HasFailed()) {
@@ -149,7 +149,7 @@ func (g *gateway) hearNeighbours(all []inet.Neighbour) {
 	}
 }
 
-// listNeighbours is for when the engine has new links or hosts, of whose neighbours it has not heard.
+// listNeighbours tells the engine of every neighbour again. It ignored those on links that it did not yet know.
 func (g *gateway) listNeighbours() error {
 	r := g.ipv6.running.Load()
 	if r == nil {
@@ -175,7 +175,7 @@ func (m edgeMapper) From6(v *packet.View6) (found siit.Mapping, ok bool) {
 		return found, ok
 	}
 	var kept packet.View6
-	_ = kept.Parse(slices.Clone(v.Bytes)) // it has been once
+	_ = kept.Parse(slices.Clone(v.Bytes)) // it has parsed before
 	native(m).wait(engine.Passage{View6: &kept}, func() bool {
 		_, ok, waits := m.ask(&kept)
 		if r := m.g.ipv6.running.Load(); ok && r != nil {
@@ -217,7 +217,7 @@ func uplinks6(cfg *config.Config, ifaces map[string]config.Interface) (addrs []n
 	return addrs
 }
 
-// plan goes with a plan for IPv4.
+// plan returns the IPv6 half of p.
 func (v *ipv6) plan(cfg *config.Config, p kernel.Plan, ifaces map[string]config.Interface) *kernel.Plan6 {
 	p6 := &kernel.Plan6{
 		AbsentRealms: p.AbsentRealms, AbsentUplinks: p.Absent, ProxyPrefix: v.proxyPrefix, Coexist: cfg.Coexist,

@@ -94,7 +94,7 @@ func configInterfaces(found map[string]kernel.Interface) map[string]config.Inter
 	return ifaces
 }
 
-// rememberInterfaces is for the next run.
+// rememberInterfaces stores them, so that the next run can tell what has changed meanwhile.
 func (g *gateway) rememberInterfaces() {
 	known := make(map[string]kernel.Interface)
 	g.turn(func(e *engine.Engine, _ time.Time) {
@@ -105,6 +105,7 @@ func (g *gateway) rememberInterfaces() {
 	g.machine.Remember(known)
 }
 
+// managed picks the interfaces that a plan uses.
 func managed(p kernel.Plan, all map[string]config.Interface) map[string]config.Interface {
 	ifaces := make(map[string]config.Interface)
 	for _, l := range p.Links {
@@ -170,7 +171,7 @@ func (g *gateway) surveyInterfaces() (kernel.Plan, error) {
 	}
 	tunnel, ok := all[tunnelName]
 	if !ok || !tunnel.Up && kernel.SetUp(tunnel.Index) != nil {
-		return kernel.Plan{}, errTunnelGone // as it is when we stop, and its flows are for the next run
+		return kernel.Plan{}, errTunnelGone // it goes when we stop, and the engine must not end its flows then
 	}
 	tunnel.Up = true
 	all[tunnelName] = tunnel
@@ -228,6 +229,7 @@ func (g *gateway) announce(p kernel.Plan) {
 	g.forgetAnswers()
 }
 
+// apply makes the kernel and the listeners follow a plan.
 func (g *gateway) apply(p kernel.Plan) error {
 	m := &g.machine
 	if err := g.packets.openLanes(p.Lanes()); err != nil {
@@ -307,6 +309,7 @@ func (g *gateway) followMachine(ctx context.Context) error {
 	}
 }
 
+// resurvey reads the machine again, and repairs what is not as the config asks.
 func (g *gateway) resurvey() error {
 	g.mendClients()
 	_ = g.mendIPv6(g.machine.cfg) // it has noted the fault

@@ -28,7 +28,7 @@ import (
 // native is the gateway as those connections need it.
 type native struct{ g *gateway }
 
-// handle needs a turn.
+// handle judges a packet, or puts it on the waitlist. Call it in a turn.
 func (n native) handle(e *engine.Engine, now time.Time, t wire.Ticket, q queue.Packet) {
 	g := n.g
 	p := engine.Passage{In: nat.Link(q.InDev), View6: new(packet.View6), Announced: queueIndex(t)%len(queueKinds) == 0}
@@ -127,7 +127,7 @@ func (l *waitlist) retry(done func(waiter) bool) bool {
 	return len(l.waiters) > 0
 }
 
-// wait is for outside a turn.
+// wait puts a packet on the waitlist. Call it outside any turn.
 func (n native) wait(p engine.Passage, try func() bool, drop func()) {
 	if w := (waiter{p, time.Now(), try, drop}); !n.g.ipv6.waiting.add(w) {
 		n.giveUp(w, reason.ParkedShare)
@@ -203,7 +203,7 @@ func (n native) review() (changed bool, err error) {
 	return changed, kernel.Forget6(forget)
 }
 
-// revoke ends them.
+// revoke ends the open connections that the rules now forbid.
 func (n native) revoke() error {
 	g := n.g
 	changed, err := n.review()

@@ -43,8 +43,8 @@ type outbox struct {
 
 type batch struct {
 	orders []order
-	bytes  []byte               // of the orders that have a packet, in turn
-	flows  []packet.Translation // likewise
+	bytes  []byte               // the orders' packets, end to end
+	flows  []packet.Translation // one for each put and remove, in order
 }
 
 type order struct {

@@ -76,7 +76,7 @@ func (p *packets) open(lanes int) (err error) {
 	return err
 }
 
-// openLanes sees to it that there are at least so many.
+// openLanes opens queues until there are that many lanes. A lane has one queue of each kind.
 func (p *packets) openLanes(lanes int) (err error) {
 	for i := int(p.opened.Load()); i < lanes*len(queueKinds); i++ {
 		if p.queues[i], err = queue.Open(kernel.TCPQueue+uint16(i), queueKinds[i%len(queueKinds)]); err != nil {

@@ -306,7 +306,7 @@ func (p *pair) handicap(isUnwatched bool) (h standby.Handicap) {
 	return h
 }
 
-// giveUp spares the partner the wait for keepalived's next check.
+// giveUp tells keepalived at once that the gateway is stopping, so that the partner need not wait for its next check.
 func (p *pair) giveUp() {
 	p.mu.Lock()
 	p.stopped = true

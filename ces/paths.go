@@ -38,8 +38,8 @@ func (g *gateway) resumeAddresses(stored []state.Address) {
 	g.node.KeepAddresses(last)
 }
 
-// explainPath adds how a flow that is admitted would reach the peer that it passes. One
-// that a host of ours starts is lost if nothing can. It reports whether that is too early to say.
+// explainPath adds how an admitted flow would reach its peer, and refuses an outbound one if no path
+// works. It reports whether the peer has only just connected, so that a path may yet be found.
 func (g *gateway) explainPath(x *admin.Explanation) (isEarly bool) {
 	const firstProbes = 2 * time.Second
 	if !x.Admitted {

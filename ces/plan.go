@@ -73,7 +73,7 @@ func planUplink(cfg *config.Config, u config.Uplink, iface config.Interface) ker
 	return l
 }
 
-// planPublicAddress puts a host's on the uplink whose subnet has it, or the first.
+// planPublicAddress puts a host's public address on the uplink whose subnet has it, or else on the first.
 func planPublicAddress(cfg *config.Config, h config.Host, uplinks []kernel.Link) {
 	l := &uplinks[max(0, slices.IndexFunc(uplinks, func(l kernel.Link) bool {
 		return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(h.PublicAddress) })

@@ -16,7 +16,7 @@ import (
 const (
 	hostsDrawn   = 8 // of each realm
 	peersDrawn   = 6
-	peersAtFault = 2 // that are named among the faults
+	peersAtFault = 2 // how many unreachable peers the list of faults names
 )
 
 func (a api) Tables() (tables []admin.Table) {

@@ -12,7 +12,7 @@ import (
 	"customeredge/internal/linux/systemd"
 )
 
-// openState succeeds on a disk that cannot be written too.
+// openState succeeds even if the disk cannot be written.
 func (g *gateway) openState() (stored state.Snapshot, secret [32]byte, err error) {
 	if g.store, stored, err = state.Open(g.cfg.StateDir); err != nil {
 		return stored, secret, err
@@ -35,7 +35,7 @@ func (g *gateway) openState() (stored state.Snapshot, secret [32]byte, err error
 
 var errRemounted = errors.New("the state directory can be written again, but not from this run of the unit; starting anew")
 
-// keepState writes the engine's changes until ctx ends, or only a new start can.
+// keepState writes the engine's changes until ctx ends. It fails if only a restart would let it go on.
 func (g *gateway) keepState(ctx context.Context) (fatal error) {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()

@@ -95,7 +95,7 @@ func (p *pair) replicateAll() {
 	p.g.settle()
 }
 
-// sayLastWords is for when no more packets come to the engine.
+// sayLastWords sends the partner the final state of every flow. Call it once no more packets reach the engine.
 func (p *pair) sayLastWords() {
 	if p != nil {
 		p.replicateAll()

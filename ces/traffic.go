@@ -19,7 +19,7 @@ func (a api) Traffic() admin.Traffic {
 	return t
 }
 
-// catchUp comes before a listing that has the bytes of hosts or peers.
+// catchUp adds what the fast path has forwarded to the byte counts of hosts and peers.
 func (a api) catchUp() {
 	a.g.look(func(i *inspect.Inspector, _ time.Time) { i.CatchUp(a.g.pauses()) })
 }

@@ -78,8 +78,8 @@ func (g *gateway) tellUplinks(p kernel.Plan) error {
 	return nil
 }
 
-// withIPv6 puts each uplink's IPv6 ahead of its IPv4, as a way out of its own. The first few get
-// that, if there are too many.
+// withIPv6 lists each uplink twice for the CETP node: with its IPv6 addresses, and then with its IPv4
+// ones. The node takes only eight entries, so with over four uplinks the last get no entry for IPv6.
 func withIPv6(uplinks []cetp.Uplink, p *kernel.Plan6) (all []cetp.Uplink) {
 	const mostWays = 8
 	if p == nil {

@@ -82,8 +82,8 @@ func (b *Bundle) set(name string, text []byte) {
 	}
 }
 
-// With returns the config that c's own texts make if one drop-in has another, or with nil is gone.
-// Whatever else has changed in those files since c was read counts for nothing.
+// With returns c as it would be with a new text in one drop-in, or without that drop-in if text is nil.
+// It parses the texts that c was made from, and so ignores other changes to those files.
 func With(c *Config, dropIn string, text []byte) (*Config, error) {
 	b := Bundle{Text: c.origin.text, DropIns: maps.Clone(c.origin.dropIns)}
 	b.set(dropIn, text)

@@ -95,7 +95,7 @@ func (m *machine) checkRealm6(r Realm) bool {
 	return r.NAT64 || len(own) > 0
 }
 
-// checkHost6 finds no mistake in an address outside the realm, as a provider may change its prefix.
+// checkHost6 takes an address outside the realm for a lack and not a mistake, as a provider may change its prefix.
 func (m *machine) checkHost6(h Host) {
 	i := slices.IndexFunc(m.c.Realms, func(r Realm) bool { return r.Name == h.Realm })
 	if !h.Address6.IsValid() || i < 0 {

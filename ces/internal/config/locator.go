@@ -64,7 +64,7 @@ func (d *decoder) relaying(p *Peer, entry node) {
 	}
 }
 
-// peersVia is for when every peer is known.
+// peersVia decodes each "via". It must run once every peer is known.
 func (d *decoder) peersVia(entries node) {
 	var zones []string
 	for _, p := range d.c.Peers {

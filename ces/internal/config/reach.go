@@ -62,7 +62,7 @@ func (d *decoder) parseTarget(s string) (lists []*policy.Rules, err error) {
 // maxReachRules bounds a host's or a realm's rules with those that "reach" adds.
 const maxReachRules = 4096
 
-// peersReach is for when every host and realm is known.
+// peersReach decodes each peer's "reach". It must run once every host and realm is known.
 func (d *decoder) peersReach(entries node) {
 	for i, n := range d.items(entries, maxPeers) {
 		switch p, reach := d.c.Peers[i], n.get("reach"); {

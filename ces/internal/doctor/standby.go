@@ -26,7 +26,7 @@ func (e *examination) isVirtual(err error) bool {
 	return e.Config.Standby != nil && errors.Is(err, unix.EADDRNOTAVAIL)
 }
 
-// dress has the checks see the site's addresses in place of the router's own, as the gateway does.
+// dress makes the checks see the site's addresses in place of the router's own, as the gateway does.
 func dress(m *survey.Machine, s *config.Standby) {
 	for i, iface := range m.Interfaces {
 		if s != nil && s.Virtual[iface.Name] != nil {

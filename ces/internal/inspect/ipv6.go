@@ -123,7 +123,7 @@ func (i *Inspector) isNative(from, to string) bool {
 	return err == nil && src.Is6() && i.Site.IsOutside6(src)
 }
 
-// explainNative is Explain for those.
+// explainNative is Explain for IPv6 between real addresses.
 func (i *Inspector) explainNative(now time.Time, q admin.Question, from, to string) (admin.Explanation, <-chan struct{}, error) {
 	if !i.Site.Config.IPv6 {
 		return admin.Explanation{}, nil, errors.New(`IPv6 is left to the kernel, where no rule holds; add "ipv6: true" to the config`)

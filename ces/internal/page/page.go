@@ -88,8 +88,10 @@ func document[T any](turn turnstile, failure int, fetch func(text string) (T, er
 		case <-r.Context().Done():
 			return
 		}
-		doc, err := fetch(text)
-		<-turn
+		doc, err := func() (T, error) {
+			defer func() { <-turn }() // the server outlives a panic, and so must the turnstile
+			return fetch(text)
+		}()
 		if err != nil {
 			http.Error(w, err.Error(), failure)
 			return

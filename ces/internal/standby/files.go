@@ -90,8 +90,8 @@ func (s Setup) values(router int, dir string) map[string]any {
 	pair, links := s.Config.Standby, s.links()
 	var tracked, addrs4, addrs6 strings.Builder
 	for i, l := range links {
-		// Without the first link, or an address there, keepalived gives up altogether. It would
-		// for any other too, even if both routers lacked it, so those only lower the priority.
+		// keepalived gives up the addresses when a link that it tracks is down, even if the partner's is
+		// down too. So only the first link is tracked in that way, and the others just lower the priority.
 		var option string
 		if i > 0 {
 			option = " no_track"

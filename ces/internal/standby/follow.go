@@ -59,8 +59,9 @@ func (f *follower) take(sequence uint64, slot int, e entry, isLast bool) {
 }
 
 func (f *follower) advance() {
-	// A message that was replaced before we came to it is further on, so a first reading goes to the very end.
-	// The server may never say that it is there, while entries are replaced quickly, so having them all will do.
+	// An entry that was replaced before we read it has moved past the goal, so the first reading of a
+	// stream must go on to its end. While entries change quickly the server may never report that end,
+	// so it is also enough to have as many entries as the partner.
 	if f.goal == 0 || f.reading.read < f.goal || f.whole != f.reading && !f.drained && len(f.reading.slots) < f.entries {
 		return
 	}

@@ -57,12 +57,12 @@ func (s *Snapshot) ResumePool(pool netip.Prefix, r *rand.Rand) {
 	var place uint32
 	switch {
 	case !pool.Contains(s.PoolCursor):
-		// Whoever had these records went on from the start of a gap, and earlier releases
-		// from the start of the pool. With no records, chance is all that we have.
+		// The gateway that wrote these records went on from the start of a gap, and earlier releases
+		// from the start of the pool. So pick a random place in the middle half of the widest gap.
 		start, length := s.widestGap(pool, size)
 		place = start + length/4 + r.Uint32N(length/2+1)
 	case len(s.Bindings) == 0:
-		place = numberOf(s.PoolCursor) - base + size/64 // what took them may have taken the cursor's last writes
+		place = numberOf(s.PoolCursor) - base + size/64 // whatever lost the bindings may have lost the cursor's last writes too
 	default:
 		return
 	}

@@ -123,7 +123,7 @@ func openDB(dir string, readOnly bool, visit visitor) (*database, error) {
 // lockWait lets a gateway that was just killed finish dying.
 const lockWait = time.Second
 
-// readDB is openDB for a look. A directory with no state.db has no records.
+// readDB opens state.db only to read it. A directory with no state.db has no records.
 func readDB(dir string, visit visitor) (sum uint32, err error) {
 	db, err := openDB(dir, true, visit)
 	switch {

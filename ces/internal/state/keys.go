@@ -37,7 +37,7 @@ func keyIn(dir, name string) (ed25519.PrivateKey, error) {
 	return decodeKey(path, data)
 }
 
-// Key is like the function. If the directory cannot be written, a new key waits in memory.
+// Key is like the function [Key]. If the directory cannot be written, a new key waits in memory.
 func (s *Store) Key() (ed25519.PrivateKey, error) {
 	data, err := s.file(keyFile, newKey)
 	if err != nil {

@@ -32,10 +32,10 @@ const (
 // only the latest change to each record, so its queue is no longer than the
 // tables that it mirrors.
 //
-// It opens a directory that cannot be written too. Each flush then fails, until it can.
+// It opens even a directory that cannot be written. Each flush then fails, until the directory can be.
 type Store struct {
 	dir         string
-	kick, nudge chan struct{} // a change is queued that is urgent, or is not
+	kick, nudge chan struct{} // a change is queued; kick is for an urgent one
 
 	mu     sync.Mutex
 	queued map[slot]Change
@@ -112,7 +112,7 @@ func (s *Store) file(name string, contents func() ([]byte, error)) (data []byte,
 	return data, err
 }
 
-// catchUp does what Open and file have had to leave.
+// catchUp makes the writes that Open and file had to put off, as the disk took none.
 func (s *Store) catchUp() error {
 	if s.db == nil {
 		db, err := s.connect(ignore)

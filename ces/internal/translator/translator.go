@@ -33,7 +33,7 @@ const maxCached = 32768
 type Mapper interface {
 	// From4 returns the mapping that has an IPv4 address.
 	From4(netip.Addr) (siit.Mapping, bool)
-	// From6 returns that of a packet. If it has none, it counts the packet or keeps a copy.
+	// From6 returns the mapping of a packet. If there is none, it counts the drop, or keeps a copy to try again.
 	From6(*packet.View6) (siit.Mapping, bool)
 }
 
@@ -207,7 +207,7 @@ func (d *Device) write(b []byte) {
 	d.translated.Add(1)
 }
 
-// remember comes after the write, which the packets that eBPF takes would otherwise overtake.
+// remember gives eBPF a mapping. It must follow the write, or later packets would overtake that one.
 func (d *Device) remember(m siit.Mapping) {
 	was, isCached := d.cached[m.V4]
 	if d.cache == nil || was == m || !isCached && len(d.cached) == maxCached {
