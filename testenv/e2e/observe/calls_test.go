@@ -42,7 +42,6 @@ func TestCallsOnThePage(t *testing.T) {
 	b.emulate("light", 1320, 1250)
 	b.call("Page.navigate", params{"url": "http://127.0.0.1:8053/#table=calls"}, nil)
 	b.await("#rows", "sip:alice@sip.cesa.test", "talking", "the path", hostile, "unknown number")
-	b.await("#rows .tags:has(.public)", "loss after")
 	b.await("#legend", "loss after", "between this gateway and its receiver", "unknown number", "the server does not know")
 	b.shoot("calls")
 

@@ -50,6 +50,7 @@ func TestTheOnlyUplinkFails(t *testing.T) {
 		status := strings.Join(strings.Fields(bedtest.Must(gw.CES(t.Context(), "status"))(t)), " ")
 		bedtest.Contains(t, status+metrics, "uplink wan0 down", why, `ces_uplink_live{interface="wan0"} 0`, "ces_faults 1")
 	}
+	b.await("#figures", "none since the start", "the site has none")
 	route := strings.TrimSpace(sh("ip route show default; ip route delete default"))
 	isDown("no-route", "it has no default route")
 

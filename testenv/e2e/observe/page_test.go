@@ -35,14 +35,17 @@ func TestPage(t *testing.T) {
 	send(t, bed.Host("guest1"), "guest2.cesa.test:8000", "hello")
 	send(t, bed.Host("hostc"), "hostb.cesb.test:5900", "hello")
 	b.await("#rows", "peer-out", "hostb.cesb.test", "public-out", "198.51.100.1:", "local", "twin.cesa.test")
-	b.await("#outside", "2 sessions", "direct · 198.51.100.2", "MTU 1420", "10.201.0.0/24 leads nowhere: cesb.test has no realm lab")
+	b.await("#outside", "2 sessions", "direct · 198.51.100.2", "MTU 1420")
+	b.await("#outside p.bad", "10.201.0.0/24 leads nowhere: cesb.test has no realm lab")
 	if wires := b.eval("document.querySelectorAll('#wires path').length + ' ' + document.querySelectorAll('#wires .busy').length"); wires != "5 5" {
 		t.Errorf("wires, and those in use: %s", wires)
 	}
 
 	b.click("Recent refusals")
 	b.await("#rows", "no_rule", "no allow rule", "guest2.cesa.test", "sip.cesa.test", "not_admitted")
-	if *screenshots != "" { // so that the picture has traffic
+	if *screenshots != "" { // so that the picture has traffic, and no mistake
+		gw.Config.Peers[0].Subnets = nil
+		check(t, bedtest.Reload(t, gw))
 		bedtest.Must(bed.Host("hostd").StartServer(t.Context(), "tcp", 5201, "iperf3", "--server", "--one-off"))(t)
 		bedtest.Must(a.Start("iperf3", "--client", "hostd.public.test", "--reverse", "--bitrate", "40M", "--time", "24"))(t)
 		b.holds("document.querySelector('#traffic .line path').getBBox().width > 100", "true")

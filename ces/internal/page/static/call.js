@@ -22,6 +22,7 @@ export function stateTags(c) {
     ...[...new Set((c.diagnosis ?? []).map((f) => f.cause))].filter((cause) => cause !== "one_way_audio").map((cause) => tag(cause.replaceAll("_", " "), "bad")));
 }
 
+const moment = (date) => `${date.toLocaleDateString("en-CA")} ${date.toLocaleTimeString("en-GB")}`;
 const fact = (label, value, note) => el("div", "two", el("span", "dim", label), el("span", "", value || "–"), note && el("span", "dim", note));
 
 function facts(c) {
@@ -29,7 +30,7 @@ function facts(c) {
   return el("div", "facts",
     fact("From", c.caller.uri, [c.caller.name, c.caller.agent].filter(Boolean).join(" · ")),
     fact("To", c.callee.uri, [c.callee.name, c.callee.agent].filter(Boolean).join(" · ")),
-    fact("Began", c.invited ? new Date(c.invited).toLocaleString("en-GB") : c.resumed && "before a restart", c.post_dial_delay_ms && `${millis(c.post_dial_delay_ms)} post-dial delay`),
+    fact("Began", c.invited ? moment(new Date(c.invited)) : c.resumed && "before a restart", c.post_dial_delay_ms && `${millis(c.post_dial_delay_ms)} post-dial delay`),
     fact("Length", length(c), c.end_reason && `ended by ${c.end_reason}`),
     fact("Loss", loss(q.loss_percent), q.lost_in && `most: ${q.lost_in}`),
     fact("MOS, estimated", estimate(q.mos_estimate)));

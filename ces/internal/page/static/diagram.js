@@ -1,7 +1,7 @@
 // Realms on the left, the Internet and peers on the right, and a wire from each
 // to the gateway. The browser lays out the cards, and the wires follow them.
 
-import { $, button, count, el, fill, keyed, number, svg } from "./dom.js";
+import { $, button, count, el, fill, keyed, number, svg, whole } from "./dom.js";
 
 const addresses = (link) => [...(link.addresses ?? []), ...(link.prefixes6 ?? [])].join(", ") || "no address";
 
@@ -43,14 +43,15 @@ function internetCard({ uplinks, status }) {
     title("Internet", count(status.mappings, "mapping"), !live && "down"), ...status.uplinks.map(line));
 }
 
-const subnetLine = (s) => el("p", "dim", s.problem ? `${s.as} leads nowhere: ${s.problem}` : `${s.near} is ${s.far} in ${s.realm}`);
+const subnetLine = (s) => el("p", s.problem ? "bad" : "dim", s.problem ? `${s.as} leads nowhere: ${s.problem}` : `${s.near} is ${s.far} in ${s.realm}`);
 
 export const peerState = (peer) => (peer.reach ? "peer" : peer.connected ? "stalled" : "not connected");
 
 export function peerWay(peer) {
   const reach = { direct: "direct", tcp: "over TCP", relayed: `relayed by ${peer.via}` }[peer.reach];
-  const path = [reach, peer.address, peer.rtt_ms && `${peer.rtt_ms.toFixed(1)} ms`, `MTU ${peer.mtu}`].filter(Boolean).join(" · ");
-  return reach ? path : peer.obstacle || peer.cause || "It is called when a host needs it.";
+  if (!reach) return peer.obstacle || peer.cause || "It is called when a host needs it.";
+  const parts = [reach, peer.address, peer.rtt_ms && whole(`${peer.rtt_ms.toFixed(1)} ms`), whole(`MTU ${peer.mtu}`)].filter(Boolean);
+  return el("span", "", ...parts.flatMap((part) => [" · ", part]).slice(1));
 }
 
 function peerCard(peer) {

@@ -20,6 +20,9 @@ export function svg(tag, attributes, ...children) {
 
 export const tag = (text, kind = "") => el("span", `tag ${kind}`, text);
 
+// whole keeps a figure and its unit on one line.
+export const whole = (text) => el("span", "whole", text);
+
 export const two = (first, second) => el("div", "two", el("span", "", first), second && el("span", "dim", second));
 
 export function button(className, onclick, ...children) {

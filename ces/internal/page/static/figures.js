@@ -26,14 +26,14 @@ export function drawFigures({ status, tables }) {
     rate = last && now.packets >= last.packets ? Math.round((now.packets - last.packets) * 1000 / (now.at - last.at)) : null;
     last = now;
   }
-  const fast = now.packets ? Math.floor(100 * status.fast_packets / now.packets) : 0;
+  const fast = now.packets ? `${Math.floor(100 * status.fast_packets / now.packets)}% on the fast path` : "none since the start";
   const named = (name) => tables.find((t) => t.name === name) ?? { size: 0, limit: 1 }; // a standby has none
   fill($("figures"), [
-    figure("Packets a second", rate === null ? "–" : number(rate), status.fast_path ? `${fast}% on the fast path` : whereOff(status.interfaces)),
+    figure("Packets a second", rate === null ? "–" : number(rate), status.fast_path ? fast : whereOff(status.interfaces)),
     figure("Dropped", number(drops.reduce((sum, [, n]) => sum + n, 0)), drops.length ? `most for ${drops[0][0].slice(5)}` : "since the start"),
     table("Flows", named("flows")),
     table("Bindings", named("bindings")),
     table("Pinholes", named("pinholes")),
-    figure("Peers connected", number(status.peers.filter((p) => p.reach).length), `of ${number(status.peers.length)}`),
+    figure("Peers connected", number(status.peers.filter((p) => p.reach).length), status.peers.length ? `of ${number(status.peers.length)}` : "the site has none"),
   ]);
 }

@@ -2,7 +2,7 @@
 
 import * as call from "./call.js";
 import { peerState, peerWay } from "./diagram.js";
-import { $, bytes, el, fill, keyed, number, span, tag, two } from "./dom.js";
+import { $, bytes, el, fill, keyed, number, span, tag, two, whole } from "./dom.js";
 
 const mono = (text) => el("span", "mono", text);
 const party = (name, address) => two(name || "–", address && mono(address.replace(/:0$/, "")));
@@ -38,8 +38,8 @@ export const tables = {
       "To": (c) => call.party(c.callee),
       "State": (c) => two(call.stateTags(c), call.length(c)),
       "Loss": (c) => two(call.loss(c.quality?.loss_percent), c.quality?.lost_in),
-      "Jitter": (c) => call.millis(c.quality?.jitter_ms),
-      "Round trip": (c) => call.millis(c.quality?.rtt_ms),
+      "Jitter": (c) => whole(call.millis(c.quality?.jitter_ms)),
+      "Round trip": (c) => whole(call.millis(c.quality?.rtt_ms)),
       "MOS, estimated": (c) => call.estimate(c.quality?.mos_estimate),
     },
   },
