@@ -108,7 +108,7 @@ func TestCallsOnThePage(t *testing.T) {
 	})
 	b.click("Recent refusals")
 	b.await("#rows", "after hang-up")
-	b.holds("document.querySelectorAll('#rows .bad').length", "0")
+	b.holds("'red: ' + [...document.querySelectorAll('#rows tr:has(.bad)')].map(r => r.innerText)", "red: ")
 
 	b.eval("history.back()")
 	b.await("#call", "Call 1")
