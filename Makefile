@@ -89,6 +89,7 @@ in-guest = -exec '"$(CURDIR)/bin/testenv" guest --kernel $(1)'
 test-stock: $(KERNELS:%=test-stock-%)
 
 test-stock-%: stock-tools
+	$(stock) $(call in-guest,$*) ./internal/linux/fastpath
 	$(stock) ./testenv/stock/router -kernel $*
 	$(stock) $(call in-guest,$*) ./testenv/stock/devices
 	$(stock) $(call in-guest,$*) ./testenv/e2e/office -run 'SameAsNAT|EveryPacket|RoutersOwn|IPsec' -parallel 1
@@ -96,7 +97,9 @@ test-stock-%: stock-tools
 	$(stock) $(call in-guest,$*) ./testenv/e2e/ipv6 -run 'Crossing|Errors|Disguise' -parallel 1
 	$(stock) $(call in-guest,$*) ./testenv/e2e/names -run EBPFRepeats
 
+# Each kernel's verifier has its own blind spots, so 6.12 is given the eBPF programs too.
 test-stock-short: stock-tools
+	$(stock) $(call in-guest,6.12) ./internal/linux/fastpath
 	$(stock) -short ./testenv/stock/router -kernel 6.1 -run TestLife
 	$(stock) -short $(call in-guest,6.1) ./testenv/stock/devices
 

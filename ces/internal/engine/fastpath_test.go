@@ -3,7 +3,6 @@ package engine_test
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -33,7 +32,7 @@ type twin struct {
 
 func newTwin(t *testing.T) *twin {
 	cache, err := fastpath.Load(1, nil)
-	if errors.Is(err, os.ErrPermission) && os.Getenv("CI") == "" {
+	if err != nil && os.Geteuid() != 0 && os.Getenv("CI") == "" {
 		t.Skip("loading eBPF needs root")
 	} else if err != nil {
 		t.Fatal(err)

@@ -1,7 +1,7 @@
 // Repeats a DNS answer that the daemon has given the same client for the same bytes, within
 // the last second. In that time no TTL has changed, and the operator's chains have passed it.
 
-enum { DNS_PORT = 53, ID_LEN = 2, MAX_QUERY = 82, MAX_ANSWER = 236 };
+enum { DNS_PORT = 53, HEADER_LEN = 12, ID_LEN = 2, MAX_QUERY = 82, MAX_ANSWER = 236 };
 
 // A message is kept without its ID.
 struct question {
@@ -28,16 +28,15 @@ struct {
 volatile __u64 answers_changed; // what was asked before this is out of date
 __u64 answers_repeated;
 
-// bounded returns zero for a length outside 1 to most. Older verifiers see the bounds only in this form.
-static __always_inline __u64 bounded(__u64 len, __u64 most)
+// fits reports whether a length is between that of a DNS header and most. The barriers keep
+// the compiler from testing a difference or a copy, which tells some verifiers nothing.
+static __always_inline int fits(__u64 *len, __u64 most)
 {
-	__u64 less = len - 1;
-
-	barrier_var(less);
-	if (less >= most)
+	barrier_var(*len);
+	if (*len < HEADER_LEN - ID_LEN)
 		return 0;
-	barrier_var(less);
-	return less + 1;
+	barrier_var(*len);
+	return *len <= most;
 }
 
 // turn_round makes the headers those of a reply, whose UDP length is len.
@@ -79,10 +78,11 @@ static __always_inline int repeat_answer(struct __sk_buff *skb, struct packet *p
 	U32(q.client) = U32(t->src);
 	U32(q.server) = U32(t->dst);
 	q.len = len;
-	if (!(len = bounded(len, MAX_QUERY)) || bpf_skb_load_bytes(skb, AT_TEXT, q.text, len) || !(a = bpf_map_lookup_elem(&ces_answers, &q)))
+	if (!fits(&len, MAX_QUERY) || bpf_skb_load_bytes(skb, AT_TEXT, q.text, len) || !(a = bpf_map_lookup_elem(&ces_answers, &q)))
 		return PASS;
 	asked = *(volatile __u64 *)&a->asked;
-	if (asked <= answers_changed || bpf_ktime_get_ns() >= a->until || !(len = bounded(a->len, MAX_ANSWER)) ||
+	len = a->len;
+	if (asked <= answers_changed || bpf_ktime_get_ns() >= a->until || !fits(&len, MAX_ANSWER) ||
 	    (settings(0) | settings(LINK(t))) & NO_SHORTCUT || bpf_skb_change_tail(skb, AT_TEXT + len, 0))
 		return PASS;
 	// The map may have given the entry to another answer meanwhile.

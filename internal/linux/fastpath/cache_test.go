@@ -2,7 +2,6 @@ package fastpath
 
 import (
 	"bytes"
-	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -32,7 +31,7 @@ var ethernet = []byte{0, 0, 0, 0, 0, 0, 2, 2, 2, 2, 2, 2, 8, 0}
 func load(t *testing.T, flows int) *Cache {
 	t.Helper()
 	c, err := Load(flows, nil)
-	if errors.Is(err, os.ErrPermission) && os.Getenv("CI") == "" {
+	if err != nil && os.Geteuid() != 0 && os.Getenv("CI") == "" { // a verifier says "permission denied" too
 		t.Skip("loading eBPF needs root")
 	} else if err != nil {
 		t.Fatal(err)
