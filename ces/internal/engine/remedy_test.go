@@ -39,3 +39,12 @@ func TestARemedyAdmitsWhatWasRefused(t *testing.T) {
 		expect(t, "admitted with "+c.rule, explain().Admitted, true)
 	}
 }
+
+func TestTheRemedyForAForwardNamesItsFrom(t *testing.T) {
+	w := newPublicWorld(t, "")
+	for _, to := range []string{"198.51.100.1", "game"} {
+		x, _, err := w.a.Explain(w.now, admin.Question{From: "203.0.113.9", To: to, Proto: nat.TCP, Port: 2200})
+		expect(t, "the error", err, nil)
+		expect(t, "the remedy", x.Remedy, `The forward of tcp/2200 to game is only for some callers. Add 203.0.113.9 to its "from".`)
+	}
+}

@@ -3,8 +3,10 @@ package inspect
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
+	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
 	"customeredge/cetp"
@@ -32,7 +34,8 @@ var fixedRemedies = map[reason.Reason]string{
 type attempt struct {
 	from, to string // full names, or else addresses
 	service  string // like tcp/22, and empty for a lookup
-	isDirect bool   // it was sent to an address that is the callee's alone
+	port     uint16
+	isDirect bool // it was sent to an address that is the callee's alone
 }
 
 func serviceOf(proto string, port uint16) string {
@@ -49,7 +52,7 @@ func serviceOf(proto string, port uint16) string {
 func (i *Inspector) withRemedy(ev admin.Event) admin.Event {
 	if ev.Reason != "" && !ev.AfterCall {
 		dst := ev.Sent.Dst.Addr()
-		a := attempt{ev.From, strings.TrimSuffix(strings.ToLower(ev.To), "."), serviceOf(ev.Proto, ev.Sent.Dst.Port()), !i.Site.IsUplinkAddr(dst)}
+		a := attempt{ev.From, strings.TrimSuffix(strings.ToLower(ev.To), "."), serviceOf(ev.Proto, ev.Sent.Dst.Port()), ev.Sent.Dst.Port(), !i.Site.IsUplinkAddr(dst)}
 		ev.Advice = i.advise(reason.Reason(ev.Reason), a)
 	}
 	return ev
@@ -63,7 +66,7 @@ func (i *Inspector) adviseOn(q admin.Question, x admin.Explanation) admin.Advice
 		return asked
 	}
 	dst, _ := netip.ParseAddr(q.To)
-	a := attempt{name(x.From, strings.ToLower(q.From)), name(x.To, strings.ToLower(q.To)), serviceOf(q.Proto.String(), q.Port), !i.Site.IsUplinkAddr(dst)}
+	a := attempt{name(x.From, strings.ToLower(q.From)), name(x.To, strings.ToLower(q.To)), serviceOf(q.Proto.String(), q.Port), q.Port, !i.Site.IsUplinkAddr(dst)}
 	if x.From.Name == newHost {
 		a.from = x.From.Realm
 	}
@@ -116,12 +119,21 @@ func (i *Inspector) adviseRule(why reason.Reason, a attempt) admin.Advice {
 	switch {
 	case h == nil:
 		return admin.Advice{}
+	case err == nil && caller.Is4() && isForwarded(h, a):
+		return admin.Advice{Remedy: fmt.Sprintf(`The forward of %s to %s is only for some callers. Add %v to its "from".`, a.service, label, caller)}
 	case err == nil && caller.Is4() && (!h.PublicAddress.IsValid() || !a.isDirect):
 		return admin.Advice{Remedy: fmt.Sprintf(`To let the Internet call %s, give it a "forwards" entry or a public_address.`, label)}
 	case !h.Configured && h.Address.IsValid():
 		return advice("add the host %s with this allow rule", label, fmt.Sprintf("%s%s\n    realm: %s\n    address: %v", hostEntry, label, h.Realm, h.Address))
 	}
 	return advice(toHost, label, hostEntry+label)
+}
+
+// isForwarded reports whether an attempt is for the public port of one of a host's forwards that has a "from".
+func isForwarded(h *site.Host, a attempt) bool {
+	return slices.ContainsFunc(h.Forwards, func(f config.Forward) bool {
+		return len(f.From) > 0 && a.service == serviceOf(f.Proto.String(), a.port) && a.port >= f.PublicFirst && a.port-f.PublicFirst <= f.Ports.Last-f.Ports.First
+	})
 }
 
 // sourceFor returns what a rule at a site can call the caller, or "".
