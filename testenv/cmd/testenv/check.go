@@ -54,7 +54,7 @@ func soakCommand(o *options) *cobra.Command {
 		PreRunE: o.locate(&opt.CES),
 		RunE:    func(cmd *cobra.Command, _ []string) error { return soak.Run(cmd.Context(), cmd.OutOrStdout(), opt) },
 	}
-	cmd.Flags().DurationVar(&opt.Length, "time", 20*time.Minute, "length of the traffic; 90s has time for each fault")
+	cmd.Flags().DurationVar(&opt.Length, "time", 20*time.Minute, "length of the traffic; 3m has time for each fault")
 	cmd.Flags().Uint64Var(&opt.Seed, "seed", 1, "for the order of the faults")
 	return cmd
 }

@@ -6,20 +6,24 @@ import (
 	"fmt"
 	"time"
 
-	"customeredge/testenv/internal/matrix"
 	"customeredge/testenv/internal/softphone"
 	"customeredge/testenv/internal/testbed"
 )
 
 const (
-	portsPerCaller = 4000
-	portsPerCall   = 10 // audio, and then SIP
+	firstCallPort  = 10000
+	portsPerCaller = 2500 // so that all stay below the ports that the kernel chooses
+	portsPerCall   = 10   // audio, and then SIP
 	registration   = 45 * time.Second
 )
 
+// A phone is a host, and the SIP server at which it registers.
+type phone struct{ host, server string }
+
 // A caller makes one call after another, each between new phones.
 type caller struct {
-	matrix.Run
+	kind      kind
+	from, to  phone
 	bed       *testbed.Bed
 	tcp       bool
 	firstPort uint16
@@ -30,14 +34,14 @@ func (c *caller) call(ctx context.Context) error {
 	c.calls++
 	port := c.firstPort + uint16(c.calls*portsPerCall%portsPerCaller)
 	var from, to softphone.Party
-	for p, party := range map[matrix.Placement]*softphone.Party{c.Caller: &from, c.Callee: &to} {
-		h := c.bed.Host(p.Host())
+	for p, party := range map[phone]*softphone.Party{c.from: &from, c.to: &to} {
+		h := c.bed.Host(p.host)
 		var err error
 		if party.Audio, err = softphone.OpenStream(h, port); err != nil {
 			return err
 		}
 		defer party.Audio.Close()
-		if party.Phone, err = softphone.Start(h, softphone.Options{User: fmt.Sprint(p, port), Server: p.Server(c.Mode), Port: port + 2, TCP: c.tcp}); err != nil {
+		if party.Phone, err = softphone.Start(h, softphone.Options{User: fmt.Sprint(p.host, port), Server: p.server, Port: port + 2, TCP: c.tcp}); err != nil {
 			return err
 		}
 		defer party.Close()

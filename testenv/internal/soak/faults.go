@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 
@@ -36,19 +37,26 @@ func newFaults(bed *testbed.Bed) []*fault {
 		}},
 		{name: "loss at hosta", cause: lose(bed.Line("hosta", "eth0"))},
 	}
-	for _, g := range bed.Gateways() {
+	for _, name := range []string{steady, restarted, relay} {
 		faults = append(faults,
-			&fault{name: "reload " + g.Name, cause: reload(g)},
-			&fault{name: "loss at " + g.Name, cause: lose(bed.Line(g.Name, "wan0"))},
-			&fault{name: "flap wan0 of " + g.Name, cause: flap(g, "wan0")},
+			&fault{name: "loss at " + name, cause: lose(bed.Line(name, "wan0"))},
+			&fault{name: "flap wan0 of " + name, cause: flap(bed.Gateway(name), "wan0")},
+		)
+	}
+	for _, g := range []*testbed.Gateway{bed.Gateway(steady), b} {
+		faults = append(faults,
+			&fault{name: "reload " + g.Name, cause: withdrawRules(g)},
 			&fault{name: "flap lan0 of " + g.Name, cause: flap(g, "lan0")},
 		)
 	}
-	return faults
+	return append(faults,
+		&fault{name: "flap wan0 of " + hidden, cause: flap(bed.Gateway(hidden), "wan0")},
+		&fault{name: "reload " + relay, cause: withdrawGrants(bed.Gateway(relay))},
+	)
 }
 
 // disturb causes the faults in rounds, each in a random order, until running ends.
-func disturb(ctx, running context.Context, faults []*fault, seed uint64) error {
+func disturb(ctx, running context.Context, log io.Writer, faults []*fault, seed uint64) error {
 	r := rand.New(rand.NewPCG(seed, 0))
 	for {
 		for _, i := range r.Perm(len(faults)) {
@@ -56,6 +64,7 @@ func disturb(ctx, running context.Context, faults []*fault, seed uint64) error {
 				return nil
 			}
 			f := faults[i]
+			fmt.Fprintln(log, time.Now().Format(time.TimeOnly), f.name)
 			if err := f.cause(ctx); err != nil {
 				return fmt.Errorf("%s: %w", f.name, err)
 			}
@@ -64,12 +73,30 @@ func disturb(ctx, running context.Context, faults []*fault, seed uint64) error {
 	}
 }
 
-// reload takes a host's rules away, which ends its flows, and gives them back.
-func reload(g *testbed.Gateway) func(context.Context) error {
+// withdrawRules takes the first host's rules away, which ends its flows, and gives them back.
+func withdrawRules(g *testbed.Gateway) func(context.Context) error {
 	host := g.Config.Hosts[0]
+	rules := host.Allow
+	return reloads(g, func() { host.Allow = nil }, func() { host.Allow = rules })
+}
+
+// withdrawGrants has the relay refuse to relay for a moment.
+func withdrawGrants(g *testbed.Gateway) func(context.Context) error {
+	grant := func(on bool) func() {
+		return func() {
+			for _, p := range g.Config.Peers {
+				p.Relay = on
+			}
+		}
+	}
+	return reloads(g, grant(false), grant(true))
+}
+
+// reloads reloads a gateway after each change to its config.
+func reloads(g *testbed.Gateway, changes ...func()) func(context.Context) error {
 	return func(ctx context.Context) error {
-		for _, rules := range [][]testbed.Rule{nil, host.Allow} {
-			host.Allow = rules
+		for _, change := range changes {
+			change()
 			if err := g.WriteConfig(ctx); err != nil {
 				return err
 			}
@@ -102,7 +129,12 @@ func flap(g *testbed.Gateway, iface string) func(context.Context) error {
 		sleep(ctx, outage)
 		_, upErr := g.Run(ctx, "ip", "link", "set", iface, "up")
 		err = errors.Join(err, upErr)
-		for _, r := range g.Routes { // the kernel has removed those of the interface
+		// The kernel has removed the interface's IPv6 addresses, and its routes.
+		for _, p := range g.Interfaces[slices.IndexFunc(g.Interfaces, func(i testbed.Interface) bool { return i.Name == iface })].Addrs {
+			_, addrErr := g.Run(ctx, "ip", "address", "replace", p.String(), "dev", iface)
+			err = errors.Join(err, addrErr)
+		}
+		for _, r := range g.Routes {
 			_, routeErr := g.Run(ctx, "ip", "route", "replace", r.To.String(), "via", r.Via.String())
 			err = errors.Join(err, routeErr)
 		}

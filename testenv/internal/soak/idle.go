@@ -1,6 +1,7 @@
 package soak
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"customeredge/testenv/internal/testbed"
 )
@@ -20,57 +23,113 @@ const settleTime = 7 * time.Minute
 // counts are what a gateway holds, by name.
 type counts map[string]int
 
-func count(ctx context.Context, g *testbed.Gateway) (counts, error) {
+// count returns what a gateway holds, and whose idle counts apply to it. The routers of the
+// pair change places, so theirs go by role.
+func count(ctx context.Context, g *testbed.Gateway) (holder string, c counts, err error) {
 	samples, err := g.Metrics(ctx)
 	if err != nil {
-		return nil, err
+		return "", nil, err
 	}
-	entries, err := g.Daemon.MapEntries()
-	c := counts{"goroutines": int(samples["go_goroutines"]), "descriptors": int(samples["process_open_fds"]), "eBPF entries": entries}
+	holder, c = g.Name, make(counts)
+	wanted := map[string]string{"goroutines": "go_goroutines", "descriptors": "process_open_fds"}
+	isStandby := false
+	if g.Config.Standby != nil {
+		holder, wanted["replicated entries"] = "the active router", "ces_standby_entries"
+		if isStandby = samples["ces_standby_active"] == 0; isStandby {
+			holder = "the standby"
+		}
+	}
+	if !isStandby { // which has no tables
+		wanted["flows"] = `ces_table_entries{table="flows"}`
+		if g.Config.IPv6 {
+			wanted["IPv6 addresses"] = "ces_ipv6_addresses"
+		}
+		c["eBPF entries"], err = g.Daemon.MapEntries()
+	}
+	for name, metric := range wanted {
+		n, ok := samples[metric]
+		if !ok {
+			err = errors.Join(err, fmt.Errorf("the metrics of %s lack %s", g.Name, metric))
+		}
+		c[name] = int(n)
+	}
 	for name, n := range samples {
 		if table, ok := strings.CutPrefix(name, `ces_table_entries{table="`); ok {
 			c[strings.TrimSuffix(table, `"}`)] = int(n)
 		}
 	}
-	if _, ok := c["flows"]; !ok || c["goroutines"] == 0 || c["descriptors"] == 0 {
-		err = errors.Join(err, fmt.Errorf("the metrics of %s lack some counts: %v", g.Name, c))
-	}
-	return c, err
+	return holder, c, err
 }
 
-// idleCounts returns the least that each gateway holds before any traffic, but
-// with its peer connected.
-func idleCounts(ctx context.Context, bed *testbed.Bed) (map[string]counts, error) {
-	// A binding is kept for good, so each host of either site is given its own now.
-	for asker, gateway := range map[string]string{"hosta": steady, "hostb": restarted} {
+// bindAll has each site look up every host that it can reach. A binding is kept
+// for good, so those that the traffic needs must be among the idle counts.
+func bindAll(ctx context.Context, bed *testbed.Bed) error {
+	var group errgroup.Group
+	for asker, gateway := range map[string]string{"hosta": steady, "hostb": restarted, "hostp": paired, "hostr": hidden} {
 		for _, g := range bed.Gateways() {
 			for _, h := range g.Config.Hosts {
 				if len(h.Allow) == 0 && g.Name != gateway {
 					continue
 				}
-				err := testbed.Until(ctx, func() error {
-					_, err := bed.Host(asker).Lookup(ctx, h.Name+"."+g.Config.Zone)
-					return err
+				group.Go(func() error {
+					return testbed.Until(ctx, func() error {
+						_, err := bed.Host(asker).Lookup(ctx, h.Name+"."+g.Config.Zone)
+						return err
+					})
 				})
-				if err != nil {
-					return nil, err
-				}
 			}
 		}
+	}
+	return group.Wait()
+}
+
+// crossFamilies makes one connection on each IPv6 path, and waits until no flow is left. A host's
+// first packet to the other family gives it eBPF entries, which last as long as its address.
+func crossFamilies(ctx context.Context, bed *testbed.Bed) error {
+	for port, paths := range map[uint16][]path{httpPort: transferPaths(), echoPort: heldPaths()} {
+		for _, p := range slices.DeleteFunc(paths, func(p path) bool { return p.family != ipv6 }) {
+			c, err := p.dial(ctx, bed, port)
+			if err != nil {
+				return err
+			}
+			c.Close()
+		}
+	}
+	return testbed.Until(ctx, func() error {
+		for _, g := range bed.Gateways() {
+			_, c, err := count(ctx, g)
+			if err != nil {
+				return err
+			}
+			if c["flows"] > 0 {
+				return fmt.Errorf("%s still has %d flows", g.Name, c["flows"])
+			}
+		}
+		return nil
+	})
+}
+
+// idleCounts returns the least that each gateway holds with no traffic, but with its peers connected.
+func idleCounts(ctx context.Context, bed *testbed.Bed) (map[string]counts, error) {
+	if err := bindAll(ctx, bed); err != nil {
+		return nil, err
+	}
+	if err := crossFamilies(ctx, bed); err != nil {
+		return nil, err
 	}
 	idle := make(map[string]counts)
 	for range 8 {
 		sleep(ctx, 400*time.Millisecond)
 		for _, g := range bed.Gateways() {
-			c, err := count(ctx, g)
+			holder, c, err := count(ctx, g)
 			if err != nil {
 				return nil, err
 			}
-			for name, n := range idle[g.Name] {
+			for name, n := range idle[holder] {
 				c[name] = min(c[name], n)
 			}
 			c["sessions"] = 0 // those of the lookups are to end too
-			idle[g.Name] = c
+			idle[holder] = c
 		}
 	}
 	return idle, nil
@@ -87,24 +146,28 @@ func (c counts) excess(idle counts) (list []string) {
 }
 
 // settle waits for each gateway to be back at its idle counts.
-func settle(ctx context.Context, w io.Writer, bed *testbed.Bed, idle map[string]counts) (leaks error) {
-	start := time.Now()
-	for _, g := range bed.Gateways() {
-		for {
-			c, err := count(ctx, g)
-			if err != nil {
-				return errors.Join(leaks, err)
-			}
-			excess := c.excess(idle[g.Name])
-			if len(excess) == 0 {
-				fmt.Fprintf(w, "\n%s is idle after %v: %v\n", g.Name, time.Since(start).Round(time.Second), map[string]int(c))
-				break
-			}
-			if time.Since(start) > settleTime || !sleep(ctx, time.Second) {
-				leaks = errors.Join(leaks, fmt.Errorf("%s still has %s", g.Name, strings.Join(excess, "; ")))
-				break
+func settle(ctx context.Context, w io.Writer, bed *testbed.Bed, idle map[string]counts) error {
+	start, seen := time.Now(), make(map[string]bool)
+	for {
+		var leaks error
+		for _, g := range bed.Gateways() {
+			holder, c, err := count(ctx, g)
+			switch excess := c.excess(idle[holder]); {
+			case err != nil:
+				return err
+			case seen[holder]:
+			case len(excess) > 0:
+				leaks = errors.Join(leaks, fmt.Errorf("%s still has %s", holder, strings.Join(excess, "; ")))
+			default:
+				seen[holder] = true
+				fmt.Fprintf(w, "\nAfter %v, %s is idle: %v\n", time.Since(start).Round(time.Second), holder, map[string]int(c))
 			}
 		}
+		if len(seen) == len(bed.Gateways()) {
+			return nil
+		}
+		if time.Since(start) > settleTime || !sleep(ctx, time.Second) {
+			return cmp.Or(leaks, errors.New("the routers of the pair have the same role"))
+		}
 	}
-	return leaks
 }

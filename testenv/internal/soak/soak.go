@@ -1,5 +1,6 @@
-// Package soak runs mixed traffic through two sites while it disturbs them, and
-// then checks that nothing was corrupted and that nothing is left.
+// Package soak runs mixed traffic through several sites while it disturbs them, and then
+// checks that nothing was corrupted and that nothing is left. The sites have IPv6, one is
+// reached only through a relay, and one is a pair of routers.
 package soak
 
 import (
@@ -12,13 +13,6 @@ import (
 
 	"customeredge/internal/terminal"
 	"customeredge/testenv/internal/testbed"
-)
-
-// A restart would wipe out the evidence of a leak, so one gateway has none. The
-// other can still leak through its disk and its eBPF maps.
-const (
-	steady    = "gwa"
-	restarted = "gwb"
 )
 
 // Options say how to run a soak.
@@ -44,52 +38,61 @@ func Run(ctx context.Context, w io.Writer, opt Options) (err error) {
 		}
 		err = errors.Join(err, bed.Close())
 	}()
-	if err := bed.Start(ctx); err != nil {
+	pair, err := start(ctx, bed)
+	if err != nil {
 		return err
 	}
-	works, err := startWorks(ctx, bed)
-	if err != nil {
+	if err := startServers(ctx, bed); err != nil {
 		return err
 	}
 	idle, err := idleCounts(ctx, bed)
 	if err != nil {
 		return err
 	}
+	works, err := newWorks(ctx, bed)
+	if err != nil {
+		return err
+	}
 
 	fmt.Fprintf(w, "Soaking for %v, with seed %d.\n", opt.Length, opt.Seed)
-	faults := newFaults(bed)
-	if err := soak(ctx, opt, works, faults); err != nil {
+	faults := append(newFaults(bed), pairFaults(pair)...)
+	if err := soak(ctx, w, opt, works, faults); err != nil {
 		return err
 	}
 	recovered := recoverAll(ctx, works)
-	verdict := errors.Join(reportFaults(w, faults), reportWorks(w, works, opt.Length), recovered)
+	counted, err := gatherProof(ctx, bed)
+	verdict := errors.Join(reportFaults(w, faults), reportWorks(w, works, opt.Length), recovered, err, counted.report(w, works))
 	return errors.Join(verdict, settle(ctx, w, bed, idle))
 }
 
 // soak repeats each work, with faults, until the time is up. Nothing is cut short.
-func soak(ctx context.Context, opt Options, works []*work, faults []*fault) error {
+func soak(ctx context.Context, log io.Writer, opt Options, works []*work, faults []*fault) error {
 	running, stop := context.WithTimeout(ctx, opt.Length)
 	defer stop()
 	var group sync.WaitGroup
 	for i, w := range works {
+		w.lastGood = time.Now()
 		group.Go(func() {
 			for pause := workPause * time.Duration(i) / time.Duration(len(works)); sleep(running, pause); pause = workPause {
 				_ = w.try(ctx) // it keeps its own score
 			}
 		})
 	}
-	err := disturb(ctx, running, faults, opt.Seed)
+	err := disturb(ctx, running, log, faults, opt.Seed)
 	stop()
 	group.Wait()
 	return errors.Join(err, ctx.Err())
 }
 
-// recoverAll checks that every work succeeds again once the faults are over.
+// recoverAll checks that every work succeeds again once the faults are over, and then ends it.
 func recoverAll(ctx context.Context, works []*work) error {
 	errs := make([]error, len(works))
 	var group sync.WaitGroup
 	for i, w := range works {
 		group.Go(func() {
+			if w.conn != nil {
+				defer w.conn.Close()
+			}
 			if err := testbed.Until(ctx, func() error { return w.try(ctx) }); err != nil {
 				errs[i] = fmt.Errorf("%s does not recover: %w", w.name, err)
 			}
@@ -107,20 +110,4 @@ func sleep(ctx context.Context, d time.Duration) bool {
 	case <-time.After(d):
 		return true
 	}
-}
-
-func topology() *testbed.Topology {
-	t := testbed.Standard().Keep("dns", "gwa", "gwb", "hosta", "hostc", "twin", "hostb", "hostd", "sipa", "sipb", "sippub")
-	for _, c := range t.Configs() {
-		c.Web.Listen = "8053"
-		// Short, so that entries come and go all the time, and are gone soon after.
-		c.Timeouts = testbed.Timeouts{UDP: 20 * time.Second, ICMP: 5 * time.Second, TCP: 30 * time.Second, TCPTransitory: 10 * time.Second}
-		c.Policy.Idle = 20 * time.Second
-		server := c.Host("sip")
-		server.Allow[0].Ports = append(server.Allow[0].Ports, "tcp/21", "tcp/80")
-	}
-	t.AddLine(steady, "wan0")
-	t.AddLine(restarted, "wan0")
-	t.AddLine("hosta", "eth0")
-	return t
 }

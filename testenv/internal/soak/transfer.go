@@ -16,6 +16,7 @@ import (
 )
 
 const (
+	httpPort   = 80
 	sample     = "soak.bin"
 	sampleSize = 256 << 10
 	// sampleRate stretches a transfer over a second, for faults to fall into.
@@ -25,43 +26,47 @@ const (
 func serveFiles(ctx context.Context, h *testbed.Host) error {
 	_, publishErr := h.Publish(sample, sampleSize)
 	_, err := h.StartFTP(ctx)
-	return errors.Join(publishErr, h.StartHTTP(80), err)
+	return errors.Join(publishErr, h.StartHTTP(httpPort), err)
 }
 
 // A transfer moves the server's sample to or from a client.
 type transfer struct {
-	client, server *testbed.Host
-	domain         string
-	ftps           int
+	path
+	bed     *testbed.Bed
+	ftps    int
+	address netip.Addr // of the server, at the first lookup
 }
 
 func (t *transfer) http(ctx context.Context) error {
-	path := t.client.Path(rand.Text())
-	return t.curl(ctx, path, "-o", path, "http://"+t.domain+"/"+sample)
+	file := t.bed.Host(t.client).Path(rand.Text())
+	return t.curl(ctx, file, "-o", file, "http://"+t.domain+"/"+sample)
 }
 
-// ftp takes turns at both directions and all four modes.
+// ftp takes turns at both directions and all four modes. IPv6 has only the two extended ones.
 func (t *transfer) ftp(ctx context.Context) error {
-	modes := [][]string{{"--epsv"}, {"--disable-epsv"}, {"-P", "-"}, {"-P", "-", "--disable-eprt"}}
+	modes := [][]string{{"--epsv"}, {"-P", "-"}}
+	if t.family == ipv4 {
+		modes = append(modes, []string{"--disable-epsv"}, []string{"-P", "-", "--disable-eprt"})
+	}
 	t.ftps++
 	args, name := modes[t.ftps/2%len(modes)], rand.Text()
 	if t.ftps%2 == 0 {
-		return t.curl(ctx, t.client.Path(name), append(args, "-o", name, "ftp://"+t.domain+"/"+sample)...)
+		return t.curl(ctx, t.bed.Host(t.client).Path(name), append(args, "-o", name, "ftp://"+t.domain+"/"+sample)...)
 	}
-	return t.curl(ctx, t.server.Path("files", "incoming", name), append(args, "-T", t.original(), "ftp://"+t.domain+"/incoming/"+name)...)
+	return t.curl(ctx, t.bed.Host(t.server).Path("files", "incoming", name), append(args, "-T", t.original(), "ftp://"+t.domain+"/incoming/"+name)...)
 }
 
-func (t *transfer) original() string { return t.server.Path("files", sample) }
+func (t *transfer) original() string { return t.bed.Host(t.server).Path("files", sample) }
 
-// curl makes a copy of the sample at path, and checks it.
-func (t *transfer) curl(ctx context.Context, path string, args ...string) error {
-	defer os.Remove(path)
-	_, outcome := t.client.Run(ctx, "curl", append([]string{"-fsS", "--limit-rate", sampleRate}, args...)...)
+// curl makes a copy of the sample in a file, and checks it.
+func (t *transfer) curl(ctx context.Context, file string, args ...string) error {
+	defer os.Remove(file)
+	_, outcome := t.bed.Host(t.client).Run(ctx, "curl", append([]string{"-fsS", fmt.Sprint("--ipv", t.family), "--limit-rate", sampleRate}, args...)...)
 	want, err := os.ReadFile(t.original())
 	if err != nil {
 		return err
 	}
-	got, err := os.ReadFile(path)
+	got, err := os.ReadFile(file)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -79,20 +84,17 @@ func checkCopy(got, want []byte, outcome error) error {
 	return outcome
 }
 
-// lookUp wants a name to keep its address, whatever happens to the gateway.
-func lookUp(h *testbed.Host, name string) func(context.Context) error {
-	var first netip.Addr
-	return func(ctx context.Context) error {
-		addr, err := h.Lookup(ctx, name)
-		switch {
-		case err != nil:
-		case !first.IsValid():
-			first = addr
-		case addr != first:
-			err = fmt.Errorf("%w: %s was %v, and is %v", errCorrupt, name, first, addr)
-		}
-		return err
+// sameAddress wants the server's name to keep its address, whatever happens to the gateway.
+func (t *transfer) sameAddress(ctx context.Context) error {
+	addr, err := t.lookUp(ctx, t.bed)
+	switch {
+	case err != nil:
+	case !t.address.IsValid():
+		t.address = addr
+	case addr != t.address:
+		err = fmt.Errorf("%w: %s was %v, and is %v", errCorrupt, t.domain, t.address, addr)
 	}
+	return err
 }
 
 // missUpstream asks for names that no cache has.

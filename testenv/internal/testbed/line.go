@@ -28,11 +28,25 @@ type Fault struct {
 	Every  int           // every nth is lost
 
 	// Only, if set, picks the IPv4 packets that suffer the above. Otherwise
-	// all do. Other frames, such as ARP, never do.
+	// all IPv4 and IPv6 packets do. ARP and ICMPv6 never do.
 	Only func(packet []byte) bool
 
 	// Cut loses every frame, though the carrier stays up.
 	Cut bool
+}
+
+func (f *Fault) picks(frame []byte) bool {
+	const nextHeader = 6 // its offset in an IPv6 packet
+	if len(frame) <= etherHeader+nextHeader {
+		return false
+	}
+	switch packet := frame[etherHeader:]; binary.BigEndian.Uint16(frame[etherHeader-2:]) {
+	case unix.ETH_P_IP:
+		return f.Only == nil || f.Only(packet)
+	case unix.ETH_P_IPV6:
+		return f.Only == nil && packet[nextHeader] != unix.IPPROTO_ICMPV6
+	}
+	return false
 }
 
 // A Line joins one interface to its network's switch through this process, which
@@ -75,7 +89,7 @@ func (l *Lane) Set(f Fault) {
 	l.fault, l.random, l.picked, l.lost = f, rand.New(rand.NewPCG(1, 2)), 0, 0
 }
 
-// Counts returns how many IPv4 packets the fault has picked, and how many of those it lost.
+// Counts returns how many packets the fault has picked, and how many of those it lost.
 func (l *Lane) Counts() (picked, lost int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -87,8 +101,7 @@ func (l *Lane) fate(frame []byte) (delay time.Duration, lost bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	f := &l.fault
-	isIP := len(frame) > etherHeader && binary.BigEndian.Uint16(frame[etherHeader-2:]) == unix.ETH_P_IP
-	if l.random == nil || !isIP || f.Only != nil && !f.Only(frame[etherHeader:]) {
+	if l.random == nil || !f.picks(frame) {
 		return 0, f.Cut
 	}
 	l.picked++
