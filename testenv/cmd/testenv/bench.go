@@ -38,13 +38,8 @@ func benchCommand(o *options) *cobra.Command {
 
 func poolCommand(o *options) *cobra.Command {
 	var opt crowd.Options
-	cmd := &cobra.Command{
-		Use:     "bench-pool",
-		Short:   "Measure how many public clients get through a pool at the first attempt",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&opt.CES),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return crowd.Bench(cmd.Context(), cmd.OutOrStdout(), opt) },
-	}
+	cmd := reportCommand(o, "bench-pool", "Measure how many public clients get through a pool at the first attempt",
+		crowd.Bench, &opt, &opt.CES)
 	cmd.Flags().IntSliceVar(&opt.Sizes, "sizes", []int{1, 2, 4, 8}, "addresses in the pool")
 	cmd.Flags().IntSliceVar(&opt.Rates, "rates", []int{2, 5, 10, 20}, "new clients a second")
 	cmd.Flags().DurationVar(&opt.Delay, "delay", 200*time.Millisecond, "mean time from an answer to its connection")
@@ -54,13 +49,8 @@ func poolCommand(o *options) *cobra.Command {
 
 func scaleCommand(o *options) *cobra.Command {
 	var opt scale.Options
-	cmd := &cobra.Command{
-		Use:     "bench-scale",
-		Short:   "Measure memory and costs with full tables",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&opt.CES),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return scale.Run(cmd.Context(), cmd.OutOrStdout(), opt) },
-	}
+	cmd := reportCommand(o, "bench-scale", "Measure memory and costs with full tables",
+		scale.Run, &opt, &opt.CES)
 	cmd.Flags().IntVar(&opt.Flows, "flows", 500_000, "how many; hosts, bindings and calls are in proportion")
 	cmd.Flags().IntVar(&opt.Rounds, "rounds", 25, "of each cost")
 	return cmd
@@ -68,13 +58,8 @@ func scaleCommand(o *options) *cobra.Command {
 
 func waitsCommand(o *options) *cobra.Command {
 	var opt scale.WaitOptions
-	cmd := &cobra.Command{
-		Use:     "bench-waits",
-		Short:   "Measure how long a reload, a failover or a listing keeps new flows and lookups waiting",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&opt.CES),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return scale.Waits(cmd.Context(), cmd.OutOrStdout(), opt) },
-	}
+	cmd := reportCommand(o, "bench-waits", "Measure how long a reload, a failover or a listing keeps new flows and lookups waiting",
+		scale.Waits, &opt, &opt.CES)
 	cmd.Flags().IntVar(&opt.Flows, "flows", 500_000, "how many; hosts, bindings and calls are in proportion")
 	cmd.Flags().DurationVar(&opt.Watch, "time", 15*time.Second, "to probe from the start of each event, at least")
 	return cmd
@@ -82,15 +67,8 @@ func waitsCommand(o *options) *cobra.Command {
 
 func exchangesCommand(o *options) *cobra.Command {
 	var opt scale.ExchangeOptions
-	cmd := &cobra.Command{
-		Use:     "bench-exchanges",
-		Short:   "Have one host make short UDP exchanges for a long time, beside calls",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&opt.CES),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return scale.Exchanges(cmd.Context(), cmd.OutOrStdout(), opt)
-		},
-	}
+	cmd := reportCommand(o, "bench-exchanges", "Have one host make short UDP exchanges for a long time, beside calls",
+		scale.Exchanges, &opt, &opt.CES)
 	cmd.Flags().IntVar(&opt.Rate, "rate", 2000, "new exchanges a second")
 	cmd.Flags().DurationVar(&opt.Length, "time", 10*time.Minute, "length of the run")
 	return cmd
@@ -98,15 +76,8 @@ func exchangesCommand(o *options) *cobra.Command {
 
 func voiceCommand(o *options) *cobra.Command {
 	var opt voicebench.Options
-	cmd := &cobra.Command{
-		Use:     "bench-voice",
-		Short:   "Measure the time and memory of ces voice analyze beside tshark",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&opt.CES),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return voicebench.Bench(cmd.Context(), cmd.OutOrStdout(), opt)
-		},
-	}
+	cmd := reportCommand(o, "bench-voice", "Measure the time and memory of ces voice analyze beside tshark",
+		voicebench.Bench, &opt, &opt.CES)
 	cmd.Flags().Int64Var(&opt.Megabytes, "megabytes", 1000, "size of the capture")
 	cmd.Flags().IntVar(&opt.Lines, "lines", 100, "calls at a time")
 	return cmd

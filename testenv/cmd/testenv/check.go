@@ -14,13 +14,8 @@ import (
 
 func demoCommand(o *options) *cobra.Command {
 	var ces string
-	return &cobra.Command{
-		Use:     "demo",
-		Short:   "Show DNS, HTTP, FTP and a call between two sites, checking each step",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&ces),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return demo.Run(cmd.Context(), cmd.OutOrStdout(), ces) },
-	}
+	return reportCommand(o, "demo", "Show DNS, HTTP, FTP and a call between two sites, checking each step",
+		demo.Run, &ces, &ces)
 }
 
 func matrixCommand(o *options) *cobra.Command {
@@ -47,13 +42,8 @@ func matrixCommand(o *options) *cobra.Command {
 
 func soakCommand(o *options) *cobra.Command {
 	var opt soak.Options
-	cmd := &cobra.Command{
-		Use:     "soak",
-		Short:   "Run mixed traffic with faults, and check that nothing is corrupted or leaked",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&opt.CES),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return soak.Run(cmd.Context(), cmd.OutOrStdout(), opt) },
-	}
+	cmd := reportCommand(o, "soak", "Run mixed traffic with faults, and check that nothing is corrupted or leaked",
+		soak.Run, &opt, &opt.CES)
 	cmd.Flags().DurationVar(&opt.Length, "time", 20*time.Minute, "length of the traffic; 3m has time for each fault")
 	cmd.Flags().Uint64Var(&opt.Seed, "seed", 1, "for the order of the faults")
 	return cmd

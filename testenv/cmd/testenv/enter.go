@@ -69,8 +69,8 @@ func captureCommand(o *options) *cobra.Command {
 	return cmd
 }
 
-// become replaces this process with a program on a host, which so gets our
-// terminal, our signals and the last word on the exit status.
+// become replaces this process with a program on a host. The program then has our
+// terminal and our signals, and its exit status is ours.
 func (o *options) become(host string, argv ...string) error {
 	bed, err := testbed.Find(o.name)
 	if err != nil {

@@ -11,7 +11,8 @@ import (
 	"customeredge/testenv/internal/guest"
 )
 
-// inGuest runs a command in a directory, with a ces. A test that lacks something there fails.
+// inGuest is a script whose arguments are a directory, the path of ces, and a command to run.
+// It sets CI, so that a test that lacks something in the guest fails and is not skipped.
 const inGuest = `cd "$1"; export CES_BINARY="$2" PATH="${2%/*}:$PATH" CI=true; shift 2; "$@"`
 
 func guestCommand(o *options) *cobra.Command {

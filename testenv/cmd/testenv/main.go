@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -52,6 +53,18 @@ func rootCommand() *cobra.Command {
 		benchCommand(o), poolCommand(o), scaleCommand(o), waitsCommand(o), exchangesCommand(o), voiceCommand(o),
 	)
 	return root
+}
+
+// reportCommand returns a command that takes no arguments. It puts the path of the gateway's
+// binary in ces, which is opt or a field of it, and then calls run with opt.
+func reportCommand[T any](o *options, name, short string, run func(context.Context, io.Writer, T) error, opt *T, ces *string) *cobra.Command {
+	return &cobra.Command{
+		Use:     name,
+		Short:   short,
+		Args:    cobra.NoArgs,
+		PreRunE: o.locate(ces),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return run(cmd.Context(), cmd.OutOrStdout(), *opt) },
+	}
 }
 
 // locate returns a PreRunE that finds the gateway's binary.

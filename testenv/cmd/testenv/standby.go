@@ -11,15 +11,8 @@ import (
 
 func standbyDemoCommand(o *options) *cobra.Command {
 	var ces string
-	return &cobra.Command{
-		Use:     "demo-standby",
-		Short:   "Show calls and transfers outlast a router's power cut, checking each step",
-		Args:    cobra.NoArgs,
-		PreRunE: o.locate(&ces),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return demo.RunStandby(cmd.Context(), cmd.OutOrStdout(), ces)
-		},
-	}
+	return reportCommand(o, "demo-standby", "Show calls and transfers outlast a router's power cut, checking each step",
+		demo.RunStandby, &ces, &ces)
 }
 
 func standbyBenchCommand(o *options) *cobra.Command {

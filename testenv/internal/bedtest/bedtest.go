@@ -63,9 +63,7 @@ func OnAndOff(t *testing.T, test func(t *testing.T, fast bool)) {
 // Reload writes a gateway's config, and returns how "ces reload" ends.
 func Reload(t *testing.T, g *testbed.Gateway) error {
 	t.Helper()
-	Check(t, g.WriteConfig(t.Context()))
-	_, err := g.CES(t.Context(), "reload")
-	return err
+	return g.Reload(t.Context())
 }
 
 // Sysctl sets a value under /proc/sys/net.
@@ -92,9 +90,9 @@ func Need(t testing.TB, programs ...string) {
 	}
 }
 
-// Swallow has a host send what it has for some absent neighbours to no one. Otherwise it
-// would answer a flood with ICMP errors. All namespaces share the kernel's socket for
-// those, so while these wait, other tests' errors would be lost.
+// Swallow gives some absent neighbours a made-up hardware address, so that a host's packets
+// to them just vanish. Otherwise the host would answer a flood with ICMP errors. All namespaces
+// send those by one kernel socket, so a backlog of them would lose other tests' errors.
 func Swallow(t *testing.T, h *testbed.Host, iface string, neighbours ...netip.Addr) {
 	t.Helper()
 	for _, a := range neighbours {

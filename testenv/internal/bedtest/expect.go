@@ -25,7 +25,7 @@ func Must[T any](v T, err error) func(*testing.T) T {
 	}
 }
 
-// Contains wants each part in text.
+// Contains fails the test unless text has each of the parts.
 func Contains(t *testing.T, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {
@@ -35,7 +35,7 @@ func Contains(t *testing.T, text string, parts ...string) {
 	}
 }
 
-// Until ends the test unless done comes to return nil.
+// Until calls done until it returns nil, and ends the test if that takes too long.
 func Until(t *testing.T, done func() error) {
 	t.Helper()
 	Check(t, testbed.Until(t.Context(), done))

@@ -106,13 +106,13 @@ func run(ctx context.Context, opt Options, size, rate int) (_ []visit, err error
 	for n, at := range arrivals {
 		r := Resolver{c, Client(maxClients + random.IntN(benchResolvers)), bed.Host("gw").Addr()}
 		delay := opt.Delay/2 + time.Duration(random.Int64N(int64(opt.Delay)))
-		if !pause(ctx, at-time.Since(start)) {
+		if !testbed.Sleep(ctx, at-time.Since(start)) {
 			break
 		}
 		group.Go(func() {
 			asked := time.Now()
 			addr, err := r.Lookup(ctx, n%benchHosts)
-			if visits[n] = (visit{NoAddress, time.Since(asked)}); err == nil && pause(ctx, delay) {
+			if visits[n] = (visit{NoAddress, time.Since(asked)}); err == nil && testbed.Sleep(ctx, delay) {
 				visits[n].outcome = c.Connect(ctx, Client(n), addr, n%benchHosts)
 			}
 		})
@@ -122,15 +122,6 @@ func run(ctx context.Context, opt Options, size, rate int) (_ []visit, err error
 		return nil, err
 	}
 	return visits, nil
-}
-
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 func report(w io.Writer, rate, size int, predicted float64, visits []visit) {

@@ -26,7 +26,7 @@ const (
 // clients are all on the machine "crowd".
 var clients = netip.MustParsePrefix("100.64.0.0/16")
 
-// Client returns the address of a client. Those with n/256 alike share a /24.
+// Client returns the address of a client. Clients 0 to 255 share one /24, the next 256 another, and so on.
 func Client(n int) netip.Addr { return netip.AddrFrom4([4]byte{100, 64, byte(n >> 8), byte(n)}) }
 
 // Name returns the full name of a host.
@@ -60,7 +60,7 @@ func Topology(poolSize, hosts int) *testbed.Topology {
 type Crowd struct{ *testbed.Host }
 
 // Start gives the clients their addresses, and has each host answer a connection
-// with its own.
+// with the host's address, which tells the client whom it has reached.
 func Start(ctx context.Context, bed *testbed.Bed) (Crowd, error) {
 	l, err := bed.Host("servers").Listen(fmt.Sprint(":", Port))
 	if err != nil {

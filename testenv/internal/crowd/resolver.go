@@ -13,7 +13,7 @@ import (
 )
 
 // A Resolver asks the gateway from one of the crowd's addresses. Like BIND, it
-// meets a challenge with a cookie. It caches nothing.
+// asks again with the server's cookie if the server demands that. It caches nothing.
 type Resolver struct {
 	Crowd
 	Addr, Server netip.Addr

@@ -30,7 +30,8 @@ func (e End) prefix() netip.Prefix {
 // wire is the name that the veth has once a device has taken its place.
 func (e End) wire() string { return e.Name + "-wire" }
 
-// id is the same at both ends of a wire, and differs between the gateway's wires.
+// id numbers a wire by the first byte of its subnet. That is the same at both ends,
+// and differs between the gateway's wires.
 func (e End) id() byte { return e.prefix().Addr().As4()[0] }
 
 // outer is the address of the wire, for a tunnel to use.

@@ -7,7 +7,7 @@ import (
 
 // A console keeps what the kernel and qemu print.
 type console struct {
-	panicked func() // called once the kernel has said its last
+	panicked func() // called when the kernel has printed the end of a panic
 
 	mu   sync.Mutex
 	text []byte

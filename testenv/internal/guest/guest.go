@@ -151,7 +151,7 @@ func (g *Guest) Reboot(ctx context.Context) error {
 // Console returns what the kernel and qemu have printed.
 func (g *Guest) Console() string { return g.console.String() }
 
-// Close pulls the plug.
+// Close kills the guest, with no shutdown.
 func (g *Guest) Close() error {
 	g.kill()
 	<-g.done

@@ -27,8 +27,8 @@ func (in inbox) find(host, name string) *softphone.Message {
 
 // audit adds to each call's error what its messages and the gateways show.
 func audit(ctx context.Context, bed *testbed.Bed, calls []*call) error {
-	// A gateway does not say whose pinhole is left, so one fails every call.
-	// A call that broke off leaves some by rights.
+	// A gateway does not say whose pinhole is left, so a leftover fails every call.
+	// A call that broke off may rightly leave some.
 	var leftOver error
 	if !slices.ContainsFunc(calls, func(c *call) bool { return c.err != nil }) {
 		leftOver = errors.Join(Settled(ctx, bed), noStandIns(ctx, bed))

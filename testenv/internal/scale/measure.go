@@ -19,7 +19,7 @@ import (
 	"customeredge/testenv/internal/testbed"
 )
 
-// A round uses one flow for this many of the larger gateway's.
+// flowsPerProbe sets the size of a round: the larger gateway's flows, divided by this.
 const flowsPerProbe = 100
 
 // memory is in bytes.

@@ -15,13 +15,13 @@ import (
 )
 
 const (
-	realms = 4 // as one has room for 16,384 hosts
+	realms = 4 // because one realm has room for only 16,384 hosts
 	// window is how many packets are on their way at once. No queue overflows with it.
 	window = 128
 )
 
 // A site is a gateway alone in a bed. Its links are TUN devices, on which we play
-// every other machine. Ethernet would need the kernel to keep as many neighbours.
+// every other machine. On Ethernet, the kernel would need a neighbour entry for each.
 type site struct {
 	bed  *testbed.Bed
 	gw   *testbed.Gateway
@@ -32,8 +32,8 @@ type site struct {
 	known               [][]byte // a packet of each UDP flow in the first realm
 }
 
-// prober opens the flows that are timed. It is in the config, so it may go
-// further into the table.
+// prober opens the flows that are timed. It is a configured host, because those
+// may still open flows when the table is too full for others.
 func prober() netip.Addr { return netip.MustParseAddr("10.0.255.1") }
 
 func router(realm int) netip.Addr { return netip.AddrFrom4([4]byte{10, byte(realm), 0, 1}) }

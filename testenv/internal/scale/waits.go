@@ -85,7 +85,8 @@ func (s *site) events() []event {
 	}
 }
 
-// addSpareUplink comes after the filling, which its checks would disturb.
+// addSpareUplink must come after the filling. The gateway checks two uplinks with packets
+// of its own, which the filling would take for its traffic.
 func (s *site) addSpareUplink(ctx context.Context) error {
 	if _, err := s.gw.OpenTUN("wan1"); err != nil {
 		return err
@@ -94,7 +95,7 @@ func (s *site) addSpareUplink(ctx context.Context) error {
 		return err
 	}
 	s.gw.Config.Uplinks = append(s.gw.Config.Uplinks, &testbed.Uplink{Interface: "wan1"})
-	return s.reload(ctx)
+	return s.gw.Reload(ctx)
 }
 
 // reloadWithNewRules gives every flow a rule to be checked against, and every host a new share.
@@ -103,18 +104,11 @@ func (s *site) reloadWithNewRules(ctx context.Context) error {
 		r.Deny = []testbed.Denial{{To: []string{"public"}, Ports: []string{"tcp/25"}}}
 	}
 	s.gw.Config.Limits.FlowsPerHost = 30000
-	if err := s.reload(ctx); err != nil {
+	if err := s.gw.Reload(ctx); err != nil {
 		return err
 	}
 	_, err := s.check(ctx)
 	return err
-}
-
-func (s *site) reload(ctx context.Context) error {
-	if err := s.gw.WriteConfig(ctx); err != nil {
-		return err
-	}
-	return s.gw.DiscardCES(ctx, "reload")
 }
 
 // failOver returns when the flows on the first uplink have ended.

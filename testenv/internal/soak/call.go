@@ -68,7 +68,7 @@ func talk(ctx context.Context, a, b *softphone.Party) error {
 		case err != nil:
 			return err
 		}
-		sleep(ctx, 500*time.Millisecond)
+		testbed.Sleep(ctx, 500*time.Millisecond)
 	}
 	return nil
 }

@@ -32,7 +32,7 @@ func newFaults(bed *testbed.Bed) []*fault {
 		{name: "restart " + restarted, cause: b.Restart},
 		{name: "kill " + restarted, cause: func(ctx context.Context) error {
 			b.Kill()
-			sleep(ctx, outage)
+			testbed.Sleep(ctx, outage)
 			return b.Start(ctx)
 		}},
 		{name: "loss at hosta", cause: lose(bed.Line("hosta", "eth0"))},
@@ -60,7 +60,7 @@ func disturb(ctx, running context.Context, log io.Writer, faults []*fault, seed 
 	r := rand.New(rand.NewPCG(seed, 0))
 	for {
 		for _, i := range r.Perm(len(faults)) {
-			if !sleep(running, time.Duration(r.Int64N(int64(faultPause)))) {
+			if !testbed.Sleep(running, time.Duration(r.Int64N(int64(faultPause)))) {
 				return nil
 			}
 			f := faults[i]
@@ -97,13 +97,10 @@ func reloads(g *testbed.Gateway, changes ...func()) func(context.Context) error 
 	return func(ctx context.Context) error {
 		for _, change := range changes {
 			change()
-			if err := g.WriteConfig(ctx); err != nil {
+			if err := g.Reload(ctx); err != nil {
 				return err
 			}
-			if _, err := g.CES(ctx, "reload"); err != nil {
-				return err
-			}
-			sleep(ctx, outage/2)
+			testbed.Sleep(ctx, outage/2)
 		}
 		return nil
 	}
@@ -113,7 +110,7 @@ func lose(line *testbed.Line) func(context.Context) error {
 	return func(ctx context.Context) error {
 		line.Set(testbed.Fault{Loss: 0.02, Delay: 5 * time.Millisecond, Jitter: 5 * time.Millisecond})
 		defer line.Set(testbed.Fault{})
-		sleep(ctx, lossTime)
+		testbed.Sleep(ctx, lossTime)
 		return testbed.Until(ctx, func() error {
 			if _, lost := line.Out.Counts(); lost == 0 {
 				return errors.New("no packet was lost")
@@ -126,7 +123,7 @@ func lose(line *testbed.Line) func(context.Context) error {
 func flap(g *testbed.Gateway, iface string) func(context.Context) error {
 	return func(ctx context.Context) error {
 		_, err := g.Run(ctx, "ip", "link", "set", iface, "down")
-		sleep(ctx, outage)
+		testbed.Sleep(ctx, outage)
 		_, upErr := g.Run(ctx, "ip", "link", "set", iface, "up")
 		err = errors.Join(err, upErr)
 		// The kernel has removed the interface's IPv6 addresses, and its routes.

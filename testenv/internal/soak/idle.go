@@ -119,7 +119,7 @@ func idleCounts(ctx context.Context, bed *testbed.Bed) (map[string]counts, error
 	}
 	idle := make(map[string]counts)
 	for range 8 {
-		sleep(ctx, 400*time.Millisecond)
+		testbed.Sleep(ctx, 400*time.Millisecond)
 		for _, g := range bed.Gateways() {
 			holder, c, err := count(ctx, g)
 			if err != nil {
@@ -166,7 +166,7 @@ func settle(ctx context.Context, w io.Writer, bed *testbed.Bed, idle map[string]
 		if len(seen) == len(bed.Gateways()) {
 			return nil
 		}
-		if time.Since(start) > settleTime || !sleep(ctx, time.Second) {
+		if time.Since(start) > settleTime || !testbed.Sleep(ctx, time.Second) {
 			return cmp.Or(leaks, errors.New("the routers of the pair have the same role"))
 		}
 	}

@@ -73,7 +73,7 @@ func soak(ctx context.Context, log io.Writer, opt Options, works []*work, faults
 	for i, w := range works {
 		w.lastGood = time.Now()
 		group.Go(func() {
-			for pause := workPause * time.Duration(i) / time.Duration(len(works)); sleep(running, pause); pause = workPause {
+			for pause := workPause * time.Duration(i) / time.Duration(len(works)); testbed.Sleep(running, pause); pause = workPause {
 				_ = w.try(ctx) // it keeps its own score
 			}
 		})
@@ -100,14 +100,4 @@ func recoverAll(ctx context.Context, works []*work) error {
 	}
 	group.Wait()
 	return errors.Join(errs...)
-}
-
-// sleep reports whether ctx outlasted d.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }

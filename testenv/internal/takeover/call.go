@@ -17,7 +17,7 @@ type party struct{ host, server, transport string }
 
 var phones atomic.Int32
 
-// phone starts one with a name, a port and a tone of its own.
+// phone starts a phone with a name, a port and a tone of its own.
 func (s *Scene) phone(ctx context.Context, p party) (*testbed.Phone, error) {
 	n := int(phones.Add(1))
 	return s.Host(p.host).StartPhone(ctx, testbed.PhoneOptions{

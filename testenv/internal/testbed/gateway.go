@@ -17,7 +17,7 @@ const ConfigFile = "ces.yaml"
 // A Gateway is a host that runs ces. Start and stop it from one goroutine.
 type Gateway struct {
 	*Host
-	Config *Config  // a change takes effect at the next Start
+	Config *Config  // a change takes effect at the next Start or Reload
 	Binary string   // to run in place of the bed's, if set
 	Daemon *Process // the latest "ces run", or nil
 
@@ -111,6 +111,15 @@ func (g *Gateway) Restart(ctx context.Context) error {
 		return err
 	}
 	return g.Start(ctx)
+}
+
+// Reload writes the configuration, and runs "ces reload".
+func (g *Gateway) Reload(ctx context.Context) error {
+	if err := g.WriteConfig(ctx); err != nil {
+		return err
+	}
+	_, err := g.CES(ctx, "reload")
+	return err
 }
 
 // CES runs a ces command with the gateway's configuration, like [Host.Run]. A

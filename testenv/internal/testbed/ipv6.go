@@ -7,7 +7,7 @@ import (
 	"slices"
 )
 
-// AddIPv6 gives every machine IPv6 beside its IPv4, and sets that key at each gateway. The public
+// AddIPv6 gives every machine IPv6 beside its IPv4, and sets "ipv6" at each gateway. The public
 // network is 2001:db8::/64, and the site at 198.51.100.N has 2001:db8:N:R::/64 for its Rth realm.
 // An address ends as its IPv4 one does, so hosta is 2001:db8:1:1::120.
 func (t *Topology) AddIPv6() *Topology {
@@ -59,7 +59,7 @@ func (n *Node) hasIPv6() bool {
 	return slices.ContainsFunc(n.Interfaces, func(i Interface) bool { return slices.ContainsFunc(i.Addrs, is6) })
 }
 
-// family returns the ending of a network's name in package net, for a socket that takes all that the node has.
+// family returns what to add to "tcp" or "udp" for a socket that serves every family that the node has.
 func (n *Node) family() string {
 	switch {
 	case n.Addr().Is6() && len(n.Interfaces) == 1:
@@ -70,14 +70,14 @@ func (n *Node) family() string {
 	return "4"
 }
 
-// DropIPv6 takes that family from the first interfaces of some nodes.
+// DropIPv6 takes IPv6 from the first interfaces of some nodes.
 func (t *Topology) DropIPv6(names ...string) {
 	for _, name := range names {
 		t.Node(name).drop(is6)
 	}
 }
 
-// DropIPv4 does likewise. A gateway's config then knows such a host by its hardware address.
+// DropIPv4 is DropIPv6 for IPv4. A gateway's config then knows such a host by its hardware address.
 func (t *Topology) DropIPv4(names ...string) {
 	for _, name := range names {
 		n := t.Node(name)
@@ -125,7 +125,7 @@ func (l LAN) MakeIPv6Only() {
 	l.ServeNAT64()
 }
 
-// ServeNAT64 sets that key.
+// ServeNAT64 sets the realm's "nat64" key.
 func (l LAN) ServeNAT64() { l.realm.NAT64 = true }
 
 // Literal returns an address as a URL has it.

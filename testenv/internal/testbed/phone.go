@@ -175,8 +175,9 @@ func (p *Phone) Ended(ctx context.Context) error {
 	return err
 }
 
-// IsAudio picks by their length the IPv4 packets with 20 ms of a phone's G.711, bare
-// or in the tunnel, which pads them to a multiple of 16 bytes. Its probes are as long.
+// IsAudio reports whether an IPv4 packet has the length of 20 ms of a phone's G.711. The
+// packet may be bare or in the tunnel, which pads it to a multiple of 16 bytes. The
+// tunnel's probes have that length too, but another type.
 func IsAudio(packet []byte) bool {
 	const udp, headers, rtp = 17, 20 + 8, 12 + 160
 	const bare = headers + rtp

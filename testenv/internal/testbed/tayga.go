@@ -6,7 +6,8 @@ import (
 	"net/netip"
 )
 
-// TaygaPrefix is where a tayga has the IPv4 addresses. It would refuse the bed's within 64:ff9b::/96.
+// TaygaPrefix is the IPv6 prefix into which tayga maps IPv4 addresses. It is not 64:ff9b::/96,
+// because tayga refuses the bed's documentation addresses there.
 var TaygaPrefix = netip.MustParsePrefix("2001:db8:64::/96")
 
 // TaygaDevice is the interface at which it translates.
