@@ -85,11 +85,10 @@ type HostConfig struct {
 	DisableALG    []string `yaml:"disable_alg,omitempty,flow"`
 	PassivePorts  string   `yaml:"passive_ports,omitempty"`
 
-	MAC           string            `yaml:"mac,omitempty"`
-	WebNames      []string          `yaml:"web_names,omitempty,flow"`
-	ProxyProtocol bool              `yaml:"proxy_protocol,omitempty"`
-	Services      map[string]string `yaml:"services,omitempty"`
-	Forwards      []Forward         `yaml:"forwards,omitempty"`
+	MAC           string    `yaml:"mac,omitempty"`
+	WebNames      []string  `yaml:"web_names,omitempty,flow"`
+	ProxyProtocol bool      `yaml:"proxy_protocol,omitempty"`
+	Forwards      []Forward `yaml:"forwards,omitempty"`
 
 	Deny     []Denial `yaml:"deny,omitempty"`
 	Identity []string `yaml:"identity,omitempty,flow"`
@@ -105,7 +104,6 @@ type Forward struct {
 
 // PublicConfig is the "public" section.
 type PublicConfig struct {
-	WebPorts         []uint16 `yaml:"web_ports,omitzero,flow"`
 	TrustedResolvers []string `yaml:"trusted_resolvers,omitempty,flow"`
 }
 
@@ -149,12 +147,11 @@ type DNSZone struct {
 
 // An UpdateKey is an entry of "update_keys".
 type UpdateKey struct {
-	Name       string   `yaml:"name"`
-	Algorithm  string   `yaml:"algorithm,omitempty"`
-	Secret     string   `yaml:"secret,omitempty"`
-	SecretFile string   `yaml:"secret_file,omitempty"`
-	Realm      string   `yaml:"realm,omitempty"`
-	Hosts      []string `yaml:"hosts,omitempty,flow"`
+	Name      string   `yaml:"name"`
+	Algorithm string   `yaml:"algorithm,omitempty"`
+	Secret    string   `yaml:"secret,omitempty"`
+	Realm     string   `yaml:"realm,omitempty"`
+	Hosts     []string `yaml:"hosts,omitempty,flow"`
 }
 
 // A Peer is an entry of "peers".
@@ -201,9 +198,8 @@ type Timeouts struct {
 
 // Limits is the "limits" section.
 type Limits struct {
-	Flows           int `yaml:"flows,omitempty"`
-	FlowsPerHost    int `yaml:"flows_per_host,omitempty"`
-	BindingsPerHost int `yaml:"bindings_per_host,omitempty"`
+	Flows        int `yaml:"flows,omitempty"`
+	FlowsPerHost int `yaml:"flows_per_host,omitempty"`
 }
 
 // Host returns the entry of that name, or nil.
