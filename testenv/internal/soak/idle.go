@@ -148,7 +148,7 @@ func (c counts) excess(idle counts) (list []string) {
 // settle waits for each gateway to be back at its idle counts.
 func settle(ctx context.Context, w io.Writer, bed *testbed.Bed, idle map[string]counts) error {
 	start, seen := time.Now(), make(map[string]bool)
-	for {
+	for reminder := time.Tick(time.Minute); ; {
 		var leaks error
 		for _, g := range bed.Gateways() {
 			holder, c, err := count(ctx, g)
@@ -165,6 +165,11 @@ func settle(ctx context.Context, w io.Writer, bed *testbed.Bed, idle map[string]
 		}
 		if len(seen) == len(bed.Gateways()) {
 			return nil
+		}
+		select {
+		case <-reminder:
+			fmt.Fprintf(w, "\nAfter %v, %v\n", time.Since(start).Round(time.Second), leaks)
+		default:
 		}
 		if time.Since(start) > settleTime || !testbed.Sleep(ctx, time.Second) {
 			return cmp.Or(leaks, errors.New("the routers of the pair have the same role"))
