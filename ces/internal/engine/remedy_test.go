@@ -46,5 +46,14 @@ func TestTheRemedyForAForwardNamesItsFrom(t *testing.T) {
 		x, _, err := w.a.Explain(w.now, admin.Question{From: "203.0.113.9", To: to, Proto: nat.TCP, Port: 2200})
 		expect(t, "the error", err, nil)
 		expect(t, "the remedy", x.Remedy, `The forward of tcp/2200 to game is only for some callers. Add 203.0.113.9 to its "from".`)
+		expect(t, "the rule", x.Rule, `the "from" of a forward of game leaves out the caller`)
+	}
+}
+
+func TestTheRemedyForAPublicRuleWithNoPool(t *testing.T) {
+	w := newPublicWorld(t, "")
+	for port, want := range map[uint16]string{22: `"pool: self"`, 23: `"forwards" entry`} {
+		x := w.explain(admin.Question{From: "203.0.113.9", To: "one", Proto: nat.TCP, Port: port})
+		expect(t, x.Remedy, strings.Contains(x.Remedy, want), true)
 	}
 }

@@ -60,6 +60,9 @@ func (i *Inspector) Explain(now time.Time, q admin.Question) (admin.Explanation,
 	if err != nil {
 		x.Reason = string(reason.Of(err))
 		x.Advice = i.adviseOn(q, x)
+		if errors.Is(err, reason.NoMapping) && i.lacksOnlyAPool(&r) {
+			x.Remedy = `A rule admits this call, but no uplink has a pool. Give one "pool: self".`
+		}
 		if x.Rule == "" {
 			x.Rule = strings.TrimPrefix(strings.TrimPrefix(err.Error(), x.Reason), ": ")
 		}
@@ -68,6 +71,13 @@ func (i *Inspector) Explain(now time.Time, q admin.Question) (admin.Explanation,
 	x.Sent, x.Delivered = i.describeTranslation(&r)
 	x.ALG = i.ALGs.WouldFollow(q.Proto, r.Ends())
 	return x, nil, nil
+}
+
+// lacksOnlyAPool reports whether a host's rules admit a public caller that has no address to call.
+func (i *Inspector) lacksOnlyAPool(r *engine.Route) bool {
+	h, caller := r.Callee.Host, r.Caller.Endpoint
+	return h != nil && caller.Kind == nat.Public && len(i.Site.Pool()) == 0 &&
+		h.Allow.Find(policy.Caller{Kind: nat.Public, Addr: caller.Addr}, r.Tuple.Proto, r.Callee.Port) >= 0
 }
 
 // onTheSwitch explains a call to a name that gives a real address.
@@ -279,6 +289,9 @@ func (i *Inspector) describeBasis(r *engine.Route) string {
 		}
 		return "the host has sent from that port to the caller, or has mapped it"
 	case engine.ByNothing:
+		if forward != nil && r.Caller.Endpoint.Kind == nat.Public {
+			return fmt.Sprintf(`the "from" of a forward of %s leaves out the caller`, h.Name)
+		}
 		if n := len(i.Site.RealmAllow(h.Realm)); n > 0 {
 			return fmt.Sprintf("none of the %d allow rules of %s and realm %s names both the caller and the port", len(h.Allow)+n, h.Name, h.Realm)
 		}
