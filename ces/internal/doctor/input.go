@@ -35,8 +35,11 @@ func toGateway(p firewall.Packet, proto nat.Proto, port uint16) firewall.Packet 
 func (e *examination) checkInput(_ context.Context, r *report) {
 	e.canRead(r)
 	e.checkQueries(r)
-	if len(e.Config.Peers) > 0 {
-		e.checkPeersPort(r)
+	text := "the firewall lets hosts and peers reach the gateway"
+	if found := e.findPeersPort(); len(e.Config.Peers) > 0 {
+		found.report(r)
+	} else if len(found.order) > 0 {
+		text = fmt.Sprintf("the firewall lets hosts reach the gateway; it closes port %d, which a site that joins this one needs", e.Config.CETPPort)
 	}
 	e.checkClientsInput(r)
 	hasSelf := slices.ContainsFunc(e.Config.Hosts, func(h config.Host) bool { return h.Realm == config.SelfRealm && len(h.Allow) > 0 })
@@ -45,7 +48,7 @@ func (e *examination) checkInput(_ context.Context, r *report) {
 			e.checkServices(r, from)
 		}
 	}
-	r.otherwise("the firewall lets hosts and peers reach the gateway")
+	r.otherwise(text)
 }
 
 // checkQueries takes a realm without DNS for the operator's choice, unless every realm is.
@@ -63,9 +66,8 @@ func (e *examination) checkQueries(r *report) {
 	found.report(r)
 }
 
-// checkPeersPort only warns, as this site can still call its peers.
-func (e *examination) checkPeersPort(r *report) {
-	var found blockages
+// findPeersPort finds only warnings, as this site can still call its peers.
+func (e *examination) findPeersPort() (found blockages) {
 	for _, u := range e.uplinks {
 		for _, proto := range []nat.Proto{nat.TCP, nat.UDP} {
 			for _, b := range e.stoppers(toGateway(toMachine(u.Interface, firewall.Internet()), proto, e.Config.CETPPort), firewall.Input) {
@@ -73,7 +75,7 @@ func (e *examination) checkPeersPort(r *report) {
 			}
 		}
 	}
-	found.report(r)
+	return found
 }
 
 // checkServices finds the router's ports that the operator has opened to an isolated realm.

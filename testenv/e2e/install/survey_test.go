@@ -92,7 +92,8 @@ var surveyChecks = []string{"interfaces", "routes", "forward", "input", "nat", "
 
 // Each change to the office brings these findings, and no others from the survey.
 var surveyCases = map[string][]string{
-	"": {"ok interfaces .*docker0, wg0", "ok forward .*drops what an ALG lets in"},
+	"":                                      {"ok interfaces .*docker0, wg0", "ok forward .*drops what an ALG lets in", "ok input .*closes port 7410"},
+	"rule input iifname wan0 " + acceptMark: {"ok input .*hosts and peers"},
 	"edit /coexist/d": {
 		"warning interfaces docker0 .172.17.0.0/16.*coexist: true", "warning interfaces wg0 .*192.168.50.0/24.*coexist: true",
 		"warning interfaces .*office reach realm guest, .*only by name.*coexist: true",
