@@ -36,6 +36,7 @@ type Server struct {
 
 	interfaces, except []string // patterns
 	listen             []netip.Addr
+	isBound            bool // by bind-interfaces, with which it ignores where a query came in
 }
 
 // A Record is a name that dnsmasq answers, or sends to a server of its own.
@@ -93,6 +94,11 @@ func (s Server) Serves(name string, addrs []netip.Prefix) bool {
 	}
 	isListed := len(s.interfaces)+len(s.listen) == 0 || slices.ContainsFunc(s.interfaces, matches) || name == "lo" && len(s.interfaces) > 0
 	return isListed && !slices.ContainsFunc(s.except, matches)
+}
+
+// ServesAnyoneAt reports whether an address that the server serves is open to the hosts of every interface.
+func (s Server) ServesAnyoneAt(served netip.Addr) bool {
+	return s.isBound || slices.Contains(s.listen, served)
 }
 
 // Addr returns where a program on this machine can ask the server, given an address

@@ -27,7 +27,7 @@ const (
 var shortOptions = map[rune]string{
 	'p': "port", 'i': "interface", 'I': "except-interface", 'a': "listen-address", 'C': "conf-file", '7': "conf-dir",
 	'F': "dhcp-range", 'O': "dhcp-option", 's': "domain", 'A': "address", 'S': "server", 'H': "addn-hosts",
-	'm': "mx-host", 'W': "srv-host", 'Y': "txt-record", 'h': "no-hosts", 'E': "expand-hosts",
+	'm': "mx-host", 'W': "srv-host", 'Y': "txt-record", 'h': "no-hosts", 'E': "expand-hosts", 'z': "bind-interfaces",
 }
 
 // bareLetters take no value, so another letter may follow them in one argument.
@@ -113,6 +113,8 @@ func (r *reader) take(o option) {
 		r.noHosts = true
 	case "expand-hosts":
 		r.expand = true
+	case "bind-interfaces":
+		r.isBound = true
 	case "port":
 		if port, err := strconv.ParseUint(first, 10, 16); err == nil {
 			r.Port = uint16(port)

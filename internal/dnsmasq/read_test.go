@@ -99,6 +99,19 @@ func TestWhereItListens(t *testing.T) {
 	}
 }
 
+func TestWhomItServesFromOtherInterfaces(t *testing.T) {
+	for text, want := range map[string]bool{
+		"interface=lan0":                  false,
+		"interface=lan0\nbind-dynamic":    false,
+		"interface=lan0\nbind-interfaces": true,
+		"listen-address=10.1.0.1":         true,
+	} {
+		if got := read(withConfig(text), "/", nil).ServesAnyoneAt(netip.MustParseAddr("10.1.0.1")); got != want {
+			t.Errorf("%q: got %v", text, got)
+		}
+	}
+}
+
 func TestLimits(t *testing.T) {
 	var files strings.Builder
 	root := machine()

@@ -73,9 +73,10 @@ func (e *examination) arrangement(m masq, holdsPort bool) string {
 		steps = append(steps, ownLookups(m))
 	}
 	if others := e.alsoServed(m); holdsPort && len(others) > 0 {
+		// "redirect" would change the address too, to one on which dnsmasq may not listen.
 		steps = append(steps,
-			fmt.Sprintf("If hosts on %s ask this machine for names, redirect them in a NAT prerouting chain, and accept that port:", strings.Join(others, ", ")),
-			fmt.Sprintf(`iifname { "%s" } fib daddr type local meta l4proto { tcp, udp } th dport 53 redirect to :%d`, strings.Join(others, `", "`), m.PortBeside()))
+			fmt.Sprintf("If hosts on %s ask this machine for names, put this rule in a NAT prerouting chain, and accept that port:", strings.Join(others, ", ")),
+			fmt.Sprintf(`iifname { "%s" } fib daddr type local meta l4proto { tcp, udp } th dport 53 dnat to :%d`, strings.Join(others, `", "`), m.PortBeside()))
 	}
 	return strings.Join(steps, "\n")
 }
@@ -92,7 +93,7 @@ func ownLookups(m masq) string {
 // alsoServed returns the interfaces on which dnsmasq answers, and the gateway will not.
 func (e *examination) alsoServed(m masq) (names []string) {
 	for _, c := range e.unlisted {
-		if len(c.Addrs) > 0 && m.Serves(c.Name, c.Addrs) {
+		if len(c.Addrs) > 0 && (m.Serves(c.Name, c.Addrs) || m.ServesAnyoneAt(m.served)) {
 			names = append(names, c.Name)
 		}
 	}
