@@ -17,7 +17,7 @@ table inet filter {
   chain input {
     type filter hook input priority filter; policy drop
     ct state established,related accept
-    iifname { lo, lan0 } accept
+    iifname { lo, lan0, docker0 } accept
     iifname lan1 udp dport { 53, 67 } accept
   }
   chain forward {
@@ -46,6 +46,7 @@ table ip nat {
 `
 
 const officeDnsmasq = `interface=lan0,lan1
+bind-interfaces
 dhcp-range=10.1.0.50,10.1.0.99
 dhcp-range=10.2.0.50,10.2.0.99
 host-record=nas.lan,10.1.0.20
@@ -121,6 +122,7 @@ func (o smallOffice) works(t *testing.T, stage string) {
 		}
 	}
 	bedtest.Contains(t, bedtest.Must(o.Host("desk").Run(t.Context(), "dig", "ads.example"))(t), "NXDOMAIN")
+	bedtest.Contains(t, bedtest.Must(o.Host("box").Run(t.Context(), "dig", "+short", "@10.1.0.1", "nas.lan"))(t), "10.1.0.20")
 }
 
 func TestTheGuideForARouterInUse(t *testing.T) {
@@ -131,10 +133,14 @@ func TestTheGuideForARouterInUse(t *testing.T) {
 	g := guide.Open(t, "router", guide.Places{"clone": r.inClone, "router": r.shell})
 	o.works(t, "at first")
 	before := r.networkState()
-	g.Through("2. Write the config")
+	dnsRule := regexp.MustCompile(`iifname .*docker0.* dport 53 .*`).FindString(g.Through("2. Write the config"))
+	if dnsRule == "" {
+		t.Fatalf("no rule keeps the containers' DNS:\n%s", g.Output())
+	}
 	if now := r.networkState(); now != before {
 		t.Errorf("before:\n%s\nafter installing:\n%s", before, now)
 	}
+	r.sh(`echo "add rule ip nat prerouting $1" >>/etc/nftables.conf; systemctl reload nftables`, dnsRule)
 	g.Through("4. Check")
 	o.works(t, "after the switch")
 
@@ -144,8 +150,10 @@ func TestTheGuideForARouterInUse(t *testing.T) {
 	g.Through("5. Let the gateway's callers through your firewall")
 	o.works(t, "with the rule for the mark")
 	o.hasTheGatewaysOwn(t)
+	o.isOpenToPeersAndDevices(t)
 
 	g.Finish()
+	r.sh(`sed -i '/dport 53 dnat/d' /etc/nftables.conf; systemctl reload nftables`)
 	o.works(t, "after going back")
 	if strings.Contains(g.Output(), "warning") {
 		t.Errorf("a command warns:\n%s", g.Output())
@@ -165,4 +173,14 @@ func (o smallOffice) hasTheGatewaysOwn(t *testing.T) {
 	bedtest.Contains(t, o.fetch(t, "desk", "nas.office.internal"), "nas sees 10.1.0.")
 	bedtest.Contains(t, o.fetch(t, "visitor", "nas.office.internal:631"), "nas sees")
 	bedtest.Contains(t, o.fetch(t, "visitor", "nas.office.internal"), "refused")
+}
+
+// isOpenToPeersAndDevices checks that the guides that follow need no more rules.
+func (o smallOffice) isOpenToPeersAndDevices(t *testing.T) {
+	t.Helper()
+	out := o.router.sh(`cd /etc/ces; ` + withPeer + `
+		echo 'hosts: [{name: web, realm: lan0, address: 10.1.0.30, allow: {from: peers}}]' >ces.yaml.d/web.yaml
+		ces reload; ces client add alice --all-traffic --reach local >/dev/null 2>&1
+		ces doctor || true`)
+	bedtest.Contains(t, out, "the firewall passes what the config admits\n", "the firewall lets hosts and peers reach the gateway\n")
 }
