@@ -25,6 +25,21 @@ func command(name, summary string, run func(*cobra.Command) error) *cobra.Comman
 	}
 }
 
+// showUsageForWrongArgs covers cmd and all below it. Cobra would only give the number of arguments.
+func showUsageForWrongArgs(cmd *cobra.Command) {
+	if check := cmd.Args; check != nil {
+		cmd.Args = func(cmd *cobra.Command, args []string) error {
+			if err := check(cmd, args); err != nil {
+				return fmt.Errorf("%w\nusage: %s", err, cmd.UseLine())
+			}
+			return nil
+		}
+	}
+	for _, sub := range cmd.Commands() {
+		showUsageForWrongArgs(sub)
+	}
+}
+
 // lineCommand prints the line that run returns.
 func lineCommand(name, summary string, run func(*cobra.Command) (string, error)) *cobra.Command {
 	return command(name, summary, func(cmd *cobra.Command) error {

@@ -46,6 +46,7 @@ func rootCommand() *cobra.Command {
 		voiceCommand(), versionCommand(), manualCommand(),
 	)
 	root.AddCommand(listCommands(options)...)
+	showUsageForWrongArgs(root)
 	return root
 }
 

@@ -2,10 +2,21 @@ package main
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"customeredge/nat"
 )
+
+func TestAMissingArgumentIsNamed(t *testing.T) {
+	for args, usage := range map[string]string{"backup": "ces backup FILE", "client add": "ces client add NAME"} {
+		root := rootCommand()
+		root.SetArgs(strings.Fields(args))
+		if err := root.Execute(); err == nil || !strings.Contains(err.Error(), usage) {
+			t.Errorf("ces %s: %v", args, err)
+		}
+	}
+}
 
 func FuzzArguments(f *testing.F) {
 	for _, text := range []string{"TCP/22", "icmp", "10.1.0.1", "10.1.0.0/24"} {
