@@ -101,6 +101,10 @@ func Restore(o Options, file io.Reader, r RestoreOptions) (string, error) {
 of the realms, by which the state knows them. "ces check" says when it fits.
 `)
 	}
-	report.WriteString("\nMake sure that the old gateway is off, and then run \"systemctl enable --now ces\".\n")
+	next := `If the backup is from another router, turn that one off. Then run "systemctl enable --now ces".`
+	if cfg.Standby != nil {
+		next = `Next run "ces standby init", and the commands that it prints. Leave the pair's other router on.`
+	}
+	fmt.Fprintf(&report, "\n%s\n", next)
 	return report.String(), nil
 }

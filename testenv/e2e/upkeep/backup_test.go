@@ -119,7 +119,7 @@ func TestABackupMovesASite(t *testing.T) {
 		t.Fatalf("the indexes are %s on both machines", is)
 	}
 	bedtest.Contains(t, bedtest.Must(spare.CES(t.Context(), "restore", file))(t),
-		"Restored cesa.test", spare.Path("secrets/token"), `there is no interface "lan1"`, `change each "interface"`)
+		"Restored cesa.test", spare.Path("secrets/token"), `there is no interface "lan1"`, `change each "interface"`, "turn that one off")
 	sh(t, spare.Host, "sed -i s/lan1/eno1/ ces.yaml")
 	run(t, spare)
 	awaitNoFault(t, spare)
