@@ -188,7 +188,7 @@ func (e *examination) findWaysIn(found *blockages) {
 		if slices.ContainsFunc(e.Config.Hosts, func(h config.Host) bool { return h.SIPServer && h.Realm == to.config.Name }) {
 			ways = append(ways, e.pinholes(to, "the media that callers send first to "+to.String())...)
 		}
-		for _, w := range ways {
+		for _, w := range append(ways, e.afterTakeover(to)...) {
 			find(w, admin.Warning)
 		}
 	}

@@ -42,6 +42,7 @@ func (e *examination) checkInput(_ context.Context, r *report) {
 		text = fmt.Sprintf("the firewall lets hosts reach the gateway; it closes port %d, which a site that joins this one needs", e.Config.CETPPort)
 	}
 	e.checkClientsInput(r)
+	e.checkPartnersInput(r)
 	hasSelf := slices.ContainsFunc(e.Config.Hosts, func(h config.Host) bool { return h.Realm == config.SelfRealm && len(h.Allow) > 0 })
 	for _, from := range e.realms {
 		if from.config.Isolated && e.Config.Coexist && !hasSelf {

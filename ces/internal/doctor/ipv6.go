@@ -61,7 +61,7 @@ func (e *examination) checkIPv6(_ context.Context, r *report) {
 		r.warn(fmt.Sprint("cannot read all of the firewall for IPv6: ", err), "Run the command as root.")
 	}
 	e.checkTranslators(r, six)
-	for _, to := range e.realms {
+	for _, to := range e.allRealms() {
 		if len(to.IPv6.OnLink) > 0 {
 			e.checkRealm6(r, six, to)
 		}
@@ -84,13 +84,14 @@ func (e *examination) checkTranslators(r *report, six firewall.Ruleset) {
 			if in == clat || out == clat {
 				what = "what goes through the provider's NAT64"
 			}
-			if b.Total && !said[command] {
+			// Any rule for an IPv6 address seems to let some through, as a walk cannot compare those.
+			if (b.Total || in == edge || out == edge) && !said[command] {
 				said[command] = true
 				r.warn(fmt.Sprintf("%v drops %s", b, what), "The gateway's own rules judge those packets. Run: "+command)
 			}
 		}
 	}
-	for _, realm := range e.realms {
+	for _, realm := range e.allRealms() {
 		if len(realm.IPv6.OnLink) > 0 {
 			try(six, realm.Link(), edge, true)
 			try(six, edge, realm.Link(), true)
@@ -100,7 +101,7 @@ func (e *examination) checkTranslators(r *report, six firewall.Ruleset) {
 			if realm.config.NAT64 {
 				try(four, edge, u.Link(), false)
 			}
-			if slices.ContainsFunc(e.Plan.Links, func(l kernel.Link) bool { return l.Native == u.Name }) {
+			if len(realm.Addrs) > 0 && slices.ContainsFunc(e.Plan.Links, func(l kernel.Link) bool { return l.Native == u.Name }) {
 				try(four, realm.Link(), clat, false)
 				try(six, clat, u.Link(), true)
 			}
@@ -132,7 +133,8 @@ func (e *examination) checkRealm6(r *report, six firewall.Ruleset, to realm) {
 		}
 		for _, rule := range six.Walk(in, firewall.Forward).Reached {
 			if rule.Action == firewall.Accept && len(rule.Ports()) > 0 && !isPublic && u.IPv6.IsExit {
-				r.warn(fmt.Sprintf("%v may let the public into %v over IPv6, and no allow rule does", rule, to), `If it should, give the host a rule from "public".`)
+				r.warn(fmt.Sprintf("%v may let the public into %v over IPv6, and no allow rule does", rule, to),
+					`If it should, give the host a rule from "public". Ignore this if the rule names an address in another realm.`)
 			}
 		}
 	}
@@ -141,7 +143,7 @@ func (e *examination) checkRealm6(r *report, six firewall.Ruleset, to realm) {
 // checkLimitsByName finds the rules that lean on the firewall, which sees only the edge in a call
 // by name that has IPv6 at either end.
 func (e *examination) checkLimitsByName(r *report, to realm) {
-	for _, from := range e.realms {
+	for _, from := range e.allRealms() {
 		isWide := func(rule policy.Rule) bool {
 			return len(rule.Ports) == 0 && slices.ContainsFunc(rule.From, func(s policy.Source) bool {
 				return s.Kind == policy.AnyLocal || s.Kind == policy.Realm && s.Name == from.config.Name

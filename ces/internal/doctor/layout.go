@@ -29,9 +29,11 @@ type layout struct {
 	machine  *survey.Machine
 	unread   error // why it lacks interfaces or routes
 	realms   []realm
-	clients  *realm // not among those; nil unless the gateway has made their interface
+	only6    []realm // the realms that have no IPv4, and so are not among those
+	clients  *realm  // not among those; nil unless the gateway has made their interface
 	uplinks  []uplink
 	tunnel   survey.Interface
+	leaf     *survey.Interface  // where the second router of a pair calls this one; nil on any other
 	unlisted []survey.Interface // that have an address or a route
 }
 
@@ -52,13 +54,16 @@ func (s Site) readLayout(ctx context.Context) (l layout) {
 	if s.Config == nil {
 		return l
 	}
+	l.leaf = findLeaf(l.machine, s.Config.Standby)
 	dress(l.machine, s.Config.Standby)
 	fit := kernel.FitFor(s.Plan)
 	l.machine.Firewall.OursUntracked, l.machine.Firewall.OursUnmarked = !fit.Tracked(), fit.HidesMark
 	listed := []string{s.Tunnel}
 	for _, c := range s.Config.Realms {
 		switch i, ok := l.machine.Named(c.Interface); {
-		case !ok || len(i.Addrs) == 0:
+		case !ok:
+		case len(i.Addrs) == 0:
+			l.only6 = append(l.only6, realm{i, c})
 		case c.Name == config.ClientRealm:
 			l.clients = &realm{i, c}
 		default:
@@ -81,6 +86,8 @@ func (s Site) readLayout(ctx context.Context) (l layout) {
 	}
 	return l
 }
+
+func (l layout) allRealms() []realm { return slices.Concat(l.realms, l.only6) }
 
 func (l layout) routesBy(i survey.Interface) []kernel.Route {
 	return slices.DeleteFunc(slices.Clone(l.machine.Routes), func(r kernel.Route) bool { return r.Link != i.Index })

@@ -14,8 +14,8 @@ import (
 	"customeredge/internal/terminal"
 )
 
-// leafPort is where the first router's NATS server waits for the second's.
-const leafPort = 7422
+// LeafPort is where the first router's NATS server waits for the second's.
+const LeafPort = 7422
 
 // clientAddress is where each server waits for its gateway.
 var clientAddress = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 7421)
@@ -57,7 +57,7 @@ type virtual struct {
 
 // Files returns those of both routers.
 func (s Setup) Files() (files []File, err error) {
-	pair, links := s.Config.Standby, s.links()
+	pair, links := s.Config.Standby, sharedLinks(s.Config)
 	words := []string{s.ConfigFile, s.Program, s.Dir, s.Config.ControlSocket}
 	for _, l := range links {
 		words = append(words, l.Interface)
@@ -87,7 +87,7 @@ func (s Setup) Files() (files []File, err error) {
 
 // values returns what fills the templates for one router.
 func (s Setup) values(router int, dir string) map[string]any {
-	pair, links := s.Config.Standby, s.links()
+	pair, links := s.Config.Standby, sharedLinks(s.Config)
 	var tracked, addrs4, addrs6 strings.Builder
 	for i, l := range links {
 		// keepalived gives up the addresses when a link that it tracks is down, even if the partner's is
@@ -114,23 +114,26 @@ func (s Setup) values(router int, dir string) map[string]any {
 		"router": pair.Routers[router], "dir": dir, "program": s.Program, "config_file": s.ConfigFile,
 		"vrid": pair.VRID, "priority": priority, "no_answer": Stopped, "handicap_file": HandicapFile(s.Config.ControlSocket),
 		"interface": links[0].Interface, "tracked": &tracked, "virtual": &addrs4, "virtual6": &addrs6,
-		"domain": domain(router), "client": clientAddress, "keys": keys, "leaf": fmt.Sprintf(leaf, netip.AddrPortFrom(pair.Routers[0], leafPort), keys),
+		"domain": domain(router), "client": clientAddress, "keys": keys, "leaf": fmt.Sprintf(leaf, netip.AddrPortFrom(pair.Routers[0], LeafPort), keys),
 	}
 }
 
-// links puts first the one that VRRP is to run on: that of the routers' addresses, or else the
+// VRRPInterface names the interface on which the routers choose the active one.
+func VRRPInterface(cfg *config.Config) string { return sharedLinks(cfg)[0].Interface }
+
+// sharedLinks puts first the one that VRRP is to run on: that of the routers' addresses, or else the
 // first realm. On a cable of their own, a router could not tell a cut from its partner's death.
-func (s Setup) links() (links []virtual) {
-	pair := s.Config.Standby
+func sharedLinks(cfg *config.Config) (links []virtual) {
+	pair := cfg.Standby
 	add := func(name string) {
 		if addrs := pair.Virtual[name]; len(addrs) > 0 {
 			links = append(links, virtual{name, addrs})
 		}
 	}
-	for _, r := range s.Config.Realms {
+	for _, r := range cfg.Realms {
 		add(r.Interface)
 	}
-	for _, u := range s.Config.Uplinks {
+	for _, u := range cfg.Uplinks {
 		add(u.Interface)
 	}
 	first := func(test func(netip.Prefix) bool) int {

@@ -81,7 +81,7 @@ func (v view) findings(s admin.Standby) (list []admin.Finding) {
 			`Start it with "systemctl restart nats-server", with the config from "ces standby init".`)
 	case !v.heard:
 		add(admin.Fault, fmt.Sprintf("the partner at %s is not heard, so the site has one router", s.Partner),
-			fmt.Sprintf("See that ces and nats-server run there, that TCP port %d is open between the two, and that both have the site's secret.", leafPort))
+			fmt.Sprintf("See that ces and nats-server run there, that TCP port %d is open between the two, and that both have the site's secret.", LeafPort))
 	case v.own.Active && v.partner.Active:
 		add(admin.Fault, "both routers are active", "See that keepalived runs on both, and that VRRP (IP protocol 112) passes between them.")
 	case !v.own.Active && !v.partner.Active:

@@ -150,6 +150,15 @@ func (b Barrier) Opening(in, out string) string {
 // WideOpening is like Opening, for any packet.
 func (b Barrier) WideOpening(in, out string) string { return b.accepting(in, out, "", "") }
 
+// OpeningForService is like Opening, for the protocol and the first port of p on the interface that it comes by.
+func (b Barrier) OpeningForService(p Packet) string {
+	nftTest, iptablesTest := fmt.Sprintf("meta l4proto %d ", p.Proto), fmt.Sprintf("-p %d ", p.Proto)
+	if port := p.Ports[0]; port != 0 {
+		nftTest, iptablesTest = nftTest+fmt.Sprintf("th dport %d ", port), iptablesTest+fmt.Sprintf("--dport %d ", port)
+	}
+	return b.accepting(p.In.Name, "", nftTest, iptablesTest)
+}
+
 func (b Barrier) accepting(in, out, nftTest, iptablesTest string) string {
 	t, chain := b.Chain.table, Word(b.Chain.name)
 	var forNft, forIptables string

@@ -29,6 +29,7 @@ table inet fw {
 		iifname "lan0" oifname "wan0" accept
 		iifname "lan2" oifname "lan0" tcp dport 80 accept
 		iifname "wan0" oifname "lan2" meta nfproto ipv6 tcp dport 443 accept
+		ip6 daddr 2001:db8:1:1::99 tcp dport 22 accept
 		reject
 	}
 }
@@ -46,6 +47,7 @@ END`)
 		out, _ := gwa.CES(t.Context(), "doctor", "--json")
 		return out
 	}
+	sh(t, gwa.Host, "ip -4 address flush dev lan2")
 	said := doctor()
 	contains(t, said, "drops IPv6 hosts' calls by name", "drops the DNS queries of realm guest over IPv6", "drops public calls to hosta on tcp/80 over IPv6",
 		"may let the public into realm guest", "limits what realm guest reaches in realm office")
