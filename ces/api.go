@@ -2,6 +2,8 @@ package ces
 
 import (
 	"context"
+	"fmt"
+	"net"
 	"net/netip"
 	"time"
 
@@ -10,6 +12,9 @@ import (
 	"customeredge/ces/internal/reason"
 	"customeredge/dnsproxy"
 	"customeredge/internal/admin"
+	"customeredge/internal/inet"
+	"customeredge/internal/linux/kernel"
+	"customeredge/nat"
 )
 
 // api is the gateway as the control socket sees it.
@@ -91,6 +96,9 @@ func (d directory) Update(u dnsproxy.Update) (retry <-chan struct{}, err error) 
 
 // Explain waits, for up to ten seconds, for any peer that has to be asked.
 func (a api) Explain(ctx context.Context, q admin.Question) (x admin.Explanation, err error) {
+	if err := a.checkCaller(q.From); err != nil {
+		return x, err
+	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	for {
@@ -110,4 +118,20 @@ func (a api) Explain(ctx context.Context, q admin.Question) (x admin.Explanation
 			return x, ctx.Err()
 		}
 	}
+}
+
+// checkCaller refuses a container or the like, which the engine would take for someone on the Internet.
+func (a api) checkCaller(from string) error {
+	addr, _ := netip.ParseAddr(from)
+	if !addr.Is4() || !inet.IsPrivate(addr) {
+		return nil
+	}
+	link, isUnlisted := kernel.LinkTo(addr), false
+	a.g.look(func(i *inspect.Inspector, _ time.Time) {
+		isUnlisted = i.Site.IsOutside(addr) && i.Site.Link(nat.Link(link)) == nil
+	})
+	if iface, _ := net.InterfaceByIndex(link); isUnlisted && iface != nil {
+		return fmt.Errorf("%v is behind %s, which is no realm or uplink; the kernel and your firewall decide on its traffic", addr, iface.Name)
+	}
+	return nil
 }

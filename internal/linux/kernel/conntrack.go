@@ -63,9 +63,7 @@ func (c crossing) MatchConntrackFlow(f *netlink.ConntrackFlow) bool {
 func (c crossing) linkTo(ip net.IP) int {
 	link, known := c.routes[addrOf(ip)]
 	if !known {
-		if routes, _ := netlink.RouteGet(ip); len(routes) > 0 {
-			link = routes[0].LinkIndex
-		}
+		link = LinkTo(addrOf(ip))
 		c.routes[addrOf(ip)] = link
 	}
 	return link

@@ -168,3 +168,11 @@ func routesBy(link int, all []netlink.Route) []route {
 	slices.SortStableFunc(routes, func(a, b route) int { return cmp.Compare(a.dst.Bits(), b.dst.Bits()) })
 	return routes[:min(len(routes), maxCopiedRoutes)]
 }
+
+// LinkTo returns the index of the interface by which the machine reaches an address, or zero.
+func LinkTo(a netip.Addr) int {
+	if routes, _ := netlink.RouteGet(a.AsSlice()); len(routes) > 0 {
+		return routes[0].LinkIndex
+	}
+	return 0
+}

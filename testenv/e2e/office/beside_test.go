@@ -232,6 +232,8 @@ func TestFTPByAddress(t *testing.T) {
 		bedtest.Contains(t, sh(t, o.Host("pc"), "curl -sS -m 30 "+mode+" ftp://10.3.0.10/file | sha256sum"), sum)
 	}
 	bedtest.Contains(t, bedtest.Must(o.gw.CES(t.Context(), "explain", "pc", "10.3.0.10", "tcp/21"))(t), "delivered as  10.1.0.10 > 10.3.0.10:21")
+	_, err := o.gw.CES(t.Context(), "explain", "172.17.0.2", hostd, "tcp/21")
+	bedtest.Contains(t, fmt.Sprint(err), "172.17.0.2 is behind docker0")
 }
 
 // TestRealmOnABridge has br_netfilter on, as Docker leaves it.
