@@ -177,6 +177,18 @@ func (a *ALGs) CutOff(hosts map[nat.ID]*site.Host) {
 	})
 }
 
+// Evict takes some public ports from the pinholes that have them. A registration would
+// otherwise keep a port that has been given to another host.
+func (a *ALGs) Evict(evicted map[*nat.Mapping]bool) {
+	a.eachLease(func(l *lease) {
+		for _, hole := range l.holes {
+			if evicted[hole.Mapping()] {
+				hole.SetMapping(nil)
+			}
+		}
+	})
+}
+
 // eachLease adds the chore of calling do for each of the present leases.
 func (a *ALGs) eachLease(do func(*lease)) {
 	last := a.lastLease

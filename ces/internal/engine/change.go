@@ -140,7 +140,7 @@ func (e *Engine) leaveAbandonedUplinks() {
 
 // ReservePorts keeps NAT off the ports that the gateway's own sockets have or may be
 // given, and off those that are forwarded or lent to peers. It ends the flows that
-// are on them.
+// are on them, and moves the pinholes off them.
 func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet) {
 	e.now = now
 	reserved := *ports
@@ -156,6 +156,7 @@ func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet
 	}
 	if len(evicted) > 0 {
 		e.Public.EndPortMaps(func(m *nat.Mapping) bool { return evicted[m] })
+		e.ALGs.Evict(evicted)
 		e.Table.SweepEnds(func(end *nat.End) bool { return evicted[end.Mapping] })
 	}
 }

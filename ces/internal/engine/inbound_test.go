@@ -168,6 +168,21 @@ func TestForwards(t *testing.T) {
 	expect(t, "NAT takes the port", d.receive().Src.Port() == 2200, false)
 }
 
+func TestANewForwardTakesItsPortFromAPinhole(t *testing.T) {
+	w := newPublicWorld(t, "198.51.100.20")
+	d, one, game := w.machine("hostd"), w.machine("one"), w.machine("game")
+	l := w.line("one", "hostd", probePort)
+	const public = "198.51.100.1:5062"
+	expect(t, "the pinhole's port", l.forth("signalling", "10.1.0.11:5062"), public)
+	expect(t, "before the forward", d.reaches(one, 1, public), true)
+
+	w.a.reload("udp/40000-40001", "udp/5062")
+	expect(t, "the forward", d.reaches(game, 1, public), true)
+	moved := l.forth("signalling", "10.1.0.11:5062")
+	expect(t, "the pinhole stays on the port", moved == public, false)
+	expect(t, "the pinhole's new port", d.reaches(one, 2, moved), true)
+}
+
 func TestPortMaps(t *testing.T) {
 	w := newPublicWorld(t, "198.51.100.20")
 	closed, e := w.machine("closed"), w.machine("hoste")
