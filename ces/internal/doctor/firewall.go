@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"customeredge/ces/internal/config"
@@ -70,6 +71,7 @@ func (e *examination) checkForward(_ context.Context, r *report) {
 	}
 	closed := e.findWaysOut(&found)
 	e.findWaysIn(&found)
+	e.findCrossings(&found)
 	e.findNeighbours(&found)
 	found.report(r)
 	if len(found.order) > 0 && e.machine.Firewall.OursUntracked && e.tracksWithCoexist() {
@@ -190,6 +192,39 @@ func (e *examination) findWaysIn(found *blockages) {
 		}
 		for _, w := range append(ways, e.afterTakeover(to)...) {
 			find(w, admin.Warning)
+		}
+	}
+}
+
+// findCrossings is for what a rule opens to other realms. To keep one of them out is the
+// operator's choice, unless the firewall keeps them all out.
+func (e *examination) findCrossings(found *blockages) {
+	find := func(to realm, name string, addr netip.Addr, rules policy.Rules) {
+		var all blockages
+		for _, from := range e.realms {
+			if from.Overlaps(to.Interface) || from.config.Isolated {
+				continue
+			}
+			for _, w := range e.fromRealm(from, to, name, addr, rules) {
+				barriers := e.stoppers(w.packet, forwarding...)
+				if len(barriers) == 0 {
+					return
+				}
+				for _, b := range barriers {
+					all.add(blockage{b, admin.Warning, from.Name, to.Name}, w.what)
+				}
+			}
+		}
+		for _, b := range all.order {
+			found.add(b, all.what[b][0])
+		}
+	}
+	for _, to := range e.realms {
+		find(to, to.String(), netip.Addr{}, to.config.Allow)
+		for _, h := range e.Config.Hosts {
+			if h.Realm == to.config.Name {
+				find(to, h.Name, h.Address, h.Allow)
+			}
 		}
 	}
 }

@@ -110,6 +110,17 @@ func (e *examination) fromPeers(to realm, name string, addr netip.Addr, rules po
 	return ways
 }
 
+// fromRealm returns what some rules open to all the hosts of another realm.
+func (e *examination) fromRealm(from, to realm, name string, addr netip.Addr, rules policy.Rules) (ways []way) {
+	p := narrowed(from.Toward(to.Interface), addr)
+	p.Ours = true
+	for _, s := range rules.Services(policy.Caller{Kind: nat.Local, Realm: from.config.Name, Zone: e.Config.Zone}) {
+		p.Proto, p.Ports = uint8(s.Proto), [2]uint16{s.First, s.Last}
+		ways = append(ways, way{fmt.Sprintf("calls from %v to %s", from, name), p})
+	}
+	return ways
+}
+
 func toServices(what string, p firewall.Packet, services []policy.Service) (ways []way) {
 	if len(services) == 0 {
 		return []way{{what, p}}

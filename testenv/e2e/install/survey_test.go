@@ -85,6 +85,7 @@ snat() { nft insert rule ip officenat out "$@"; }
 const (
 	acceptMark = `'meta mark & 0xff000000 == 0xce000000 accept'`
 	withPeer   = `echo 'peers: [{zone: b.test, locators: ["198.51.100.53:1"], key: "ed25519:8M8HjfyZBJWT+ojs/A5k3EL8GsEIg6qsVa9gLRZNFDc="}]' >>ces.yaml` + "\n"
+	withPBX    = `edit 's/0.20/0.20, allow: {from: local, ports: udp\/5060}/'` + "\n"
 	ftpHelper  = `nft 'table ip own { ct helper files { type "ftp" protocol tcp; }; chain in { type filter hook prerouting priority 0; tcp dport 21 ct helper set "files"; }; }'` + "\n"
 )
 
@@ -125,6 +126,9 @@ var surveyCases = map[string][]string{
 		"warning nat .*forwards tcp/8080, but the forward to nas takes", "warning interfaces .*guest reach realm office",
 	},
 
+	withPBX: {`warning forward .*drops calls from realm guest to nas.*iifname "lan1" oifname "lan0" meta mark`},
+	withPBX + "rule forward iifname lan1 ip daddr 10.1.0.20 udp dport 5060 accept": nil,
+
 	"edit 's/0.20/0.20, forwards: [tcp\\/22]/'": {`fault forward the policy of .* drops the forward to nas on tcp/22.*iifname "wan0" meta mark`},
 	"edit 's/0.20/0.20, forwards: [tcp\\/22]/'; rule forward iifname wan0 ip daddr 10.1.0.20 tcp dport 22 accept":                 nil,
 	"edit 's/0.20/0.20, forwards: [tcp\\/22]/'; rule forward iifname wan0 ip saddr 203.0.113.9 tcp dport 22 accept":               {"warning forward .*all but some of the forward to nas"},
@@ -140,7 +144,7 @@ var surveyCases = map[string][]string{
 	"rule forward iifname lan1 meta mark 0 drop":                                                                                  nil,
 	"rule forward iifname lan1 meta mark 0 drop; nft add rule inet office forward iifname wan0 " + acceptMark:                     {"warning forward .*drops packets that have no mark"},
 	"rule forward meta mark 1 drop; nft add rule inet office forward " + acceptMark:                                               nil,
-	"nft flush chain inet office forward; rule forward ct state established accept; rule forward meta mark 1 oifname wan0 accept": nil,
+	"nft flush chain inet office forward; rule forward ct state established accept; rule forward meta mark 1 oifname wan0 accept": {"warning forward .*drops calls from realm office to realm guest"},
 	"rule forward " + acceptMark:                     {"warning forward .*mark comes before the rule with handle", "warning forward .*only some traffic from realm office"},
 	"nft add rule inet office forward " + acceptMark: nil,
 	withPeer + "edit 's/lan0,/lan0, allow: {from: peers},/'; rule forward oifname ces0 ip saddr 240.0.0.0/4 accept": {
