@@ -237,7 +237,7 @@ func TestMistakes(t *testing.T) {
 func TestEmptyFile(t *testing.T) {
 	for _, text := range []string{"", "# nothing yet\n", "---\n"} {
 		_, err := parse(text)
-		expect(t, err, `1: "zone" is missing`, `1: "uplinks" is missing`, `1: "realms" is missing`)
+		expect(t, err, `1: "zone" is missing`, `1: "uplinks" is missing`, `1: or realms: [] for a relay`)
 	}
 }
 

@@ -65,7 +65,7 @@ func (d *decoder) site(root node) {
 	}
 	// A site may be there only to relay or to anchor. Until it has invited a peer, it must say so.
 	if root.get("peers").blank() && root.get("realms").kind != list {
-		d.need(root, "realms", "[{name: office, interface: lan0}]")
+		d.need(root, "realms", "[{name: office, interface: lan0}], or realms: [] for a relay")
 	}
 	realms := d.items(root.get("realms"), maxRealms)
 	for _, n := range realms {

@@ -24,6 +24,7 @@ func TestInit(t *testing.T) {
 	}
 	refuses("ces init 'not a zone'", "is not a valid DNS name")
 	refuses("ces init --realm lam0", `there is no interface "lam0"`)
+	refuses("ces init --uplink wan0,lan0,lan1,lan2", "no interface looks like a LAN", "A relay needs no LAN")
 	r.sh(`add() { ip link add "$1" type bridge; ip address add "$2" dev "$1"; }
 		add docker0 172.17.0.1/16; add public 198.18.0.1/24; add local 10.7.0.1/24; add 'A#"b' 10.8.0.1/24; add null 10.9.0.1/24
 		ces init --print >proposal; ces check -c proposal; test ! -e /etc/ces; test ! -e /var/lib/ces`)

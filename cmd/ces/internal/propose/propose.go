@@ -49,7 +49,8 @@ func Config(c Choices, m *survey.Machine, masqs []dnsmasq.Server) (string, error
 	case len(uplinks) == 0:
 		return "", errors.New("no interface has a default route; name the one toward the Internet with --uplink")
 	case len(realms) == 0:
-		return "", errors.New("no interface looks like a LAN; give one a private IPv4 address, or name one with --realm")
+		return "", errors.New("no interface looks like a LAN; give one a private IPv4 address, or name one with --realm.\n" +
+			"A relay needs no LAN; docs/reach.md has its config")
 	}
 	pool := freePool(m)
 
