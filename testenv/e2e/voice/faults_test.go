@@ -211,6 +211,7 @@ func TestEachFaultGetsItsDiagnosis(t *testing.T) {
 			t.Errorf("%s ends with %v", name, c.failed)
 		}
 	}
+	bedtest.Contains(t, fmt.Sprint(all["dead"].failed), "nothing came back from")
 	r := all["trunk"].report
 	if sent, heard := streamFrom(t, r, 1, voice.Caller), streamFrom(t, r, 1, voice.Callee); sent.RTTMs == nil || heard.JitterMs == nil || heard.Lost > 0 || r.Calls[0].TimeToVoice == 0 {
 		t.Errorf("the call through the trunk has %+v", r)

@@ -43,7 +43,7 @@ type call struct {
 }
 
 // Place makes the call, and returns it as a pcap file. A call that is refused or
-// never answered is no error. If ctx ends, it hangs up.
+// only rings is no error. If ctx ends, it hangs up.
 func Place(ctx context.Context, o Options) ([]byte, error) {
 	c := &call{Options: o, recorder: newRecorder()}
 	hop, err := c.compose()
@@ -180,6 +180,8 @@ func (c *call) run(ctx context.Context, local netip.Addr, hop sip.Uri) error {
 	}
 	c.awaitAnswer(patience, dialog, ua.TransactionLayer())
 	switch r := dialog.InviteResponse; {
+	case r == nil && errors.Is(patience.Err(), context.DeadlineExceeded):
+		return fmt.Errorf("nothing came back from %s in %v; check that address, and the firewalls both ways", hop.Host, c.Ring)
 	case r == nil:
 	case r.IsSuccess():
 		return c.talk(ctx, dialog)
