@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"customeredge/testenv/internal/bedtest"
+	"customeredge/testenv/internal/rootfs"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -43,41 +44,19 @@ type router struct {
 // workDir is the same in every run, as Go's build cache goes by the path.
 const workDir = "/usr/local/src"
 
-const overlays = `
-mount -t tmpfs layers "$1"
-cp /etc/resolv.conf /etc/hosts /etc/nsswitch.conf "$1"
-for dir in /etc /usr /var /lib /sbin; do
-	[ ! -L $dir ] || continue
-	mkdir "$1$dir" "$1$dir.work"
-	mount -t overlay overlay -o "lowerdir=$dir,upperdir=$1$dir,workdir=$1$dir.work" $dir
-done
-cp --remove-destination "$1/resolv.conf" "$1/hosts" "$1/nsswitch.conf" /etc
-mount -t tmpfs run /run
-mount -t bpf bpf /sys/fs/bpf
-rm -rf /etc/ces /var/lib/ces /usr/local/src /usr/sbin/policy-rc.d /var/lib/man-db/auto-update
-mkdir -p /run/systemd/system /usr/local/src
-real=$(command -v systemctl)
-mv "$real" "$real.real"
-cat >"$real" <<END
-#!/bin/sh
-case "\$*" in enable* | 'disable --now ces') $real.real --root=/ \$1 ces; esac
-exec curl -sS --fail-with-body --unix-socket $2 -d "\$*" http://systemd/
-END
-chmod +x "$real"
-echo mounted
-exec sleep infinity
+// systemctl hands its arguments to the manager, whose socket goes in place of %q.
+const systemctl = `#!/bin/sh
+case "$*" in enable* | 'disable --now ces') "$0.real" --root=/ $1 ces; esac
+exec curl -sS --fail-with-body --unix-socket %q -d "$*" http://systemd/
 `
 
 func newRouter(t *testing.T, h *testbed.Host) *router {
 	t.Helper()
-	bedtest.Need(t, "curl", "nsenter", "setpriv", "systemctl", "unshare")
+	bedtest.Need(t, "curl", "nsenter", "setpriv", "unshare")
 	r := &router{Host: h, t: t}
 	r.manager = newManager(r)
-	var err error
-	r.holder, err = h.Start("sh", "-ec", overlays, "sh", t.TempDir(), r.manager.control)
-	check(t, err)
-	_, err = r.holder.WaitOutput(t.Context(), "mounted")
-	check(t, err)
+	r.holder = rootfs.Mount(t, h, fmt.Sprintf(systemctl, r.manager.control))
+	bedtest.Must(h.Run(t.Context(), "nsenter", "-m", "-t", fmt.Sprint(r.holder.PID()), "sh", "-ec", `rm -rf "$0"; mkdir -p "$0"`, workDir))(t)
 	return r
 }
 
@@ -85,7 +64,7 @@ func newRouter(t *testing.T, h *testbed.Host) *router {
 func newInstalledRouter(t *testing.T, h *testbed.Host) *router {
 	t.Helper()
 	r := newRouter(t, h)
-	r.sh(`"$1/scripts/install-files" install "" /usr/local "$2" "$2"`, repository(t), bedtest.CES(t))
+	r.sh(rootfs.Install(t))
 	return r
 }
 

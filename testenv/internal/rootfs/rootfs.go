@@ -13,6 +13,8 @@ import (
 )
 
 var (
+	//go:embed layers.sh
+	layers string
 	//go:embed boot.sh
 	boot string
 	//go:embed systemctl.sh
@@ -31,7 +33,7 @@ func New(t *testing.T, h *testbed.Host) *System {
 	t.Helper()
 	bedtest.Need(t, "nsenter", "start-stop-daemon", "systemctl", "unshare")
 	s := &System{t: t, host: h}
-	s.init = bedtest.Must(h.Start("unshare", "--pid", "--kill-child", "--mount-proc", "sh", "-ec", boot, "sh", t.TempDir(), systemctl))(t)
+	s.init = bedtest.Must(h.Start("unshare", "--pid", "--kill-child", "--mount-proc", "sh", "-ec", layers+boot, "sh", t.TempDir(), systemctl))(t)
 	bedtest.Must(s.init.WaitOutput(t.Context(), "booted"))(t)
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -45,9 +47,25 @@ func New(t *testing.T, h *testbed.Host) *System {
 func WithCES(t *testing.T, h *testbed.Host) *System {
 	t.Helper()
 	s := New(t, h)
-	installer := bedtest.Must(filepath.Abs("../../../scripts/install-files"))(t)
-	s.Must(fmt.Sprintf("%q install '' /usr/local %q %[2]q", installer, bedtest.CES(t)))
+	s.Must(Install(t))
 	return s
+}
+
+// Install returns a script that installs the gateway under test, for a test in a package of testenv/e2e.
+func Install(t *testing.T) string {
+	t.Helper()
+	installer := bedtest.Must(filepath.Abs("../../../scripts/install-files"))(t)
+	return fmt.Sprintf("%q install '' /usr/local %q %[2]q", installer, bedtest.CES(t))
+}
+
+// Mount gives a host only the files, for a test that runs and watches the services itself. It takes the text
+// of systemctl, which finds the real one at "$0.real". The process that it returns keeps the mounts.
+func Mount(t *testing.T, h *testbed.Host, systemctl string) *testbed.Process {
+	t.Helper()
+	bedtest.Need(t, "systemctl")
+	p := bedtest.Must(h.Start("sh", "-ec", layers+"echo mounted; exec sleep infinity", "sh", t.TempDir(), systemctl))(t)
+	bedtest.Must(p.WaitOutput(t.Context(), "mounted"))(t)
+	return p
 }
 
 // Shell runs a script as root, and returns all that it prints. It starts in /mnt.
