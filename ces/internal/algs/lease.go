@@ -243,6 +243,7 @@ func (l *lease) End() {
 	}
 	a.tokens.release(l.tokens)
 	a.borrowed.release(l.borrowed)
+	l.holes, l.offered, l.bindings = nil, nil, nil // the ALG may hold on to the lease
 	if l.ended != nil {
 		a.guard(l.mode.plugin, nil, l.ended)
 	}
