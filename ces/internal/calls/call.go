@@ -3,6 +3,8 @@ package calls
 import (
 	"net/netip"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"customeredge/ces/internal/algs"
@@ -155,7 +157,7 @@ func (c *call) signalling() (r admin.Call, ok bool) {
 	}
 	r.Number, r.Aggregate, r.Resumed, r.Hosts = c.number, c.aggregate, c.resumed, c.hosts()
 	switch {
-	case r.EndReason != "":
+	case r.EndReason != "", c.isRemnant(&r.Call):
 		r.State = admin.Ended
 	case r.OnHold:
 		r.State = admin.OnHold
@@ -174,6 +176,19 @@ func (c *call) signalling() (r admin.Call, ok bool) {
 	}
 	r.Call.Messages = nil
 	return r, true
+}
+
+// isRemnant reports whether a record has only the end of a call that was never answered. Its first
+// message cancels or refuses an INVITE that came so long before that its own record is closed.
+func (c *call) isRemnant(r *voice.Call) bool {
+	if c.resumed || len(c.streams) > 0 || r.Category != voice.Incomplete || !r.Invited.IsZero() || len(r.Messages) == 0 {
+		return false
+	}
+	first := r.Messages[0]
+	code, _, _ := strings.Cut(first.Label, " ")
+	status, _ := strconv.Atoi(code) // zero for a request
+	answersInvite := first.Note == ""
+	return first.Label == "CANCEL" || status >= 300 && answersInvite
 }
 
 func (c *call) hosts() []string {

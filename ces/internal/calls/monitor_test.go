@@ -131,6 +131,28 @@ func TestLossAfterTheGatewayHasItsWindow(t *testing.T) {
 	}
 }
 
+func TestTheLastMessagesOfAFailedCallAreNoConversation(t *testing.T) {
+	const rest = "\r\nVia: SIP/2.0/UDP a;branch=z9hG4bK1\r\nFrom: <sip:a@a>;tag=1\r\nTo: <sip:b@b>;tag=2\r\nCall-ID: 1\r\nCSeq: 1 "
+	for _, c := range []struct {
+		start, method string
+		resumed       bool
+		want          admin.CallState
+	}{
+		{"SIP/2.0 408 Request Timeout", "INVITE", false, admin.Ended},
+		{"CANCEL sip:b@b SIP/2.0", "CANCEL", false, admin.Ended},
+		{"ACK sip:b@b SIP/2.0", "ACK", false, admin.Talking},
+		{"SIP/2.0 491 Request Pending", "UPDATE", false, admin.Talking},
+		{"SIP/2.0 408 Request Timeout", "INVITE", true, admin.Talking},
+	} {
+		r, e := newRig(t), ends(5060)
+		r.Open(r.now, 1, "1", c.resumed)
+		r.Message(r.now, 1, e[0], e[1], []byte(c.start+rest+c.method+"\r\n\r\n"), nil)
+		if got := r.call("1").State; got != c.want {
+			t.Errorf("%+v: the call is %s", c, got)
+		}
+	}
+}
+
 func TestLimits(t *testing.T) {
 	r := newRig(t)
 	from := r.start(1)[0]
