@@ -64,7 +64,17 @@ func matches(c *admin.Call, query words.Query) bool {
 	for _, f := range c.Diagnosis {
 		row = append(row, "problem", string(f.Cause))
 	}
-	return query.Matches([]byte(strings.ToLower(strings.Join(row, " "))))
+	text := []byte(strings.ToLower(strings.Join(row, " ")))
+	return !slices.ContainsFunc(query, func(word []byte) bool {
+		return !words.Query{word}.Matches(text) && !isDialled(c.Caller.URI, word) && !isDialled(c.Callee.URI, word)
+	})
+}
+
+// isDialled reports whether a word is some digits of a URI's phone number, which people
+// write without its prefixes. Fewer than four would find too many.
+func isDialled(uri string, word []byte) bool {
+	user, _, _ := strings.Cut(uri, "@")
+	return len(word) >= 4 && strings.Trim(string(word), "0123456789") == "" && strings.Contains(user, string(word))
 }
 
 // brief leaves out what grows with a call's length.
