@@ -13,5 +13,5 @@ func (p *pass) inCall() bool {
 	case methodInvite, methodAck, methodBye, methodPrack, methodUpdate:
 		return true
 	}
-	return p.msg.methodName == "CANCEL" || len(p.leg.dialogs) > 0
+	return p.msg.method == methodCancel || len(p.leg.dialogs) > 0
 }

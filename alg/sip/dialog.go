@@ -68,6 +68,10 @@ func (p *pass) onRequest() {
 	}
 	x.used = true
 	switch m.method {
+	case methodCancel:
+		if invite := p.leg.transaction(p.transactionID("INVITE")); invite != nil {
+			invite.cancelled = true
+		}
 	case methodBye:
 		p.eachDialog(func(_ *leg, d *dialog) { d.state = max(d.state, closing) })
 	case methodSubscribe:

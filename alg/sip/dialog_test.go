@@ -89,6 +89,16 @@ func TestCallsThatFail(t *testing.T) {
 		r.wait(lingerTime)
 		r.wantIdle()
 	})
+	t.Run("cancelled, with no final response", func(t *testing.T) {
+		r, a, invite := start(t)
+		r.send(serverP, phoneA, reply(invite, 180, "callee", ""))
+		r.wait(2 * time.Minute)
+		r.send(phoneA, serverP, a.request("CANCEL", "sip:x.test", ""))
+		r.wait(transactionTime - time.Second)
+		r.wantMedia("4000 4001")
+		r.wait(time.Second)
+		r.wantIdle()
+	})
 	t.Run("challenged", func(t *testing.T) {
 		r, a, invite := start(t)
 		reject(r, *a, invite, 407)

@@ -64,6 +64,7 @@ type transaction struct {
 	used      bool
 	status    int  // of the first final response, or else the last provisional one
 	acked     bool // only for a rejected INVITE
+	cancelled bool // an INVITE; its sender then waits only transactionTime (RFC 3261, 9.1)
 	media     [2]*media
 	event     digest
 	expires   expiry // what a SUBSCRIBE asks for, or a NOTIFY says is left
@@ -240,7 +241,7 @@ func (l *leg) settle() {
 
 func (x *transaction) lifetime() time.Duration {
 	switch invite := x.method == methodInvite; {
-	case invite && x.status/100 == 1 && !x.inDialog:
+	case invite && x.status/100 == 1 && !x.inDialog && !x.cancelled:
 		return ringTime
 	case x.status < 200, invite && x.status >= 300 && !x.acked:
 		return transactionTime

@@ -29,6 +29,7 @@ const (
 	methodOther method = iota
 	methodInvite
 	methodAck
+	methodCancel
 	methodBye
 	methodPrack
 	methodUpdate
@@ -44,6 +45,8 @@ func parseMethod(s string) method {
 		return methodInvite
 	case "ACK":
 		return methodAck
+	case "CANCEL":
+		return methodCancel
 	case "BYE":
 		return methodBye
 	case "PRACK":
