@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -54,7 +56,10 @@ func Run(ctx context.Context, w io.Writer, opt Options) (err error) {
 		return err
 	}
 
-	fmt.Fprintf(w, "Soaking for %v, with seed %d.\n", opt.Length, opt.Seed)
+	for _, holder := range slices.Sorted(maps.Keys(idle)) {
+		fmt.Fprintf(w, "Before the traffic, %s has %v\n", holder, map[string]int(idle[holder]))
+	}
+	fmt.Fprintf(w, "\nSoaking for %v, with seed %d.\n", opt.Length, opt.Seed)
 	faults := append(newFaults(bed), pairFaults(pair)...)
 	if err := soak(ctx, w, opt, works, faults); err != nil {
 		return err
