@@ -129,6 +129,9 @@ func idleCounts(ctx context.Context, bed *testbed.Bed) (map[string]counts, error
 				c[name] = min(c[name], n)
 			}
 			c["sessions"] = 0 // those of the lookups are to end too
+			if _, ok := c["IPv6 addresses"]; ok {
+				c["IPv6 addresses"] = ipv6Neighbours(g) // some of which it may not have heard yet
+			}
 			idle[holder] = c
 		}
 	}

@@ -64,6 +64,16 @@ func addIPv6(t *testbed.Topology) {
 	}
 }
 
+// ipv6Neighbours is how many IPv6 addresses exist in a gateway's realms, apart from its own. Two realms
+// have a host with a global and a link-local address. In the pair, the partner has as many again.
+func ipv6Neighbours(g *testbed.Gateway) int {
+	const ofHosts = 2 * 2
+	if g.Config.Standby != nil {
+		return 2 * ofHosts
+	}
+	return ofHosts
+}
+
 // addHiddenSite adds the relay, and a site that meets all the others through it.
 func addHiddenSite(t *testbed.Topology) {
 	t.AddSite(hidden, hiddenZone, "198.51.100.4").AddRealm("office", "10.1.0.1/24").AddHost("hostr", "10.1.0.120").Allow = allow("peers")
