@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"customeredge/internal/wait"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -106,13 +107,13 @@ func run(ctx context.Context, opt Options, size, rate int) (_ []visit, err error
 	for n, at := range arrivals {
 		r := Resolver{c, Client(maxClients + random.IntN(benchResolvers)), bed.Host("gw").Addr()}
 		delay := opt.Delay/2 + time.Duration(random.Int64N(int64(opt.Delay)))
-		if !testbed.Sleep(ctx, at-time.Since(start)) {
+		if !wait.For(ctx, at-time.Since(start)) {
 			break
 		}
 		group.Go(func() {
 			asked := time.Now()
 			addr, err := r.Lookup(ctx, n%benchHosts)
-			if visits[n] = (visit{NoAddress, time.Since(asked)}); err == nil && testbed.Sleep(ctx, delay) {
+			if visits[n] = (visit{NoAddress, time.Since(asked)}); err == nil && wait.For(ctx, delay) {
 				visits[n].outcome = c.Connect(ctx, Client(n), addr, n%benchHosts)
 			}
 		})

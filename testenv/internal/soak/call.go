@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"customeredge/internal/wait"
 	"customeredge/testenv/internal/softphone"
 	"customeredge/testenv/internal/testbed"
 )
@@ -68,7 +69,7 @@ func talk(ctx context.Context, a, b *softphone.Party) error {
 		case err != nil:
 			return err
 		}
-		testbed.Sleep(ctx, 500*time.Millisecond)
+		wait.For(ctx, 500*time.Millisecond)
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"customeredge/internal/wait"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -32,7 +33,7 @@ func newFaults(bed *testbed.Bed) []*fault {
 		{name: "restart " + restarted, cause: b.Restart},
 		{name: "kill " + restarted, cause: func(ctx context.Context) error {
 			b.Kill()
-			testbed.Sleep(ctx, outage)
+			wait.For(ctx, outage)
 			return b.Start(ctx)
 		}},
 		{name: "loss at hosta", cause: lose(bed.Line("hosta", "eth0"))},
@@ -60,7 +61,7 @@ func disturb(ctx, running context.Context, log io.Writer, faults []*fault, seed 
 	r := rand.New(rand.NewPCG(seed, 0))
 	for {
 		for _, i := range r.Perm(len(faults)) {
-			if !testbed.Sleep(running, time.Duration(r.Int64N(int64(faultPause)))) {
+			if !wait.For(running, time.Duration(r.Int64N(int64(faultPause)))) {
 				return nil
 			}
 			f := faults[i]
@@ -100,7 +101,7 @@ func reloads(g *testbed.Gateway, changes ...func()) func(context.Context) error 
 			if err := g.Reload(ctx); err != nil {
 				return err
 			}
-			testbed.Sleep(ctx, outage/2)
+			wait.For(ctx, outage/2)
 		}
 		return nil
 	}
@@ -110,7 +111,7 @@ func lose(line *testbed.Line) func(context.Context) error {
 	return func(ctx context.Context) error {
 		line.Set(testbed.Fault{Loss: 0.02, Delay: 5 * time.Millisecond, Jitter: 5 * time.Millisecond})
 		defer line.Set(testbed.Fault{})
-		testbed.Sleep(ctx, lossTime)
+		wait.For(ctx, lossTime)
 		return testbed.Until(ctx, func() error {
 			if _, lost := line.Out.Counts(); lost == 0 {
 				return errors.New("no packet was lost")
@@ -123,7 +124,7 @@ func lose(line *testbed.Line) func(context.Context) error {
 func flap(g *testbed.Gateway, iface string) func(context.Context) error {
 	return func(ctx context.Context) error {
 		_, err := g.Run(ctx, "ip", "link", "set", iface, "down")
-		testbed.Sleep(ctx, outage)
+		wait.For(ctx, outage)
 		_, upErr := g.Run(ctx, "ip", "link", "set", iface, "up")
 		err = errors.Join(err, upErr)
 		// The kernel has removed the interface's IPv6 addresses, and its routes.

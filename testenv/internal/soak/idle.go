@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"customeredge/internal/wait"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -119,7 +120,7 @@ func idleCounts(ctx context.Context, bed *testbed.Bed) (map[string]counts, error
 	}
 	idle := make(map[string]counts)
 	for range 8 {
-		testbed.Sleep(ctx, 400*time.Millisecond)
+		wait.For(ctx, 400*time.Millisecond)
 		for _, g := range bed.Gateways() {
 			holder, c, err := count(ctx, g)
 			if err != nil {
@@ -174,7 +175,7 @@ func settle(ctx context.Context, w io.Writer, bed *testbed.Bed, idle map[string]
 			fmt.Fprintf(w, "\nAfter %v, %v\n", time.Since(start).Round(time.Second), leaks)
 		default:
 		}
-		if time.Since(start) > settleTime || !testbed.Sleep(ctx, time.Second) {
+		if time.Since(start) > settleTime || !wait.For(ctx, time.Second) {
 			return cmp.Or(leaks, errors.New("the routers of the pair have the same role"))
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"customeredge/internal/terminal"
+	"customeredge/internal/wait"
 	"customeredge/testenv/internal/testbed"
 )
 
@@ -78,7 +79,7 @@ func soak(ctx context.Context, log io.Writer, opt Options, works []*work, faults
 	for i, w := range works {
 		w.lastGood = time.Now()
 		group.Go(func() {
-			for pause := workPause * time.Duration(i) / time.Duration(len(works)); testbed.Sleep(running, pause); pause = workPause {
+			for pause := workPause * time.Duration(i) / time.Duration(len(works)); wait.For(running, pause); pause = workPause {
 				_ = w.try(ctx) // it keeps its own score
 			}
 		})

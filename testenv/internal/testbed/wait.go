@@ -30,17 +30,6 @@ func Until(ctx context.Context, check func() error) error {
 	}
 }
 
-// Sleep waits for d, and reports false if ctx ends first. It is for pacing a load. To
-// wait for something to happen, use [Until].
-func Sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // Listening returns nil if a socket on the host accepts "tcp" or "udp" on a
 // port. It sends nothing, so it suits [Process.Until] for any server.
 func (h *Host) Listening(network string, port uint16) error {
