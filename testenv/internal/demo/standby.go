@@ -31,7 +31,7 @@ func RunStandby(ctx context.Context, out io.Writer, ces string) (err error) {
 	defer func() { err = errors.Join(err, bed.Close()) }()
 
 	d := &pairDemo{demo: demo{out, bed}}
-	return d.play(ctx, "docs/standby.md has the guide", []step{
+	return d.play(ctx, "docs/guides/standby.md has the guide", []step{
 		{"Two routers are one site", d.start},
 		{"The active router loses power", func(ctx context.Context) error { return d.outlast(ctx, takeover.PowerOff) }},
 		{"It comes back, and stands by", d.restore},
