@@ -85,5 +85,5 @@ func TestTheGuide(t *testing.T) {
 	for _, remedy := range regexp.MustCompile(`nft .*`).FindAllString(said, -1) {
 		first.Must(remedy)
 	}
-	bedtest.Contains(t, first.Must("ces doctor || true"), "the firewall lets hosts and peers reach", "the firewall passes what the config admits")
+	bedtest.Contains(t, first.Must("ces doctor || true"), "ok       input ", "the firewall passes what the config admits")
 }
