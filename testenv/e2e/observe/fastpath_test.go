@@ -10,7 +10,7 @@ import (
 
 func TestAFailedAttachShowsAndIsTriedAgain(t *testing.T) {
 	t.Parallel()
-	topo := testbed.Standard().Keep("dns", "gwa")
+	topo := testbed.Standard().Keep("dns", "gwa", "hosta")
 	topo.Node("gwa").Gateway.Web.Listen = "8053"
 	bed := bedtest.Wire(t, topo)
 	gw := bed.Gateway("gwa")
@@ -37,7 +37,7 @@ func TestAFailedAttachShowsAndIsTriedAgain(t *testing.T) {
 	b.await("#figures", "the fast path is off on lan0, lan1")
 
 	sh("tc qdisc delete dev lan0 ingress; tc filter delete dev lan1 ingress priority 65000")
-	send(t, bed.Host("dns"), "198.51.100.1:9", "so that there is a share to show")
+	send(t, bed.Host("hosta"), "198.51.100.53:9", "so that there is a share to show")
 	b.await("#figures", "% on the fast path")
 	bedtest.Contains(t, says(), "fast path on packets", "it has all that the gateway uses", "ces_fast_path 1", `ces_interface_fast_path{interface="lan1"} 1`)
 	for _, iface := range []string{"lan0", "lan1"} {
