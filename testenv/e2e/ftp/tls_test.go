@@ -29,6 +29,8 @@ func (s *scene) serveTLS(t *testing.T) {
 	check(t, err)
 	b, err := s.Host(pureFTPD).Certificate()
 	check(t, err)
+	// curl leaves out TLS's closing alert if its send buffer is full, and vsftpd then fails the upload.
+	bedtest.Must(s.client.Run(t.Context(), "sysctl", "-w", "net.ipv4.tcp_wmem=4096 1048576 4194304"))(t)
 	s.serve(t,
 		[]string{"ssl_enable=YES", "ssl_ciphers=HIGH", "allow_anon_ssl=YES", "require_ssl_reuse=NO", "rsa_cert_file=" + a, "pasv_min_port=50000", "pasv_max_port=50099"},
 		[]string{"--tls=1", "--certfile=" + b, "--passiveportrange=50000:50099"})
