@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -106,7 +107,10 @@ func TestRemoteWorker(t *testing.T) {
 func staysOut(t *testing.T, gateway site, h *testbed.Host, profile string, farEnds map[net.Conn]net.Conn) {
 	t.Helper()
 	for near := range farEnds {
-		bedtest.Must(near.Write([]byte("late")))(t)
+		// A segment that was on its way during the removal draws a reset.
+		if _, err := near.Write([]byte("late")); !errors.Is(err, syscall.ECONNRESET) {
+			check(t, err)
+		}
 	}
 	bedtest.Must(h.Run(t.Context(), "ip", "link", "delete", "wg0"))(t)
 	bedtest.Counted(t, gateway.Gateway, "client.handshake_refused", 1, func() { bedtest.StartWireGuardApp(t, h, profile) })
@@ -174,6 +178,7 @@ func TestClientsThroughTrouble(t *testing.T) {
 	a.sh(`nft 'add table inet f; add chain inet f in {type filter hook input priority 0;}; add rule inet f in udp dport 7420 drop; add rule inet f in iifname ces1 drop; add chain inet f on {type filter hook forward priority 0; policy drop;}'`)
 	bedtest.Contains(t, a.sh("ces doctor || true"), "clients' calls to udp/7420", "clients' DNS queries", "clients' calls to hosta")
 	a.sh("nft delete table inet f")
+	exchange(t, near, far)
 
 	// No mistake in a file may stand in the way of a removal.
 	config := a.read("ces.yaml")
