@@ -74,7 +74,7 @@ func writeCosts(b *strings.Builder, rows []result) {
 	b.WriteString("| Work | Contender | A second | Machine | Daemon | eBPF |\n|---|---|--:|--:|--:|--:|\n")
 	for _, r := range rows {
 		title := fmt.Sprintf("%s, %ss", r.title, r.item)
-		if strings.HasSuffix(r.title, r.item+"s") {
+		if strings.Contains(r.title, r.item+"s") {
 			title = r.title
 		}
 		for i, s := range r.scores {
