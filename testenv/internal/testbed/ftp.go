@@ -63,9 +63,7 @@ const PureFTPD = "/usr/local/lib/ces-testbed/pure-ftpd"
 
 // StartPureFTP is like StartFTP, with pure-ftpd and further arguments for it.
 func (h *Host) StartPureFTP(ctx context.Context, args ...string) (*Process, error) {
-	// It serves the home of the user "ftp".
-	passwd := "root:x:0:0::/:/bin/sh\nnobody:x:65534:65534::/:/bin/false\nftp:x:2121:2121::%s:/bin/false\n"
-	if err := errors.Join(h.makeIncoming(), h.WriteFile("etc/passwd", fmt.Appendf(nil, passwd, h.Path(filesDir)))); err != nil {
+	if err := h.makeIncoming(); err != nil {
 		return nil, err
 	}
 	// It would leave a file for each session in the machine's /run.

@@ -38,7 +38,11 @@ func (h *Host) writeEtc() error {
 	if h.DNS.IsValid() {
 		resolv = fmt.Appendf(nil, "nameserver %s\n", h.DNS)
 	}
-	return errors.Join(
+	accounts, err := os.ReadFile("/etc/passwd")
+	// The first line for a name or a number counts. pure-ftpd serves the home of "ftp", and root keeps its name.
+	accounts = fmt.Appendf(nil, "ftp:*:2121:2121::%s:/bin/false\n%s%s:*:0:0::%s:/bin/sh\n", h.Path(filesDir), accounts, SSHUser, h.Path())
+	return errors.Join(err,
+		h.WriteFile("etc/passwd", accounts),
 		h.WriteFile("etc/resolv.conf", resolv),
 		h.WriteFile("etc/hosts", fmt.Appendf(nil, "127.0.0.1 localhost\n127.0.1.1 %s\n", h.Name)),
 		// The machine's own file may send lookups to a daemon outside the bed.

@@ -1,6 +1,7 @@
 package testbed_test
 
 import (
+	"context"
 	"strings"
 	"testing"
 
@@ -50,6 +51,25 @@ func TestFTP(t *testing.T) {
 		if got, err := server.Checksum("files/incoming/" + name); got != want {
 			t.Errorf("%s: checksum after the round trip = %s, %v; want %s", name, got, err, want)
 		}
+	}
+}
+
+// Each of these servers looks up accounts in the one /etc/passwd that the host has.
+func TestServersShareAHost(t *testing.T) {
+	t.Parallel()
+	bedtest.Need(t, "curl", "vsftpd", "ssh", "sshd", testbed.PureFTPD)
+	ctx, bed := t.Context(), internet(t)
+	client := bed.Host("hostd")
+	key := bedtest.Must(client.SSHKey(ctx, "id"))(t)
+	for name, startFTP := range map[string]func(*testbed.Host, context.Context, ...string) (*testbed.Process, error){
+		"far": (*testbed.Host).StartFTP, "sippub": (*testbed.Host).StartPureFTP,
+	} {
+		server := bed.Host(name)
+		bedtest.Must(server.StartSSH(ctx, 22, key))(t)
+		bedtest.Must(startFTP(server, ctx))(t)
+		bedtest.Must(client.Run(ctx, "curl", "-sS", "ftp://"+server.Addr().String()+"/incoming/"))(t)
+		bedtest.Must(client.Run(ctx, "ssh", "-F", "none", "-i", "id", "-oBatchMode=yes", "-oStrictHostKeyChecking=no",
+			"-oUserKnownHostsFile=known", testbed.SSHUser+"@"+server.Addr().String(), "true"))(t)
 	}
 }
 

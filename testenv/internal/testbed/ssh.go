@@ -38,7 +38,6 @@ func (h *Host) StartSSH(ctx context.Context, port uint16, authorized string) (st
 	err := errors.Join(lookErr, keyErr,
 		os.MkdirAll("/run/sshd", 0o755), // the empty root of its unprivileged half, fixed when it was built
 		h.WriteFile("authorized_keys", []byte(authorized+"\n")),
-		h.WriteFile("etc/passwd", fmt.Appendf(nil, "%s:*:0:0::%s:/bin/sh\nsshd:*:65534:65534::/:/bin/false\n", SSHUser, h.Path())),
 		h.WriteFile("sshd.conf", fmt.Appendf(nil, sshdConfig, port, h.Path("host_key"), h.Path("authorized_keys"))),
 	)
 	if err != nil {
