@@ -1,6 +1,7 @@
 package portmap
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/hex"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"customeredge/nat"
@@ -160,45 +162,94 @@ func TestLifetimesThatAreNotTheRequests(t *testing.T) {
 	}
 }
 
-func TestServer(t *testing.T) {
-	host, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+// A host is a socket on loopback that stands for all of a server's clients.
+type host struct {
+	*net.UDPConn
+	t *testing.T
+}
+
+// newServer returns one that announces to a host, and listens on that host's port.
+func newServer(t *testing.T, m Mapper) (*Server, host) {
+	conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer host.Close()
-	await := func(start string) {
-		t.Helper()
-		buf, err := make([]byte, pcpMaxSize), host.SetReadDeadline(time.Now().Add(20*time.Second))
-		for n := 0; err == nil && !strings.HasPrefix(hex.EncodeToString(buf[:n]), start); {
-			n, err = host.Read(buf)
-		}
-		if err != nil {
-			t.Fatalf("no message %s: %v", start, err)
+	t.Cleanup(func() { conn.Close() })
+	s := New(Config{Mapper: m})
+	s.everyone = conn.LocalAddr().(*net.UDPAddr).AddrPort()
+	s.port = s.everyone.Port()
+	return s, host{conn, t}
+}
+
+// await skips to the next message with a given start, and returns the epoch of a NAT-PMP one.
+func (h host) await(start string) (epoch uint32) {
+	h.t.Helper()
+	buf, err := make([]byte, pcpMaxSize), h.SetReadDeadline(time.Now().Add(20*time.Second))
+	for n := 0; err == nil && !bytes.HasPrefix(buf[:n], unhex(start)); {
+		n, err = h.Read(buf)
+	}
+	if err != nil {
+		h.t.Fatalf("no message %s: %v", start, err)
+	}
+	return be.Uint32(buf[4:])
+}
+
+const pcpAnnouncement, pmpAnnouncement = "0280 0000", "0080 0000"
+
+var listener = Listener{Link: 1, Addr: netip.MustParseAddr("127.53.51.1")}
+
+// The socket is not served, as a read from the network would stop synctest's clock.
+func TestEachEpochIsAnnouncedAtDoublingGaps(t *testing.T) {
+	m := new(fakeMapper)
+	s, h := newServer(t, m)
+	if err := s.Listen([]Listener{listener}); err != nil {
+		t.Fatal(err)
+	}
+	defer s.sockets[listener].conn.Close()
+	synctest.Test(t, func(t *testing.T) {
+		s.running = t.Context()
+		s.startEpoch(s.sockets[listener])
+		time.Sleep(2 * time.Second)
+		s.review() // which has no news
+		time.Sleep(2 * time.Second)
+		m.changed.Store(true)
+		s.review()
+		s.tasks.Wait()
+	})
+	for i, want := range []uint32{0, 0, 0, 1, 3, 0, 0, 0, 1, 3, 7, 15, 31, 63, 127} {
+		if got := h.await(pmpAnnouncement); got != want {
+			t.Fatalf("announcement %d has the epoch %d, want %d", i, got, want)
 		}
 	}
+}
+
+func TestServer(t *testing.T) {
 	m := new(fakeMapper)
-	s := New(Config{Mapper: m})
-	s.everyone = host.LocalAddr().(*net.UDPAddr).AddrPort()
-	s.port = s.everyone.Port()
-	l := Listener{Link: 1, Addr: netip.MustParseAddr("127.53.51.1")}
-	if err := s.Listen([]Listener{{Addr: s.everyone.Addr()}, l}); err == nil || !strings.Contains(err.Error(), "stop the other server") {
+	s, h := newServer(t, m)
+	if err := s.Listen([]Listener{{Addr: s.everyone.Addr()}, listener}); err == nil || !strings.Contains(err.Error(), "stop the other server") {
 		t.Errorf("with one address in use: %v", err)
 	}
 	ctx, cancel := context.WithCancel(t.Context())
 	stopped := make(chan error)
 	go func() { stopped <- s.Run(ctx) }()
-	await("02800000")
-	await("0080000000000001") // the fourth, at 1.75 s
-	m.changed.Store(true)
-	await("0080000000000000")
+	h.await(pcpAnnouncement)
 
-	if err := cmp.Or(s.Listen(nil), s.Listen([]Listener{l})); err != nil {
+	// An epoch that is a day old cannot be taken for a new one, however slow the machine.
+	const day = 24 * 60 * 60
+	s.sockets[listener].epochStart.Store(new(time.Now().Add(-day * time.Second)))
+	for h.await(pmpAnnouncement) < day {
+	}
+	m.changed.Store(true)
+	for h.await(pmpAnnouncement) >= day {
+	}
+
+	if err := cmp.Or(s.Listen(nil), s.Listen([]Listener{listener})); err != nil {
 		t.Error(err)
 	}
-	if _, err := host.WriteToUDPAddrPort(unhex("0002 0000 0016 0816 00000e10"), netip.AddrPortFrom(l.Addr, s.port)); err != nil {
+	if _, err := h.WriteToUDPAddrPort(unhex("0002 0000 0016 0816 00000e10"), netip.AddrPortFrom(listener.Addr, s.port)); err != nil {
 		t.Error(err)
 	}
-	await("00820000")
+	h.await("0082 0000")
 	cancel()
 	if err := <-stopped; err != nil || s.Listen(nil) == nil {
 		t.Errorf("Run returned %v, or Listen works after it", err)
