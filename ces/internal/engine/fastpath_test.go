@@ -57,11 +57,7 @@ func (*twin) Inject(nat.Link, []byte) {}
 
 // compare tries random packets on each flow that a site has handed to its cache.
 func (tw *twin) compare(s *simSite, wantFlows int) {
-	flows := slices.SortedFunc(func(yield func(packet.Translation) bool) {
-		for _, entry := range s.cache.(memoryCache) {
-			yield(entry.Translation)
-		}
-	}, func(a, b packet.Translation) int { return int(a.Ends[0].Proto) - int(b.Ends[0].Proto) })
+	flows := s.cache.(memoryCache).translations()
 	expect(tw.t, "cached flows", len(flows), wantFlows)
 	tw.Output, s.out = s.out, tw
 	defer func() { s.out = tw.Output }()

@@ -1,6 +1,8 @@
 package engine_test
 
 import (
+	"cmp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -21,6 +23,18 @@ type cached struct {
 func (c memoryCache) Put(t packet.Translation)             { c[t.Ends] = &cached{Translation: t} }
 func (c memoryCache) Usage(ends [2]nat.Tuple) [2]nat.Usage { return c[ends].usage }
 func (c memoryCache) Delete(ends [2]nat.Tuple)             { delete(c, ends) }
+
+// translations returns the entries in an order that is the same on each run.
+func (c memoryCache) translations() (all []packet.Translation) {
+	for _, entry := range c {
+		all = append(all, entry.Translation)
+	}
+	slices.SortFunc(all, func(x, y packet.Translation) int {
+		a, b := x.Ends[nat.Caller], y.Ends[nat.Caller]
+		return cmp.Or(cmp.Compare(a.Proto, b.Proto), cmp.Compare(a.Link, b.Link), a.Src.Compare(b.Src), a.Dst.Compare(b.Dst))
+	})
+	return all
+}
 
 func newCachingWorld(t *testing.T) *world {
 	w := newWorld(t)

@@ -26,7 +26,6 @@ import (
 	"customeredge/ces/internal/wire"
 	"customeredge/cetp"
 	"customeredge/internal/admin"
-	"customeredge/internal/packet"
 	"customeredge/nat"
 )
 
@@ -120,9 +119,10 @@ func prefixes(texts ...string) (ps []netip.Prefix) {
 }
 
 func (w *world) connect() {
-	for s, block := range map[*simSite]string{w.a: "240.0.0.0/14", w.b: "244.0.0.0/14"} {
+	blocks := prefixes("240.0.0.0/14", "244.0.0.0/14")
+	for i, s := range []*simSite{w.a, w.b} {
 		s.offline = false
-		s.HandlePeer(w.now, cetp.Event{Peer: s.peer.Site.Config.Zone, Kind: cetp.Up, Block: netip.MustParsePrefix(block)})
+		s.HandlePeer(w.now, cetp.Event{Peer: s.peer.Site.Config.Zone, Kind: cetp.Up, Block: blocks[i]})
 	}
 	w.settle()
 }
@@ -309,7 +309,12 @@ func (s *simSite) disk() (stored state.Snapshot) {
 	for _, id := range slices.Sorted(maps.Keys(hosts)) {
 		stored.Hosts = append(stored.Hosts, hosts[id])
 	}
-	stored.Leases, stored.Sessions = slices.Collect(maps.Values(leases)), slices.Collect(maps.Values(sessions))
+	for _, id := range slices.Sorted(maps.Keys(leases)) {
+		stored.Leases = append(stored.Leases, leases[id])
+	}
+	for _, tag := range slices.SortedFunc(maps.Keys(sessions), netip.Addr.Compare) {
+		stored.Sessions = append(stored.Sessions, sessions[tag])
+	}
 	return stored
 }
 
@@ -326,13 +331,8 @@ func (s *simSite) start() {
 	s.Inspector, s.Parts = inspect.New(s.Engine), s.Engine.Parts
 	s.plugIn()
 	s.reservePorts()
-	var flows []packet.Translation
-	if cache, ok := s.cache.(memoryCache); ok {
-		for _, entry := range cache {
-			flows = append(flows, entry.Translation)
-		}
-	}
-	s.Resume(s.w.now, stored, flows, s.journal.connections())
+	cache, _ := s.cache.(memoryCache)
+	s.Resume(s.w.now, stored, cache.translations(), s.journal.connections())
 	s.sync()
 }
 
