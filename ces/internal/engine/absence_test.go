@@ -125,6 +125,7 @@ func TestARoutesMTUHolds(t *testing.T) {
 	w.a.change("wan0", func(i *config.Interface) {
 		i.Narrows = inet.RouteMTUs{{To: netip.PrefixFrom(e.addr, 32)}, {To: netip.PrefixFrom(d.addr, 24), MTU: 1300}}
 	})
+	expect(t, "cached flows", len(w.a.cache.(memoryCache)), 1)
 	for _, entry := range w.a.cache.(memoryCache) {
 		expect(t, "the MTUs in the cache", entry.MTU, [2]int{1500, 1300})
 	}

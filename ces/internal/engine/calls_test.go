@@ -141,6 +141,7 @@ func TestDelayIsSplitBySegment(t *testing.T) {
 	for _, s := range []*simSite{w.a, w.b} {
 		c := s.record("x")
 		for _, stream := range c.Streams {
+			expect(t, "segments", len(stream.Segments), 3)
 			for _, g := range stream.Segments {
 				if want := map[string]float64{"cesa.test": 10, "the path": 80, "cesb.test": 30}[g.Where]; g.RTTMs == nil || *g.RTTMs != want {
 					t.Errorf("%s has %v for %s, want %v ms", s.Site.Config.Zone, g.RTTMs, g.Where, want)

@@ -187,7 +187,8 @@ func TestSubnetsOfOtherSizesAndOntoThemselves(t *testing.T) {
 		plus := func(p netip.Prefix, n byte) netip.Addr { a := p.Addr().As4(); a[3] += n; return netip.AddrFrom4(a) }
 		if s.Problem != "" {
 			got = s.Problem
-			expect(t, entries+" leaks", b.reaches(w.machine("hostd"), 1, plus(s.As, 9).String()+":7"), false)
+			outsider := w.public(plus(s.As, 9).String())
+			expect(t, entries+" leaks", b.reaches(outsider, 1, outsider.at(7).String()), false)
 			expect(t, entries+" is refused", w.b.drops()[reason.NoSubnet]+w.b.drops()[reason.PrivateDestination], 1)
 		} else {
 			far := machine{place{w.a, w.a.Site.Realm(s.Realm).ID(), plus(s.Far, 9)}, w, ""}
