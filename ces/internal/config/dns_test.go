@@ -62,7 +62,7 @@ func TestMistakesInDNSZonesAndForwarders(t *testing.T) {
 		"dns: {forwarders: [10.1.0.5]}":                                                  `not a name under "hosts"`,
 		"dns: {forwarders: [" + strings.Repeat("dc, ", maxForwarders) + "dc]}":           "16",
 	} {
-		c, err := Parse("ces.yaml", []byte(twoRealms+text), specs)
+		c, err := parse(twoRealms + text)
 		if err == nil {
 			err = c.CheckMachine(machine)
 		}

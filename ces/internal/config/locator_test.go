@@ -10,12 +10,9 @@ func withPeers(b, hub string) string {
 }
 
 func TestWaysToAPeer(t *testing.T) {
-	c, err := Parse("ces.yaml", []byte(withPeers(
+	c := mustParse(t, withPeers(
 		`locators: [B.dyn.example.net., 192.0.2.1, "b.example.net:443", "fe80::1%eth0"], via: [HUB.test., hub.test], relay: true`,
-		`relay: yes, relay_rate: 2Mbit`)), specs)
-	if err != nil {
-		t.Fatal(err)
-	}
+		`relay: yes, relay_rate: 2Mbit`))
 	b, hub := c.Peers[0], c.Peers[1]
 	same(t, fmt.Sprint(b.Names, b.Locators, b.Via, b.RelayRate, hub.RelayRate, len(c.Realms)),
 		"[b.dyn.example.net:7410 b.example.net:443] [192.0.2.1:7410 [fe80::1%eth0]:7410] [hub.test] 100000 2000 0")
@@ -33,7 +30,7 @@ func TestMistakesInWaysToAPeer(t *testing.T) {
 		withPeers("", "relay_rate: 1Mbit"):                        `5: add "relay: true"`,
 		withPeers("", "") + "hosts: {name: a, address: 10.1.0.2}": `6: the site has none`,
 	} {
-		_, err := Parse("ces.yaml", []byte(text), specs)
+		_, err := parse(text)
 		expect(t, err, want)
 	}
 }

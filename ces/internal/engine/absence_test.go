@@ -15,19 +15,6 @@ import (
 	"customeredge/nat"
 )
 
-// change tells the site of its interfaces, with one edited, or without it if edit is nil.
-func (s *simSite) change(name string, edit func(*config.Interface)) {
-	ifaces := s.interfaces()
-	if iface := ifaces[name]; edit != nil {
-		edit(&iface)
-		ifaces[name] = iface
-	} else {
-		delete(ifaces, name)
-	}
-	s.SetInterfaces(s.w.now, ifaces, "ces0")
-	s.w.settle()
-}
-
 func bare(i *config.Interface) { i.Addrs = nil }
 
 func TestFlowsWaitForWhatHasGone(t *testing.T) {

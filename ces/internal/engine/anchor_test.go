@@ -41,7 +41,7 @@ func TestAnchorCarriesEveryProtocol(t *testing.T) {
 		expect(t, "the answer's destination", c.receive().Dst, c.at(1000))
 
 		// Errors find their way through both gateways.
-		router := machine{place{nil, wan, addr("203.0.113.254")}, w, "router"}
+		router := w.public("203.0.113.254")
 		router.send(packet.Error(nil, router.addr, packet.TooBig(1300), got).Bytes)
 		expect(t, "the error's source", c.expectError(3, 4, got.Dst).Src.Addr(), router.addr)
 	}
@@ -186,9 +186,7 @@ func TestCallOutlivesRestartsOfSiteAndAnchor(t *testing.T) {
 	d.receive()
 
 	w.a.uplink = prefixes("198.51.100.7/24")
-	w.a.start()
-	w.b.start()
-	w.connect()
+	w.restart()
 	expect(t, "audio", d.reaches(c, 40000, media), true)
 }
 

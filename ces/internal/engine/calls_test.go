@@ -259,12 +259,7 @@ func TestTheCacheIsToldWhatToMeter(t *testing.T) {
 	w := newCachingWorld(t)
 	metered := func(when string, want int) {
 		t.Helper()
-		n := 0
-		for _, entry := range w.a.cache.(memoryCache) {
-			if entry.Metered {
-				n++
-			}
-		}
+		_, n := w.a.cache.(memoryCache).cached()
 		expect(t, "metered flows "+when, n, want)
 	}
 	c, d := w.machine("hostc"), w.machine("hostd")

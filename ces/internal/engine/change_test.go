@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/portmap"
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
@@ -37,12 +38,7 @@ func TestANewMTUReachesTheCache(t *testing.T) {
 		return mtu
 	}
 	pass(100)
-	ifaces := w.a.interfaces()
-	narrow := ifaces["wan0"]
-	narrow.MTU = 1400
-	ifaces["wan0"] = narrow
-	w.a.SetInterfaces(w.now, ifaces, "ces0")
-	w.settle()
+	w.a.change("wan0", func(i *config.Interface) { i.MTU = 1400 })
 	for n := range uint32(10) { // the new entry counts from zero
 		expect(t, "the cached MTUs", pass(n+1), [2]int{1500, 1400})
 		w.wait(time.Minute)
@@ -143,9 +139,7 @@ func TestAFlowIsNotGivenUpForItsOwnMessage(t *testing.T) {
 func TestAHostAtTheGatewaysAddressIsNoWayToTheGateway(t *testing.T) {
 	w := newPublicWorld(t, "198.51.100.20")
 	w.a.reload("{name: nas, realm: office,", "{name: nas, realm: office, forwards: [{port: udp/161}],")
-	ifaces := w.a.interfaces()
-	delete(ifaces, "lan0")
-	w.a.SetInterfaces(w.now, ifaces, "ces0")
+	w.a.change("lan0", nil)
 	w.wait(site.LongAbsence)
 	expect(t, "the update, which cannot be checked yet", w.update([]string{"nas"}, "nas", "10.1.0.1"), nil)
 	w.a.plugIn()

@@ -106,12 +106,6 @@ func onEveryALGPath(t *testing.T, test func(t *testing.T, w *world, from, to mac
 	}
 }
 
-func (w *world) restart() {
-	w.a.start()
-	w.b.start()
-	w.connect()
-}
-
 func hostPort(a netip.AddrPort) string {
 	return fmt.Sprintf("%s,%d,%d", strings.ReplaceAll(a.Addr().String(), ".", ","), a.Port()>>8, a.Port()&255)
 }

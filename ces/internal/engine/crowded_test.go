@@ -30,20 +30,17 @@ func (s *simSite) narrow() {
 	s.start()
 }
 
-func (w *world) server(at netip.AddrPort) machine {
-	return machine{place{nil, wan, at.Addr()}, w, at.String()}
-}
-
 // exchange has a server answer m, and returns where it saw m.
 func (m machine) exchange(proto nat.Proto, port uint16, at netip.AddrPort) netip.AddrPort {
 	m.w.t.Helper()
 	m.open(proto, port, at)
-	got := m.w.server(at).receive()
-	m.w.server(at).send(answer(got).Bytes())
+	server := m.w.public(at.Addr().String())
+	got := server.receive()
+	server.send(answer(got).Bytes())
 	expect(m.w.t, "the answer's destination", m.receive().Dst, m.at(port))
 	if proto == nat.TCP {
 		m.send(packettest.Spec{Proto: proto, Src: m.at(port), Dst: at, Flags: packet.ACK}.Bytes())
-		m.w.server(at).receive()
+		server.receive()
 	}
 	m.w.trace = m.w.trace[:0]
 	return got.Src
@@ -111,7 +108,7 @@ func TestSharedPortsKeepFlowsApart(t *testing.T) {
 	}
 	for range 2 {
 		for _, f := range flows {
-			w.server(f.to).send(packettest.Spec{Proto: f.proto, Src: f.to, Dst: f.public, Flags: packet.ACK}.Bytes())
+			w.public(f.to.Addr().String()).send(packettest.Spec{Proto: f.proto, Src: f.to, Dst: f.public, Flags: packet.ACK}.Bytes())
 			expect(t, "the destination", f.m.receive().Dst, f.m.at(f.port))
 			w.trace = w.trace[:0]
 		}

@@ -17,23 +17,23 @@ func TestAnyDeviceHasAName(t *testing.T) {
 	w.a.reload("interface: lan1", "interface: lan1, allow: [{from: office, ports: udp/7}]")
 	a := w.machine("hosta")
 	for _, to := range []machine{w.device(w.a, lab, "10.1.0.99"), w.device(w.a, office, "10.1.0.99"), w.device(w.b, office, "10.1.0.99")} {
-		dst := a.mustFindDevice(to, 7)
+		dst := a.find(to, 7)
 		expect(t, to.name+" is reached", a.reaches(to, 1000, dst.String()), true)
 		expect(t, "its reverse name", a.reverse(dst.Addr()), to.name)
 		w.restart()
 		expect(t, "after a restart, its reverse name", a.reverse(dst.Addr()), to.name)
-		expect(t, "and its address", a.mustFindDevice(to, 7), dst)
+		expect(t, "and its address", a.find(to, 7), dst)
 	}
 	twin := w.machine("twin")
-	dst := a.mustFindDevice(w.device(w.a, lab, "10.1.0.120"), 1)
+	dst := a.find(w.device(w.a, lab, "10.1.0.120"), 1)
 	expect(t, "a listed host's address", dst, a.find(twin, 1))
 	expect(t, "its reverse name", a.reverse(dst.Addr()), twin.name)
 
 	guest1 := w.machine("guest1")
-	w.a.expectDrop(reason.NoRule, func() { guest1.udp(1, guest1.mustFindDevice(w.device(w.a, lab, "10.1.0.99"), 7), "x") })
+	w.a.expectDrop(reason.NoRule, func() { guest1.udp(1, guest1.find(w.device(w.a, lab, "10.1.0.99"), 7), "x") })
 	for _, zone := range []string{"cesa.test", "cesb.test"} {
 		for _, name := range []string{"10-1-1-99.office", "10-1-0-0.office", "10-1-0-255.office", "10-1-0-99.attic", "10-1-0-099.office", "10-1-0.office"} {
-			if _, err := a.findDevice(name + "." + zone); !errors.Is(err, dnsproxy.ErrNoSuchHost) {
+			if _, err := a.lookup(name + "." + zone); !errors.Is(err, dnsproxy.ErrNoSuchHost) {
 				t.Errorf("%s.%s gave %v", name, zone, err)
 			}
 		}
@@ -47,18 +47,18 @@ func TestADevicesNameInADirectRealm(t *testing.T) {
 	w := newWorld(t)
 	w.a.makeDirect()
 	a, printer := w.machine("hosta"), w.device(w.a, office, "10.1.0.99")
-	expect(t, "its address", a.mustFindDevice(printer, 1).Addr(), printer.addr)
+	expect(t, "its address", a.find(printer, 1).Addr(), printer.addr)
 	expect(t, "its reverse name", a.reverse(printer.addr), printer.name)
 }
 
 func TestAForwarderGetsADevicesName(t *testing.T) {
 	w, pihole := newForwarderWorld(t)
 	a, b := w.machine("hosta"), w.device(w.b, office, "10.1.0.120")
-	dst := pihole.mustFindDevice(b, 8000)
+	dst := pihole.find(b, 8000)
 	expect(t, "an admitted host gets through", a.reaches(b, 1000, dst.String()), true)
 	expect(t, "its reverse name", a.reverse(dst.Addr()), b.name)
 	w.a.mapSubnets(officeAs)
-	expect(t, "once it is mapped", pihole.mustFindDevice(b, 8000).String(), "10.201.0.120:8000")
+	expect(t, "once it is mapped", pihole.find(b, 8000).String(), "10.201.0.120:8000")
 }
 
 func TestMadeUpNamesLeaveRoomForMachines(t *testing.T) {

@@ -34,7 +34,7 @@ func TestOnlyANeighbourInADirectRealmGetsARealAddress(t *testing.T) {
 	w.a.makeDirect()
 	expect(t, "a neighbour", c.knows(a), true)
 	expect(t, "itself", a.knows(a), true)
-	expect(t, "a neighbour that is not listed", machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}.knows(a), true)
+	expect(t, "a neighbour that is not listed", w.device(w.a, office, "10.1.0.77").knows(a), true)
 	expect(t, "from another realm", w.machine("twin").knows(c), false)
 	expect(t, "to another realm", c.knows(w.machine("twin")), false)
 	expect(t, "in an isolated realm", w.machine("guest2").knows(w.machine("guest1")), false)

@@ -75,7 +75,7 @@ func TestAFullDiskStopsOnlyNewNames(t *testing.T) {
 	if a.find(w.machine("twin"), 0) != known {
 		t.Error("a stored name changed")
 	}
-	machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}.udp(1000, d.at(9), "x")
+	w.device(w.a, office, "10.1.0.77").udp(1000, d.at(9), "x")
 	d.receive()
 
 	w.a.diskErr = nil
@@ -86,7 +86,7 @@ func TestAFullDiskStopsOnlyNewNames(t *testing.T) {
 func TestAddressesSurviveARestart(t *testing.T) {
 	for _, restart := range []string{"hosta", "hostb"} {
 		w := newWorld(t)
-		stranger, b := machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}, w.machine("hostb")
+		stranger, b := w.device(w.a, office, "10.1.0.77"), w.machine("hostb")
 		dst := stranger.find(b, 8000)
 		stranger.udp(1000, dst, "before")
 		src := b.receive().Src

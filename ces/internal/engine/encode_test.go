@@ -111,22 +111,6 @@ func (l *line) pass(from int, purpose, address string) string {
 	return strings.TrimSpace(strings.TrimPrefix(string(l.ends[from^1].receive().Payload()), purpose))
 }
 
-// reaches reports whether a datagram from a port of m to dst gets to another machine.
-func (m machine) reaches(to machine, port uint16, dst string) bool {
-	m.udp(port, addrPort(dst), "x")
-	arrived := len(m.w.inbox[to.place]) > 0
-	delete(m.w.inbox, to.place)
-	delete(m.w.inbox, m.place)
-	return arrived
-}
-
-func expect[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %v, want %v", what, got, want)
-	}
-}
-
 func TestEachReceiverGetsItsOwnSpelling(t *testing.T) {
 	w := newProbeWorld(t)
 	c, s := w.machine("hostc"), w.machine("sip")
@@ -161,7 +145,7 @@ func TestMediaNarrowsToItsFirstSender(t *testing.T) {
 	c.receive()
 	public := w.line("hostc", "hostd", probePort).forth("media", "10.1.0.121:40000")
 	lease := w.a.probe.leases[0]
-	other := machine{place{nil, wan, addr("203.0.113.6")}, w, "hostf"}
+	other := w.public("203.0.113.6")
 
 	expect(t, "the first sender", e.reaches(c, 1, public), true)
 	expect(t, "from its next port", e.reaches(c, 2, public), true)

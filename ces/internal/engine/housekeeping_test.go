@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"customeredge/ces/internal/chore"
+	"customeredge/ces/internal/config"
 	"customeredge/ces/internal/engine"
 	"customeredge/ces/internal/reason"
 	"customeredge/cetp"
@@ -35,13 +36,7 @@ var changes = map[string]struct {
 	"a move":      {"hostd", func(s *simSite) { s.reload("10.1.0.121", "10.1.0.122") }, false},
 	"a failover":  {"hostd", func(s *simSite) { s.SetFailed(s.w.now, []string{"wan0"}) }, false},
 	"a lost peer": {"hostb", func(s *simSite) { s.HandlePeer(s.w.now, cetp.Event{Peer: "cesb.test", Kind: cetp.Gone}) }, false},
-	"an MTU": {"hostd", func(s *simSite) {
-		ifaces := s.interfaces()
-		narrow := ifaces["lan0"]
-		narrow.MTU = 1400
-		ifaces["lan0"] = narrow
-		s.SetInterfaces(s.w.now, ifaces, "ces0")
-	}, true},
+	"an MTU":      {"hostd", func(s *simSite) { s.change("lan0", func(i *config.Interface) { i.MTU = 1400 }) }, true},
 }
 
 func TestAChangeReachesEveryFlowInSmallSteps(t *testing.T) {

@@ -90,7 +90,7 @@ func takeLeases(pinholes int) greed {
 func (w *world) goOn(t *testing.T, proxy netip.AddrPort, media string) {
 	t.Helper()
 	a, b, c, d, twin := w.machine("hosta"), w.machine("hostb"), w.machine("hostc"), w.machine("hostd"), w.machine("twin")
-	stranger := machine{place{w.a, office, addr("10.1.0.77")}, w, "a new machine in another realm"}
+	stranger := w.device(w.a, office, "10.1.0.77")
 	clear(w.inbox)
 	w.a.slow = false
 	c.udp(1, proxy, "waits for the disk")
@@ -131,7 +131,7 @@ func TestOthersGoOnPastEachLimit(t *testing.T) {
 	}{
 		{"drop.flow_share", few, takeFlows, 1, 256},
 		{"drop.flow_limit", few, takeFlows, 100, 1950},
-		{"drop.port_share", "", takePorts, 1, 28232}, // as many as Linux gives its sockets,
+		{"drop.port_share", "", takePorts, 1, 28232}, // as many as Linux gives its sockets
 		{"drop.port_limit", "", takePorts, 7, 34000},
 		{"lookup.binding_share", "proxy_pool: 198.18.0.0/22", takeBindings, 1, 256},
 		{"lookup.binding_limit", "proxy_pool: 198.18.0.0/22", takeBindings, 8, 980},

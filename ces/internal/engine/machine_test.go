@@ -32,6 +32,15 @@ func (w *world) machine(name string) machine {
 	return machine{place{nil, wan, addr(map[string]string{"hostd": "203.0.113.4", "hoste": "203.0.113.5"}[name])}, w, name}
 }
 
+// public returns a machine on the Internet.
+func (w *world) public(ip string) machine { return machine{place{nil, wan, addr(ip)}, w, ip} }
+
+// device returns a machine in a realm, under the name that its address gives it.
+func (w *world) device(s *simSite, link nat.Link, address string) machine {
+	realm := s.Site.Link(link).Realm.Name
+	return machine{place{s, link, addr(address)}, w, strings.ReplaceAll(address, ".", "-") + "." + realm + "." + s.Site.Config.Zone}
+}
+
 func (m machine) at(port uint16) netip.AddrPort { return netip.AddrPortFrom(m.addr, port) }
 
 // post puts a packet on its way, and send also waits for all that follows.
@@ -83,6 +92,22 @@ func (m machine) receive() *packet.View {
 	return v
 }
 
+// drain discards the packets that m has got, and returns how many.
+func (m machine) drain() (n int) {
+	n = len(m.w.inbox[m.place])
+	delete(m.w.inbox, m.place)
+	return n
+}
+
+// reaches reports whether a datagram from a port of m to dst gets to another machine.
+func (m machine) reaches(to machine, port uint16, dst string) bool {
+	m.udp(port, addrPort(dst), "x")
+	arrived := len(m.w.inbox[to.place]) > 0
+	delete(m.w.inbox, to.place)
+	delete(m.w.inbox, m.place)
+	return arrived
+}
+
 func (m machine) expectNothing() {
 	m.w.t.Helper()
 	for _, b := range m.w.inbox[m.place] {
@@ -106,8 +131,8 @@ func (m machine) expectError(typ, code byte, dst netip.AddrPort) *packet.View {
 
 // ask makes one lookup, and lookup repeats it as the DNS server would.
 func (m machine) ask(name string) (netip.Addr, <-chan struct{}, error) {
-	label, zone, _ := strings.Cut(name, ".")
-	return m.site.Lookup(m.w.now, dnsproxy.Client{Link: int(m.link), Addr: m.addr}, label, zone)
+	dot := strings.LastIndex(strings.TrimSuffix(name, ".test"), ".") // a zone has two labels
+	return m.site.Lookup(m.w.now, dnsproxy.Client{Link: int(m.link), Addr: m.addr}, name[:dot], name[dot+1:])
 }
 
 func (m machine) lookup(name string) (netip.Addr, error) {

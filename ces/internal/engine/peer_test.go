@@ -56,12 +56,6 @@ func (s *simSite) forge(src, dst netip.Addr, port uint16, size int) {
 	s.w.settle()
 }
 
-func (m machine) drain() (n int) {
-	n = len(m.w.inbox[m.place])
-	delete(m.w.inbox, m.place)
-	return n
-}
-
 func TestRefusedServicesStayOutOfTheTunnel(t *testing.T) {
 	w := newWorld(t)
 	a, b := w.machine("hosta"), w.machine("hostb")
@@ -174,7 +168,7 @@ func TestDenyRules(t *testing.T) {
 	w := newWorld(t)
 	w.a.give("office", "deny: [{to: [twin, hostb.cesb.test, 203.0.113.4], ports: udp/8000}]")
 	w.a.give("hostc", "deny: [{to: peers}]")
-	a, stranger := w.machine("hosta"), machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}
+	a, stranger := w.machine("hosta"), w.device(w.a, office, "10.1.0.77")
 	for _, name := range []string{"twin", "hostb", "hostd"} {
 		to := w.machine(name)
 		for _, from := range []machine{a, stranger} {

@@ -167,10 +167,3 @@ func (p *phone) report(answered time.Time, delays ...time.Duration) {
 	p.w.settle()
 	p.far.receive()
 }
-
-// step lets the next thing happen, such as a packet's arrival.
-func (w *world) step() {
-	f := w.queue[0]
-	w.queue = w.queue[1:]
-	f()
-}

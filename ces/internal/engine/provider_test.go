@@ -13,9 +13,6 @@ import (
 	"customeredge/nat"
 )
 
-// public returns a machine on the Internet.
-func (w *world) public(ip string) machine { return machine{place{nil, wan, addr(ip)}, w, ip} }
-
 // sipText joins lines to the headers that every message of one call has.
 func sipText(start, via, cseq, toTag, body string, more ...string) string {
 	return strings.Join(append(append([]string{

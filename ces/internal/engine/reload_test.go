@@ -70,7 +70,7 @@ func TestAPeerLearnsOfANewRule(t *testing.T) {
 
 func TestNamingAMachineDoesNotDisturbIt(t *testing.T) {
 	w := newWorld(t)
-	m := machine{place{w.a, office, addr("10.1.0.77")}, w, "stranger"}
+	m := w.device(w.a, office, "10.1.0.77")
 	m.udp(1000, w.machine("hostd").at(9), "x")
 	const entry = "  - {name: laptop, realm: office, address: 10.1.0.77}\n"
 	w.a.reload("hosts:\n", "hosts:\n"+entry)

@@ -17,17 +17,8 @@ func TestARemedyAdmitsWhatWasRefused(t *testing.T) {
 		{"203.0.113.4", "sip", "cesa.test", "sip", `{from: "203.0.113.4", ports: tcp/9000}`},
 	} {
 		w := newWorld(t)
-		explain := func() admin.Explanation {
-			for range 5 {
-				x, again, err := w.a.Explain(w.now, admin.Question{From: c.from, To: c.to, Proto: nat.TCP, Port: 9000})
-				if w.settle(); err == nil && again == nil {
-					return x
-				}
-			}
-			t.Fatalf("%+v has no answer", c)
-			return admin.Explanation{}
-		}
-		x := explain()
+		q := admin.Question{From: c.from, To: c.to, Proto: nat.TCP, Port: 9000}
+		x := w.explain(q)
 		expect(t, "the lines", x.Config, "hosts:\n  - name: "+c.host+"\n    allow:\n      - "+c.rule)
 		expect(t, x.Remedy, strings.HasPrefix(x.Remedy, "At "+c.site), true)
 
@@ -36,7 +27,7 @@ func TestARemedyAdmitsWhatWasRefused(t *testing.T) {
 		fields, _, _ := strings.Cut(rest, "allow: [")
 		entry := "name: " + c.host + fields + "allow: ["
 		s.reload(entry, entry+c.rule+", ")
-		expect(t, "admitted with "+c.rule, explain().Admitted, true)
+		expect(t, "admitted with "+c.rule, w.explain(q).Admitted, true)
 	}
 }
 

@@ -36,32 +36,6 @@ func newSubnetWorld(t *testing.T) (w *world, printer machine) {
 	return w, w.device(w.b, office, "10.1.0.99")
 }
 
-func (w *world) device(s *simSite, link nat.Link, address string) machine {
-	realm := s.Site.Link(link).Realm.Name
-	return machine{place{s, link, addr(address)}, w, strings.ReplaceAll(address, ".", "-") + "." + realm + "." + s.Site.Config.Zone}
-}
-
-// findDevice is lookup for a name of two labels.
-func (m machine) findDevice(name string) (netip.Addr, error) {
-	labels := strings.SplitN(name, ".", 3)
-	for {
-		a, retry, err := m.site.Lookup(m.w.now, dnsproxy.Client{Link: int(m.link), Addr: m.addr}, labels[0]+"."+labels[1], labels[2])
-		if retry == nil {
-			return a, err
-		}
-		m.w.settle()
-	}
-}
-
-func (m machine) mustFindDevice(other machine, port uint16) netip.AddrPort {
-	m.w.t.Helper()
-	a, err := m.findDevice(other.name)
-	if err != nil {
-		m.w.t.Fatalf("%s cannot look up %s: %v", m.name, other.name, err)
-	}
-	return netip.AddrPortFrom(a, port)
-}
-
 func (m machine) reverse(a netip.Addr) string {
 	name, ok := m.site.Reverse(a)
 	if !ok {
@@ -109,7 +83,7 @@ func TestAFarHostHasOneAddress(t *testing.T) {
 	}
 	c := w.machine("hostc")
 	expect(t, "by its name", c.find(b, 7).String(), "10.201.0.120:7")
-	expect(t, "by the name of its place", c.mustFindDevice(printer, 7).String(), "10.201.0.99:7")
+	expect(t, "by the name of its place", c.find(printer, 7).String(), "10.201.0.99:7")
 	a.udp(2000, addrPort("10.201.0.120:7"), "x")
 	expect(t, "the site that maps nothing sees a proxy address", w.b.Site.Config.ProxyPool.Contains(b.receive().Src.Addr()), true)
 	expect(t, "and is told no places", len(slices.Collect(w.b.Table.Far.All())), 0)
@@ -346,7 +320,7 @@ func TestAWireGuardClientKeepsToProxyAddresses(t *testing.T) {
 	ifaces[config.ClientInterface] = config.Interface{Index: link, MTU: 1420, Up: true, Addrs: prefixes("10.203.232.1/22")}
 	w.a.SetInterfaces(w.now, ifaces, "ces0")
 	alice := w.machine("alice")
-	dst := alice.mustFindDevice(printer, 7)
+	dst := alice.find(printer, 7)
 	expect(t, "a lookup gives one", w.a.Site.Config.ProxyPool.Contains(dst.Addr()), true)
 	printer.udp(1000, printer.find(alice, 7), "x")
 	expect(t, "the caller", alice.receive().Src.Addr(), dst.Addr())

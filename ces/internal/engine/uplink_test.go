@@ -46,9 +46,7 @@ func TestMediaKeepsToTheUplinkOfItsCall(t *testing.T) {
 // A PPP interface goes when its line does.
 func TestPublicAddressStaysWithItsUplink(t *testing.T) {
 	w := twoUplinks(t)
-	ifaces := w.a.interfaces()
-	delete(ifaces, "wan0")
-	w.a.SetInterfaces(w.now, ifaces, "ces0")
+	w.a.change("wan0", nil)
 	expect(t, "the source", w.machine("sip").source(1000), "192.0.2.1")
 	expect(t, "the status", fmt.Sprint(w.a.Status().Uplinks), "[{wan0 [] false  [] false} {wan1 [192.0.2.1] true  [] false}]")
 }

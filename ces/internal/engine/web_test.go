@@ -57,7 +57,7 @@ func dialWeb(m machine, port uint16) *socket {
 func accept(m machine, scale int8) *socket {
 	m.w.t.Helper()
 	syn := m.receive()
-	expect(m.w.t.(*testing.T), "the options", syn.Segment().SYNOptions(), packet.SYNOptions{MSS: 1460, Scale: 2, SACK: true})
+	expect(m.w.t, "the options", syn.Segment().SYNOptions(), packet.SYNOptions{MSS: 1460, Scale: 2, SACK: true})
 	s := &socket{machine: m, src: syn.Dst, dst: syn.Src, seq: 777, ack: syn.Segment().Seq + 1}
 	s.segment(packet.Segment{Flags: packet.SYN | packet.ACK, Options: packet.SYNOptions{MSS: 1460, Scale: scale, SACK: true}.Bytes()})
 	return s

@@ -111,6 +111,13 @@ func newWorld(t testing.TB, moreA ...string) *world {
 	return w
 }
 
+func expect[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s: got %v, want %v", what, got, want)
+	}
+}
+
 func prefixes(texts ...string) (ps []netip.Prefix) {
 	for _, text := range texts {
 		ps = append(ps, netip.MustParsePrefix(text))
@@ -127,7 +134,20 @@ func (w *world) connect() {
 	w.settle()
 }
 
+func (w *world) restart() {
+	w.a.start()
+	w.b.start()
+	w.connect()
+}
+
 func (w *world) later(f func()) { w.queue = append(w.queue, f) }
+
+// step lets the next thing happen, such as a packet's arrival.
+func (w *world) step() {
+	f := w.queue[0]
+	w.queue = w.queue[1:]
+	f()
+}
 
 // settle runs until nothing is on its way.
 func (w *world) settle() {
@@ -360,6 +380,19 @@ func (s *simSite) reservePorts() {
 }
 
 func (s *simSite) plugIn() { s.SetInterfaces(s.w.now, s.interfaces(), "ces0") }
+
+// change tells the site of its interfaces, with one edited, or without it if edit is nil.
+func (s *simSite) change(name string, edit func(*config.Interface)) {
+	ifaces := s.interfaces()
+	if iface := ifaces[name]; edit != nil {
+		edit(&iface)
+		ifaces[name] = iface
+	} else {
+		delete(ifaces, name)
+	}
+	s.SetInterfaces(s.w.now, ifaces, "ces0")
+	s.w.settle()
+}
 
 func (s *simSite) interfaces() map[string]config.Interface {
 	iface := func(l nat.Link, mtu int, addrs []netip.Prefix) config.Interface {

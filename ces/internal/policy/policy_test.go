@@ -87,11 +87,11 @@ func TestOneRuleMustHoldCallerAndPort(t *testing.T) {
 	}
 }
 
-func TestKnowIgnoresPorts(t *testing.T) {
+func TestACallerHasServicesWhateverTheirPorts(t *testing.T) {
 	rules := Rules{{From: []Source{{Kind: AnyPublic}}, Ports: []Service{{nat.UDP, PortRange{53, 53}}}}}
 	for name, c := range callers {
 		if got := rules.Services(c) != nil; got != (c.Kind == nat.Public) {
-			t.Errorf("Know(%s) = %v", name, got)
+			t.Errorf("%s has services: %v", name, got)
 		}
 	}
 }

@@ -130,7 +130,7 @@ type noDisk struct{}
 func (noDisk) Store(state.Change) uint64 { return 0 }
 
 // newSite has its interfaces numbered from first: the uplink, the realms in the order given, and the tunnel.
-func newSite(t testing.TB, first int, realms ...string) *site.Site {
+func newSite(first int, realms ...string) *site.Site {
 	cfg := &config.Config{Zone: "a.test", Uplinks: []config.Uplink{{Interface: fmt.Sprint("eth", first)}}}
 	ifaces := make(map[string]config.Interface)
 	for i := range len(realms) + 2 {
@@ -139,7 +139,6 @@ func newSite(t testing.TB, first int, realms ...string) *site.Site {
 	for i, name := range realms {
 		cfg.Realms = append(cfg.Realms, config.Realm{Name: name, Interface: fmt.Sprint("eth", first+1+i)})
 	}
-	t.Helper()
 	s := site.New(time.Time{}, site.Options{Config: cfg, Ledger: &ledger.Ledger{Disk: noDisk{}}, Counters: new(reason.Counters)})
 	s.SetInterfaces(time.Time{}, ifaces, fmt.Sprint("eth", first+len(realms)+1))
 	return s
@@ -150,10 +149,10 @@ func ends(a, b nat.Link) [2]nat.Tuple {
 	return [2]nat.Tuple{{Link: a, Proto: nat.TCP, Src: x, Dst: y}, {Link: b, Proto: nat.TCP, Src: y, Dst: x}}
 }
 
-func sampleFeed(t testing.TB, now time.Time) *Feed {
+func sampleFeed(now time.Time) *Feed {
 	const uplink, office, lab, tunnel = 10, 11, 12, 13
 	feed := NewFeed()
-	feed.Site = newSite(t, uplink, "office", "lab")
+	feed.Site = newSite(uplink, "office", "lab")
 	feed.PutFlow(1, packet.Translation{Ends: ends(office, tunnel), MTU: [2]int{1500, 1420}, Granted: true, Metered: true, Shift: [2]packet.Shift{{Seq: 5}}}, true)
 	feed.PutFlow(2, packet.Translation{Ends: ends(lab, uplink), Progress: [2]packet.Progress{{Heard: true, Flags: 0x10}}}, false)
 	feed.Put(algs.Connection{ID: 1, ALG: "ftp", Ends: ends(lab, uplink), State: []byte("x")})
@@ -168,11 +167,11 @@ func sampleFeed(t testing.TB, now time.Time) *Feed {
 func TestLinksAreFoundByTheirPlaceInTheConfig(t *testing.T) {
 	now := time.Unix(1e9, 0)
 	stream, f := &memoryStream{bySlot: make(map[int]storedMessage)}, &follower{reading: newCopy("")}
-	stream.write(t, sampleFeed(t, now), 100)
+	stream.write(t, sampleFeed(now), 100)
 	stream.readInto(t, f, 100)
 
 	const uplink, lab, office, tunnel = 11, 12, 13, 14
-	there := newSite(t, uplink, "lab", "office")
+	there := newSite(uplink, "lab", "office")
 	want := Legacy{
 		Cached:   []packet.Translation{{Ends: ends(office, tunnel), Granted: true, Metered: true, Shift: [2]packet.Shift{{Seq: 5}}}},
 		Carried:  []algs.Connection{{Ends: ends(lab, uplink), Flags: [2]nat.Flags{0x10}}},
@@ -182,7 +181,7 @@ func TestLinksAreFoundByTheirPlaceInTheConfig(t *testing.T) {
 	if diff := cmp.Diff(want, f.reading.Legacy(now, there), cmpopts.EquateComparable(netip.Addr{}, netip.AddrPort{})); diff != "" {
 		t.Errorf("-want +got:\n%s", diff)
 	}
-	if l := f.reading.Legacy(now, newSite(t, uplink, "office")); l.Carried[0].Ends[0].Link != 0 {
+	if l := f.reading.Legacy(now, newSite(uplink, "office")); l.Carried[0].Ends[0].Link != 0 {
 		t.Errorf("a flow of a realm that is missing is on link %d", l.Carried[0].Ends[0].Link)
 	}
 	if f.reading.stale = true; f.reading.Legacy(now, there).Followed != nil {
@@ -192,7 +191,7 @@ func TestLinksAreFoundByTheirPlaceInTheConfig(t *testing.T) {
 
 func FuzzMessage(f *testing.F) {
 	now := time.Unix(1e9, 0)
-	feed := sampleFeed(f, now)
+	feed := sampleFeed(now)
 	feed.PutRecord(state.Record{Bucket: "site", Key: "tag_cursor", Value: []byte("7")})
 	for _, m := range feed.take(100) {
 		text, _ := json.Marshal(m.entry)
