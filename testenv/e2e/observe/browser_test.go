@@ -20,6 +20,7 @@ type browser struct {
 	t        *testing.T
 	conn     *websocket.Conn
 	id       int
+	loads    int
 	problems []string // errors on its console, such as breaches of the content policy
 	requests []string
 }
@@ -46,33 +47,55 @@ func startBrowser(t *testing.T, h *testbed.Host) *browser {
 	return b
 }
 
+// A message is the answer to a call, or an event.
+type message struct {
+	ID                    int
+	Method                string
+	Params, Result, Error json.RawMessage
+}
+
+// receive returns the next message, and notes a problem or a request that it tells of.
+func (b *browser) receive() (m message) {
+	b.t.Helper()
+	check(b.t, websocket.JSON.Receive(b.conn, &m))
+	switch {
+	case m.Method == "Runtime.exceptionThrown", m.Method == "Log.entryAdded" && strings.Contains(string(m.Params), `"level":"error"`):
+		b.problems = append(b.problems, string(m.Params))
+	case m.Method == "Network.requestWillBeSent":
+		var sent struct{ Request struct{ URL string } }
+		check(b.t, json.Unmarshal(m.Params, &sent))
+		b.requests = append(b.requests, sent.Request.URL)
+	case m.Method == "Page.loadEventFired":
+		b.loads++
+	}
+	return m
+}
+
 func (b *browser) call(method string, p params, result any) {
 	b.t.Helper()
 	b.id++
 	check(b.t, b.conn.SetDeadline(time.Now().Add(time.Minute)))
 	check(b.t, websocket.JSON.Send(b.conn, params{"id": b.id, "method": method, "params": p}))
-	for {
-		var m struct {
-			ID                    int
-			Method                string
-			Params, Result, Error json.RawMessage
-		}
-		check(b.t, websocket.JSON.Receive(b.conn, &m))
-		switch {
-		case m.Error != nil:
-			b.t.Fatalf("%s: %s", method, m.Error)
-		case m.ID == b.id:
-			if result != nil {
-				check(b.t, json.Unmarshal(m.Result, result))
-			}
-			return
-		case m.Method == "Runtime.exceptionThrown", m.Method == "Log.entryAdded" && strings.Contains(string(m.Params), `"level":"error"`):
-			b.problems = append(b.problems, string(m.Params))
-		case m.Method == "Network.requestWillBeSent":
-			var sent struct{ Request struct{ URL string } }
-			check(b.t, json.Unmarshal(m.Params, &sent))
-			b.requests = append(b.requests, sent.Request.URL)
-		}
+	m := b.receive()
+	for m.ID != b.id && m.Error == nil {
+		m = b.receive()
+	}
+	if m.Error != nil {
+		b.t.Fatalf("%s: %s", method, m.Error)
+	}
+	if result != nil {
+		check(b.t, json.Unmarshal(m.Result, result))
+	}
+}
+
+// reload waits for the new document. Chromium fails a call that it gets as the old one goes.
+func (b *browser) reload() {
+	b.t.Helper()
+	b.call("Page.enable", nil, nil)
+	before := b.loads
+	b.call("Page.reload", nil, nil)
+	for b.loads == before {
+		b.receive()
 	}
 }
 
@@ -95,7 +118,7 @@ func (b *browser) eval(script string) string {
 // await waits until an element shows all of the texts.
 func (b *browser) await(selector string, texts ...string) {
 	b.t.Helper()
-	check(b.t, testbed.Until(b.t.Context(), func() error {
+	bedtest.Until(b.t, func() error {
 		shown := b.eval(fmt.Sprintf("document.querySelector(%q).innerText", selector))
 		for _, text := range texts {
 			if !strings.Contains(shown, text) {
@@ -103,7 +126,7 @@ func (b *browser) await(selector string, texts ...string) {
 			}
 		}
 		return nil
-	}))
+	})
 }
 
 func (b *browser) click(label string) {
@@ -136,10 +159,10 @@ func (b *browser) shoot(name string) {
 // holds waits until a script has a value.
 func (b *browser) holds(script, want string) {
 	b.t.Helper()
-	check(b.t, testbed.Until(b.t.Context(), func() error {
+	bedtest.Until(b.t, func() error {
 		if got := b.eval(script); got != want {
 			return fmt.Errorf("%s is %q, want %q; problems: %q", script, got, want, b.problems)
 		}
 		return nil
-	}))
+	})
 }

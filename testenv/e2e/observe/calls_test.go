@@ -1,7 +1,7 @@
 package observe
 
 import (
-	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -14,7 +14,7 @@ import (
 
 func TestCallsOnThePage(t *testing.T) {
 	t.Parallel()
-	bedtest.Need(t, "baresip", "kamailio")
+	bedtest.Need(t, "baresip", "kamailio", "nft")
 	ctx := t.Context()
 	topo := testbed.Standard().Keep("dns", "gwa", "twin", "sipa", "gwb", "hostb", "hostd")
 	topo.Node("gwa").Gateway.Web.Listen = "8053"
@@ -68,18 +68,16 @@ func TestCallsOnThePage(t *testing.T) {
 	b.await("#call .segment.bad", "the path", "% lost")
 	b.await(".charts:has(rect.bad)", "Loss, end to end")
 	// The signalling crossed twice, and is one ladder.
-	if got := b.eval("[...document.querySelectorAll('.ladder .host')].map(h => h.firstChild.data) + ' ' + (document.querySelectorAll('.chart rect').length >= 4)"); got != "twin.cesa.test,sip.cesa.test,hostb.cesb.test true" {
-		t.Errorf("the ladder's hosts, and whether each chart has a bar: %s", got)
-	}
+	b.holds("[...document.querySelectorAll('.ladder .host')].map(h => h.firstChild.data).join()", "twin.cesa.test,sip.cesa.test,hostb.cesb.test")
+	b.holds("document.querySelectorAll('.chart rect').length >= 4", "true") // a bar for each chart
 	if *screenshots != "" {
 		for _, bar := range []string{"2", "3", "4"} { // so that the picture has more of the call
 			b.await(".charts:has(rect:nth-of-type("+bar+"))", "Loss")
 		}
 	}
 	b.shoot("call")
-	if b.emulate("dark", 400, 2400); b.eval("document.documentElement.scrollWidth") != "400" {
-		t.Error("the page is wider than a phone")
-	}
+	b.emulate("dark", 400, 2400)
+	b.holds("document.documentElement.scrollWidth", "400")
 	b.shoot("call-narrow")
 	if len(b.problems) > 0 {
 		t.Errorf("the console has %q", b.problems)
@@ -88,23 +86,18 @@ func TestCallsOnThePage(t *testing.T) {
 	// The phones' last packets are refused, and that is no fault.
 	link := b.eval("location.href")
 	line.Out.Set(testbed.Fault{})
-	late := lastPacket(t, gw)
+	late, drops := lastPacket(t, gw), startTrace(t, gw, "--drops")
+	// A host may answer the last of them with an ICMP error. The gateway marks only media as harmless.
+	for _, name := range []string{"twin", "hostb"} {
+		bedtest.Must(bed.Host(name).Run(ctx, "nft", "table ip quiet { chain out { type filter hook output priority 0; icmp type destination-unreachable drop; }; }"))(t)
+	}
 	check(t, alice.HangUp())
 	check(t, bob.Ended(ctx))
-	dropped := func() (n uint64) {
-		for name, count := range bedtest.Must(gw.Status(ctx))(t).Counters {
-			if strings.HasPrefix(name, "drop.") {
-				n += count
-			}
-		}
-		return n
-	}
-	before := dropped()
 	bedtest.Until(t, func() error { // as the phone's own may just get through
-		if err := bed.Host("twin").SendIP(late); err != nil || dropped() > before {
+		if err := bed.Host("twin").SendIP(late); err != nil || strings.Contains(drops.Output(), "(after hang-up)") {
 			return err
 		}
-		return errors.New("the call's media still passes")
+		return fmt.Errorf("the call's media still passes; the drops are:\n%s", drops.Output())
 	})
 	b.click("Recent refusals")
 	b.await("#rows", "after hang-up")

@@ -37,9 +37,7 @@ func TestPage(t *testing.T) {
 	b.await("#rows", "peer-out", "hostb.cesb.test", "public-out", "198.51.100.1:", "local", "twin.cesa.test")
 	b.await("#outside", "2 sessions", "direct · 198.51.100.2", "MTU 1420")
 	b.await("#outside p.bad", "10.201.0.0/24 leads nowhere: cesb.test has no realm lab")
-	if wires := b.eval("document.querySelectorAll('#wires path').length + ' ' + document.querySelectorAll('#wires .busy').length"); wires != "5 5" {
-		t.Errorf("wires, and those in use: %s", wires)
-	}
+	b.holds("document.querySelectorAll('#wires path').length + ' ' + document.querySelectorAll('#wires .busy').length", "5 5")
 
 	b.click("Recent refusals")
 	b.await("#rows", "no_rule", "no allow rule", "guest2.cesa.test", "sip.cesa.test", "not_admitted")
@@ -54,15 +52,13 @@ func TestPage(t *testing.T) {
 	b.shoot("page")
 	background := "getComputedStyle(document.body).backgroundColor"
 	light := b.eval(background)
-	if b.emulate("dark", 1200, 750); b.eval(background) == light {
-		t.Error("the page does not turn dark")
-	}
+	b.emulate("dark", 1200, 750)
+	b.holds(fmt.Sprintf("%s != %q", background, light), "true")
 	b.click("Flows")
 	b.await("#rows", "peer-out")
 	b.shoot("dark")
-	if b.emulate("light", 400, 1500); b.eval("document.documentElement.scrollWidth") != "400" {
-		t.Error("the page is wider than a phone")
-	}
+	b.emulate("light", 400, 1500)
+	b.holds("document.documentElement.scrollWidth", "400")
 	b.shoot("narrow")
 	b.emulate("light", 1200, 900)
 

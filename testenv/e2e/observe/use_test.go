@@ -2,6 +2,7 @@ package observe
 
 import (
 	"fmt"
+	"net"
 	"strings"
 	"testing"
 
@@ -21,7 +22,8 @@ func TestFindingThingsOnThePage(t *testing.T) {
 	bed, b := openPage(t, topo)
 	gw, a := bed.Gateway("gwa"), bed.Host("hosta")
 	check(t, bed.Host("hostd").StartHTTP(9000))
-	conn := bedtest.Must(a.Dial(t.Context(), "tcp", "hostd.public.test:9000"))(t)
+	// The port is searched for, so it is one that the kernel gives to none of the datagrams.
+	conn := bedtest.Must(a.DialWith(t.Context(), net.Dialer{LocalAddr: &net.TCPAddr{Port: 20000}}, "tcp", "hostd.public.test:9000"))(t)
 	defer conn.Close()
 	send(t, bed.Host("old-hosta"), "hostd.public.test:7", "hello")
 	b.await("#count", "2 in all")
@@ -46,15 +48,15 @@ func TestFindingThingsOnThePage(t *testing.T) {
 	b.await("#rows", "100:9\n")
 	b.holds("getSelection().toString()", "public-out")
 
-	b.eval("window.isOld = true; location.reload()")
+	b.eval("window.isOld = true")
+	b.reload()
 	b.holds("[window.isOld, scrollY > 0].join()", ",true")
 
 	b.eval("history.back()")
 	b.await("#count", "4 in all")
 	b.emulate("light", 1200, 900)
-	port := conn.LocalAddr().String()[len("10.1.0.120"):]
 	for text, want := range map[string]string{
-		"10.1.0.12": "old-hosta", "established": ":9000", "tcp/9000": ":9000", "hosta" + port: ":9000", "hosta.cesa.test" + port: ":9000",
+		"10.1.0.12": "old-hosta", "established": ":9000", "tcp/9000": ":9000", "hosta:20000": ":9000", "hosta.cesa.test:20000": ":9000",
 	} {
 		b.search("nothing")
 		b.await("#count", "No flows match")
