@@ -1,6 +1,8 @@
 package names
 
 import (
+	"fmt"
+	"os"
 	"strings"
 	"testing"
 
@@ -50,4 +52,19 @@ func visit(t *testing.T, h *testbed.Host, name string) string {
 		return err.Error()
 	}
 	return out
+}
+
+// providersLog returns all that the public resolver has been asked so far. Its log lags behind its
+// replies, so this waits for one more query to show there.
+func providersLog(t *testing.T, bed *testbed.Bed) (log string) {
+	t.Helper()
+	provider := bed.Host("dns")
+	expect(t, provider, map[string]string{"last.public.test": "NXDOMAIN"})
+	bedtest.Until(t, func() error {
+		if log = string(bedtest.Must(os.ReadFile(provider.Path("unbound.log")))(t)); !strings.Contains(log, "last.public.test") {
+			return fmt.Errorf("the last query is not in:\n%s", log)
+		}
+		return nil
+	})
+	return log
 }

@@ -2,7 +2,6 @@ package names
 
 import (
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -22,10 +21,11 @@ func TestTheZonesServerAnswersInside(t *testing.T) {
 			topo.Node("gwa").Gateway.Coexist = coexist
 			bed, _ := start(t, topo)
 			proxy := answer(t, bed.Host("hosta"), "twin.cesa.test")
+			bedtest.Contains(t, proxy, "NOERROR 198.18.")
 			for _, name := range []string{"hosta", "twin", "guest1"} { // the first two have one address
 				expect(t, bed.Host(name), map[string]string{
-					"+time=2 @198.51.100.1 cesa.test NS":        "NOERROR ns.cesa.test.",
-					"+time=2 @198.51.100.1 +tcp twin.cesa.test": proxy,
+					"@198.51.100.1 cesa.test NS":        "NOERROR ns.cesa.test.",
+					"@198.51.100.1 +tcp twin.cesa.test": proxy,
 				})
 			}
 			expect(t, bed.Host("hostd"), map[string]string{"@198.51.100.1 twin.cesa.test": "NXDOMAIN", "@198.51.100.1 dns.public.test": "REFUSED"})
@@ -48,7 +48,7 @@ func TestLocalNamesNeverReachTheProvider(t *testing.T) {
 	check(t, own.Stop(t.Context()))
 	expect(t, a, map[string]string{"-x 10.1.0.131": "SERVFAIL"})
 
-	log := string(bedtest.Must(os.ReadFile(bed.Host("dns").Path("unbound.log")))(t))
+	log := providersLog(t, bed)
 	if !strings.Contains(log, "dns.public.test") || strings.Contains(log, ".arpa.") || strings.Contains(log, "localhost") {
 		t.Errorf("the provider's resolver was asked:\n%s", log)
 	}
@@ -111,5 +111,9 @@ func TestEveryLeaseGivesAName(t *testing.T) {
 	}
 	// Each is told once, however often the file changes.
 	leases += "0 02:00:00:00:00:08 10.1.0.58 public *\n"
-	bedtest.Counted(t, g, "leases.name_refused", 1, func() { check(t, g.WriteFile(testbed.DnsmasqLeases, []byte(leases))) })
+	check(t, g.WriteFile(testbed.DnsmasqLeases, []byte(leases)))
+	bedtest.Must(g.Daemon.WaitOutput(t.Context(), "does not get the name.*name=public "))(t)
+	if n := bedtest.Must(g.Status(t.Context()))(t).Counters["leases.name_refused"]; n != 4 {
+		t.Errorf("four leases have had their names refused %d times", n)
+	}
 }

@@ -67,6 +67,7 @@ func TestEBPFRepeatsWhatTheDaemonWouldSay(t *testing.T) {
 	daemon := bedtest.Must(bed.Host("hosta").Dial(t.Context(), "tcp", bed.Host("hosta").DNS.String()+":53"))(t)
 	daemons := func(m *dns.Msg) []byte { // over TCP, which eBPF leaves alone
 		c := dns.Conn{Conn: daemon}
+		bedtest.Check(t, c.SetDeadline(time.Now().Add(testbed.Patience)))
 		bedtest.Check(t, c.WriteMsg(m))
 		return bedtest.Must(c.ReadMsgHeader(nil))(t)[2:]
 	}
@@ -94,7 +95,7 @@ func TestEBPFRepeatsWhatTheDaemonWouldSay(t *testing.T) {
 	}
 
 	t.Run("TTLs count down", func(t *testing.T) {
-		m := new(dns.Msg).SetQuestion("hostd.public.test.", dns.TypeA)
+		a, m := newRepeater(t, bed, "hosta"), new(dns.Msg).SetQuestion("hostd.public.test.", dns.TypeA)
 		a.warm(m)
 		first := a.ask(m)
 		bedtest.Until(t, func() error {
@@ -106,7 +107,7 @@ func TestEBPFRepeatsWhatTheDaemonWouldSay(t *testing.T) {
 	})
 
 	t.Run("only to that client, and until a reload", func(t *testing.T) {
-		m := new(dns.Msg).SetQuestion("hostc.cesa.test.", dns.TypeA)
+		a, m := newRepeater(t, bed, "hosta"), new(dns.Msg).SetQuestion("hostc.cesa.test.", dns.TypeA)
 		a.warm(m)
 		before := a.count()
 		if newRepeater(t, bed, "twin").ask(m); a.count() != before {

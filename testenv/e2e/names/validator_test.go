@@ -34,7 +34,10 @@ func signParent(t *testing.T) (zone string, key *dns.DNSKEY) {
 		return dns.RR_Header{Name: name, Rrtype: rrtype, Class: dns.ClassINET, Ttl: ttl}
 	}
 	key = &dns.DNSKEY{Hdr: header("test.", dns.TypeDNSKEY), Flags: dns.ZONE | dns.SEP, Protocol: 3, Algorithm: dns.ECDSAP256SHA256}
-	private := bedtest.Must(key.Generate(256))(t).(crypto.Signer)
+	var private crypto.Signer
+	for private == nil || key.KeyTag() == 0 { // Sign takes that tag for a missing one
+		private = bedtest.Must(key.Generate(256))(t).(crypto.Signer)
+	}
 	records, names, types := []dns.RR{key}, []string{"test."}, map[string][]uint16{"test.": {dns.TypeDNSKEY}}
 	for line := range strings.Lines(parentZone) {
 		rr := bedtest.Must(dns.NewRR(line))(t)

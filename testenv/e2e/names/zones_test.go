@@ -2,7 +2,6 @@ package names
 
 import (
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 
@@ -48,7 +47,7 @@ func TestZonesGoToTheirOwnServers(t *testing.T) {
 	t.Log("with its server gone, a zone's names are asked of no one else")
 	check(t, ad.Stop(t.Context()))
 	expect(t, c, map[string]string{"pc.ad.example.com": "SERVFAIL", "dns.public.test": "NOERROR 198.51.100.53"})
-	if log := bedtest.Must(os.ReadFile(bed.Host("dns").Path("unbound.log")))(t); strings.Contains(string(log), "example.com") {
+	if log := providersLog(t, bed); strings.Contains(log, "example.com") {
 		t.Errorf("the provider's resolver was asked:\n%s", log)
 	}
 
