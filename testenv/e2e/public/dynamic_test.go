@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"customeredge/internal/admin"
 	"customeredge/testenv/internal/bedtest"
@@ -56,6 +57,7 @@ func TestLeases(t *testing.T) {
 		server := bedtest.Must(s.client.ListenUDP(caller + ":9000"))(t)
 		out := bedtest.Must(laptop.Dial(t.Context(), "udp", caller+":9000"))(t)
 		fmt.Fprint(out, "hello")
+		check(t, server.SetReadDeadline(time.Now().Add(testbed.Patience)))
 		_, outgoing, err := server.ReadFrom(make([]byte, 64))
 		check(t, err)
 		conns := []net.Conn{

@@ -33,12 +33,12 @@ func firstPacket(network string, from netip.Addr, to netip.AddrPort) []byte {
 	return s.Bytes()
 }
 
-// questions returns the names that a capture saw asked over UDP.
+// questions returns the names that a resolver has sent on over UDP.
 func questions(t *testing.T, c *testbed.Capture) (names []string) {
 	t.Helper()
 	for _, p := range bedtest.Must(c.Packets())(t) {
 		var m dns.Msg
-		if p.Dst.Port() == 53 && m.Unpack(p.TransportLayer().LayerPayload()) == nil && len(m.Question) == 1 {
+		if p.Outgoing && p.Dst.Port() == 53 && m.Unpack(p.TransportLayer().LayerPayload()) == nil && len(m.Question) == 1 {
 			names = append(names, m.Question[0].Name)
 		}
 	}
@@ -86,7 +86,10 @@ func TestTwentyHostsBehindThreeAddresses(t *testing.T) {
 	}
 
 	// The resolver sends on the client's names in mixed case, and a label at a time.
-	names := slices.DeleteFunc(questions(t, asked), func(n string) bool { return n == strings.ToLower(n) })
+	names := questions(t, asked)
+	if !slices.ContainsFunc(names, func(n string) bool { return n != strings.ToLower(n) }) {
+		t.Errorf("no name is in mixed case: %q", names)
+	}
 	i := slices.IndexFunc(names, func(n string) bool { return strings.EqualFold(n, "ssh.host7"+zone+".") })
 	whole := slices.DeleteFunc(names[:max(i, 0)], func(n string) bool { return !strings.EqualFold(n, "host7"+zone+".") })
 	if i < 0 || len(whole) < 3 { // curl's A and AAAA, and the minimised one
@@ -126,7 +129,7 @@ func TestChromium(t *testing.T) {
 		flags += " --no-sandbox"
 	}
 	for _, port := range []uint16{8080, 80} {
-		bedtest.Contains(t, run(t, s.client, "chromium %s --user-data-dir=%s --dump-dom http://www%s:%d/page.html", flags, t.TempDir(), zone, port),
+		bedtest.Contains(t, run(t, s.client, "chromium %s --user-data-dir=%s --dump-dom http://www%s:%d/page.html", flags, s.client.Path(fmt.Sprint("chromium", port)), zone, port),
 			fmt.Sprintf("<body>%d assets", 2*assets))
 		var connections int
 		for _, f := range bedtest.Must(s.gw.Flows(t.Context()))(t) {

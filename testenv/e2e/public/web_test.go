@@ -319,7 +319,7 @@ func TestSplicesOutliveTheDaemon(t *testing.T) {
 	check(t, s.CutAggregates(t.Context()))
 	bedtest.Must(s.Lose(t.Context(), testbed.PublicNetwork, 2))(t)
 	capture := bedtest.Must(s.client.Capture("eth0"))(t)
-	s.transfer(t, c, 512<<10)
+	s.transfer(t, c, 1<<20) // half as much would go up with no loss once in 1,500 runs
 	checkSACK(t, capture)
 	check(t, s.gw.Restart(t.Context()))
 	s.transfer(t, c, 64<<10)
