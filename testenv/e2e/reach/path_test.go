@@ -129,7 +129,9 @@ func TestTunnelCarriesDSCPAndECN(t *testing.T) {
 			t.Fatalf("a datagram of class %#x is lost", class)
 		}
 		for capture, want := range map[*testbed.Capture][2]int{outside: {size + 60, wantOutside}, inside: {size, wantInside}} {
-			p := bedtest.Must(capture.Wait(t.Context(), func(p testbed.Packet) bool { return !p.Outgoing && len(p.Data()) == want[0] }))(t)
+			p := bedtest.Must(capture.Wait(t.Context(), func(p testbed.Packet) bool {
+				return !p.Outgoing && p.IP.Protocol == unix.IPPROTO_UDP && len(p.Data()) == want[0] // a control message can have any length
+			}))(t)
 			if int(p.IP.TOS) != want[1] {
 				t.Errorf("%v has class %#x, want %#x", p, p.IP.TOS, want[1])
 			}

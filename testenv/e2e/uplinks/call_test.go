@@ -119,7 +119,9 @@ func (w world) during(server, name string, event func()) {
 	a, s, ctx := w.Host("hosta"), w.Host(server), w.t.Context()
 	file := fmt.Sprint("f", time.Now().UnixNano())
 	up, down := bedtest.Must(a.Publish(file, size))(w.t), bedtest.Must(s.Publish(file, size))(w.t)
-	upload := bedtest.Must(a.Start("curl", "-sS", "--limit-rate", rate, "-T", "files/"+file, "ftp://"+name+"/incoming/"))(w.t)
+	// The upload's last part is held back, so that it outlasts the event however slow that is.
+	const script = `{ head -c -1M "files/$0"; until [ -e "$0.rest" ]; do sleep 0.1; done; tail -c 1M "files/$0"; } | curl -sS --limit-rate $1 -T - "$2"`
+	upload := bedtest.Must(a.Start("sh", "-c", script, file, rate, "ftp://"+name+"/incoming/"+file))(w.t)
 	download := bedtest.Must(a.Start("curl", "-sS", "--limit-rate", rate, "-P", "-", "-O", "ftp://"+name+"/"+file))(w.t)
 	sizeOf := func(path string) int64 {
 		info, err := os.Stat(path)
@@ -135,9 +137,7 @@ func (w world) during(server, name string, event func()) {
 		return nil
 	})
 	event()
-	if sizeOf(s.Path("files/incoming", file)) == size {
-		w.t.Error("the upload was over too soon to prove anything")
-	}
+	check(w.t, a.WriteFile(file+".rest", nil))
 	check(w.t, upload.Wait(ctx))
 	check(w.t, download.Wait(ctx))
 	if bedtest.Must(s.Checksum("files/incoming/"+file))(w.t) != up || bedtest.Must(a.Checksum(file))(w.t) != down {

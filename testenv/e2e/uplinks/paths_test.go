@@ -157,7 +157,7 @@ func TestModemComesAndGoes(t *testing.T) {
 	ip("address flush dev wan1", "link set wan1 down", "link set wan1 name usb up")
 	check(t, bed.Start(t.Context()))
 	w.awaitPaths(1)
-	bedtest.Contains(t, w.a.Daemon.Output(), "an uplink does not exist")
+	bedtest.Must(w.a.Daemon.WaitOutput(t.Context(), "an uplink does not exist"))(t)
 	bedtest.Contains(t, bedtest.Must(w.a.CES(t.Context(), "doctor"))(t), "there is no interface wan1")
 	check(t, w.Host("hostd").StartHTTP(80))
 	sum := bedtest.Must(w.Host("hostd").Publish("big", 1<<20))(t)
@@ -171,7 +171,12 @@ func TestModemComesAndGoes(t *testing.T) {
 		}
 		ip("route add default via 192.0.2.254")
 		w.awaitUse(mobileAddr)
-		bedtest.Contains(t, w.run("gwa", "ip", "link", "show", "ces0"), fmt.Sprint("mtu ", mtu-80))
+		bedtest.Until(t, func() error { // the gateway sets it last, so a path can be in use sooner
+			if link := w.run("gwa", "ip", "link", "show", "ces0"); !strings.Contains(link, fmt.Sprint("mtu ", mtu-80)) {
+				return fmt.Errorf("beside an uplink with MTU %d, the tunnel is %s", mtu, link)
+			}
+			return nil
+		})
 		w.run("hosta", "curl", "-sSO", "http://198.51.100.100/big")
 		if bedtest.Must(w.Host("hosta").Checksum("big"))(t) != sum {
 			t.Error("the download is corrupt")
