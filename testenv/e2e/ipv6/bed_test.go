@@ -2,7 +2,6 @@ package ipv6
 
 import (
 	"bytes"
-	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -43,11 +42,6 @@ func known(t *testing.T, from *testbed.Host, name string) (a netip.Addr) {
 	}))
 	return a
 }
-
-var portsUsed atomic.Uint32
-
-// nextPort is one that the standard rules admit.
-func nextPort() uint16 { return uint16(8000 + portsUsed.Add(1)%100) }
 
 // echo serves a port over TCP and UDP, and counts what arrives.
 func echo(t *testing.T, h *testbed.Host, port uint16) *atomic.Int32 {
@@ -104,13 +98,5 @@ func passes(t *testing.T, c net.Conn, size int) {
 // dropped waits until a gateway has dropped more packets for a reason than it had before send.
 func dropped(t *testing.T, g *testbed.Gateway, why string, send func()) {
 	t.Helper()
-	before := must(g.Status(t.Context()))(t).Counters["drop."+why]
-	send()
-	check(t, testbed.Until(t.Context(), func() error {
-		s, err := g.Status(context.WithoutCancel(t.Context()))
-		if err == nil && s.Counters["drop."+why] == before {
-			err = fmt.Errorf("nothing more is dropped for %s: %v", why, s.Counters)
-		}
-		return err
-	}))
+	bedtest.Counted(t, g, "drop."+why, 1, send)
 }

@@ -58,7 +58,7 @@ func (office) reaches(t *testing.T, from *testbed.Host, at netip.Addr) {
 // disguises returns a datagram in each form that might get it past a filter.
 func disguises(t *testing.T, src, dst netip.Addr, port uint16) map[string][][]byte {
 	const hopByHop, udp, routing, fragment, options = 0, 17, 43, 44, 60
-	whole := pack(t, header(src, dst, udp, 0), &layers.UDP{SrcPort: layers.UDPPort(nextPort()), DstPort: layers.UDPPort(port)}, make(gopacket.Payload, 64))
+	whole := pack(t, header(src, dst, udp, 0), &layers.UDP{SrcPort: 20000, DstPort: layers.UDPPort(port)}, make(gopacket.Payload, 64))
 	l4 := whole[40:]
 	packet := func(next layers.IPProtocol, parts ...[]byte) []byte {
 		return pack(t, header(src, dst, next, 0), gopacket.Payload(slices.Concat(parts...)))

@@ -3,6 +3,7 @@ package ipv6
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -146,7 +147,7 @@ func TestCrossingFlowsRideTheFastPath(t *testing.T) {
 	t.Run("listings", func(t *testing.T) {
 		flows := must(gwa.Flows(t.Context()))(t)
 		nat64 := netip.MustParseAddrPort("[64:ff9b::198.51.100.100]:8000")
-		if !hasFlow(flows, func(f admin.Flow) bool {
+		if !slices.ContainsFunc(flows, func(f admin.Flow) bool {
 			return f.From == "sixa.cesa.test" && f.Sent.Src.Addr() == six.Addr() && f.Sent.Dst == nat64 && f.Delivered.Src.Addr() == gwa.Addr()
 		}) {
 			t.Errorf("no flow through the NAT64 in %+v", flows)
@@ -186,15 +187,6 @@ func TestCrossingFlowsRideTheFastPath(t *testing.T) {
 			t.Errorf("the proxy address was %v, and is %v", proxy, again)
 		}
 	})
-}
-
-func hasFlow(flows []admin.Flow, match func(admin.Flow) bool) bool {
-	for _, f := range flows {
-		if match(f) {
-			return true
-		}
-	}
-	return false
 }
 
 // A narrow hop on either side is reported to the sender in its own family, as is a closed port.

@@ -37,7 +37,7 @@ func mirror(t *testing.T, h *testbed.Host, device string) func([]byte) []byte {
 	}))
 	t.Cleanup(func() { unix.Close(fd) })
 	check(t, unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1))
-	check(t, unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(testbed.Patience/10)))))
+	check(t, unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(testbed.Patience)))))
 	check(t, unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: inet.NetworkOrder(unix.ETH_P_ALL), Ifindex: index}))
 	return func(p []byte) []byte {
 		t.Helper()
