@@ -150,12 +150,19 @@ func newRig(t testing.TB, cfg Config, adjust ...func(*settings)) *rig {
 	return r
 }
 
-// reservePort holds a port on 127.0.0.1, which leaves it ours on the other loopback addresses.
+// reservePort holds a port of TCP and UDP on 127.0.0.1, which leaves it ours on the other loopback addresses.
 func reservePort(t testing.TB) uint16 {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	t.Cleanup(func() { l.Close() })
-	return l.Addr().(*net.TCPAddr).AddrPort().Port()
+	for range 10 { // the UDP twin of a free TCP port may be taken
+		tcp, err := net.Listen("tcp", "127.0.0.1:0")
+		must(t, err)
+		t.Cleanup(func() { tcp.Close() })
+		if udp, err := net.ListenPacket("udp", tcp.Addr().String()); err == nil {
+			t.Cleanup(func() { udp.Close() })
+			return tcp.Addr().(*net.TCPAddr).AddrPort().Port()
+		}
+	}
+	t.Fatal("found no port that is free for both TCP and UDP")
+	return 0
 }
 
 func (r *rig) advance(d time.Duration) { r.elapsed.Add(int64(d)) }
@@ -299,8 +306,13 @@ type fakeUpstream struct {
 	queries atomic.Int32
 }
 
+// closedUpstream has nothing listening yet, so a query draws an ICMP error.
+func closedUpstream(t testing.TB) *fakeUpstream {
+	return &fakeUpstream{addr: netip.AddrPortFrom(netip.MustParseAddr("127.53.1.1"), reservePort(t))}
+}
+
 func newUpstream(t testing.TB, handle dns.HandlerFunc) *fakeUpstream {
-	u := &fakeUpstream{addr: netip.AddrPortFrom(netip.MustParseAddr("127.53.1.1"), reservePort(t))}
+	u := closedUpstream(t)
 	u.serve(t, handle)
 	return u
 }

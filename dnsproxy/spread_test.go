@@ -3,9 +3,11 @@ package dnsproxy
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/miekg/dns"
@@ -27,14 +29,34 @@ func picky(delay time.Duration, data string) dns.HandlerFunc {
 // impatient has the waits that are short, so that a test can outlast them.
 func impatient(s *settings) { s.hedge, s.outageWait = 10*time.Millisecond, 20*time.Millisecond }
 
-// outlastDeadNames asks for names that get no answer, and moves the clock past every wait for them.
+// outlastDeadNames asks for names that get no answer. Once each upstream has replied, if only to
+// a ping, it moves the clock past every wait for them.
 func (r *rig) outlastDeadNames(names ...string) {
+	r.t.Helper()
 	for _, name := range names {
 		r.udp(lan).send(question(name + " A"))
 	}
 	r.awaitCount("forwarded", len(names))
-	time.Sleep(10 * r.hedge)
+	r.awaitReplies(r.upstreams)
+	for _, us := range *r.forwardZones.Load() {
+		r.awaitReplies(us)
+	}
 	r.advance(r.upstreamWait)
+}
+
+// awaitReplies waits until each of some upstreams has been heard. It polls, as that is no counted event.
+func (r *rig) awaitReplies(us *upstreams) {
+	r.t.Helper()
+	someUnheard := func() bool {
+		us.mu.Lock()
+		defer us.mu.Unlock()
+		return slices.ContainsFunc(us.list, func(u *upstream) bool { return u.replies == 0 })
+	}
+	for start := time.Now(); someUnheard(); time.Sleep(time.Millisecond) {
+		if time.Since(start) > giveUp {
+			r.t.Fatal("an upstream was never heard")
+		}
+	}
 }
 
 func TestDeadNamesCostASlowOneNothing(t *testing.T) {
@@ -62,10 +84,37 @@ func TestARefusalWaitsForAnUpstreamThatMissedOneName(t *testing.T) {
 	r.udp(lan).expect("slow.example A", "NOERROR; 192.0.2.2")
 }
 
-func TestASlowAnswerEndsAnOutage(t *testing.T) {
-	r := newRig(t, through(newUpstream(t, picky(300*time.Millisecond, "60 A 192.0.2.1"))), func(s *settings) { s.outageWait = 200 * time.Millisecond })
+func TestAPingEndsAnOutageAheadOfASlowAnswer(t *testing.T) {
+	release := make(chan struct{})
+	r := newRig(t, through(newUpstream(t, func(w dns.ResponseWriter, q *dns.Msg) {
+		if q.Question[0].Name == "." {
+			answering()(w, q)
+		} else {
+			held(t, release)(w, q)
+		}
+	})))
 	r.upstreams.heard(r.upstreams.list[0], errSilent)
-	r.udp(lan).expect("slow.example A", "NOERROR; 192.0.2.1")
+	c := r.udp(lan)
+	c.send(question("slow.example A"))
+	r.awaitReplies(r.upstreams)
+	equal(t, "still down", r.upstreams.allDown(), false)
+	close(release)
+	equal(t, "reply", summary(c.read()), "NOERROR; 192.0.2.1")
+}
+
+// The flight is made up, as a real socket would stop the bubble's clock.
+func TestAClientWaitsOnIfTheOutageEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, err := New(Config{Directory: fakeDirectory{}, Upstreams: []netip.AddrPort{netip.MustParseAddrPort("127.53.1.1:53")}})
+		must(t, err)
+		s.refreshUpstreams()
+		key, f, u := cacheKey{via: s.upstreams}, &flight{done: make(chan struct{})}, s.upstreams.list[0]
+		s.inFlight[key] = f
+		s.upstreams.heard(u, errSilent)
+		time.AfterFunc(s.outageWait-1, func() { s.upstreams.heard(u, nil) })
+		time.AfterFunc(s.upstreamWait-1, func() { close(f.done) })
+		equal(t, "code", s.awaitFlight(t.Context(), key, Client{}, nil).rcode, dns.RcodeSuccess)
+	})
 }
 
 // answerTo asks, and passes over the replies to earlier queries.

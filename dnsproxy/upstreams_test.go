@@ -15,11 +15,6 @@ import (
 	"github.com/miekg/dns"
 )
 
-// closedUpstream has nothing listening yet, so a query draws an ICMP error.
-func closedUpstream(t *testing.T) *fakeUpstream {
-	return &fakeUpstream{addr: netip.AddrPortFrom(netip.MustParseAddr("127.53.1.1"), reservePort(t))}
-}
-
 func failing(rcode int) dns.HandlerFunc {
 	return func(w dns.ResponseWriter, q *dns.Msg) {
 		m := new(dns.Msg).SetRcode(q, rcode).SetEdns0(512, false)
