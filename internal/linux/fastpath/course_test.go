@@ -2,6 +2,7 @@ package fastpath
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"net/netip"
@@ -74,13 +75,7 @@ func TestNothingIsLeftHalfwayWhereEgressMayNotFinishIt(t *testing.T) {
 func withDSCP(s packettest.Spec, dscp byte) []byte {
 	b := s.Bytes()
 	b[1], b[10], b[11] = dscp<<2|1, 0, 0
-	var sum uint32
-	for i := 0; i < 20; i += 2 {
-		sum += uint32(b[i])<<8 | uint32(b[i+1])
-	}
-	sum = sum&0xffff + sum>>16
-	sum = ^(sum + sum>>16)
-	b[10], b[11] = byte(sum>>8), byte(sum)
+	binary.BigEndian.PutUint16(b[10:], ^packet.Sum(b[:20]))
 	return b
 }
 

@@ -50,6 +50,16 @@ func (m metered) send(s packettest.Spec, payload []byte) {
 	run(m.t, m.objects.CesInEther, 0, s.Bytes())
 }
 
+// sendAggregate sends payloads in one run of the program. All but the last must be of one size.
+func (m metered) sendAggregate(s packettest.Spec, payloads ...[]byte) {
+	s.Payload = slices.Concat(payloads...)
+	var ctx [48]uint32
+	ctx[44] = uint32(len(payloads[0])) // gso_size
+	if _, err := m.objects.CesInEther.Run(&ebpf.RunOptions{Data: slices.Concat(ethernet, s.Bytes()), Context: ctx}); err != nil {
+		m.t.Fatal(err)
+	}
+}
+
 func (m metered) drain() (all []packet.Summary) {
 	if err := m.ring.Drain(func(s packet.Summary) { s.Head = slices.Clone(s.Head); all = append(all, s) }); err != nil {
 		m.t.Fatal(err)
@@ -104,13 +114,7 @@ func TestSummariesAreTheEngines(t *testing.T) {
 
 func TestEachPacketOfAnAggregateIsSummarized(t *testing.T) {
 	m := newMetered(t)
-	s := m.flow(true)[0]
-	s.Payload = slices.Concat(rtp(0, 172), rtp(1, 172), rtp(2, 40))
-	var ctx [48]uint32
-	ctx[44] = 172 // gso_size
-	if _, err := m.objects.CesInEther.Run(&ebpf.RunOptions{Data: slices.Concat(ethernet, s.Bytes()), Context: ctx}); err != nil {
-		t.Fatal(err)
-	}
+	m.sendAggregate(m.flow(true)[0], rtp(0, 172), rtp(1, 172), rtp(2, 40))
 	got := m.drain()
 	if len(got) != 3 {
 		t.Fatalf("got %+v", got)
@@ -123,15 +127,21 @@ func TestEachPacketOfAnAggregateIsSummarized(t *testing.T) {
 }
 
 func TestPacketsWithNoSummaryAreOwnedUpTo(t *testing.T) {
-	// One flow runs into its own limit, and many into the size of the ring.
+	// One flow runs into its own limit, and many into the size of the ring. That limit is a rate, which
+	// a slow machine exceeds only by sending aggregates.
+	const atOnce = 100
 	for _, tt := range []struct{ flows, packets int }{{1, 20000}, {100, 1000}} {
 		m := newMetered(t)
 		var ends []packettest.Spec
 		for range tt.flows {
 			s := m.flow(true)[0]
 			ends = append(ends, s)
+			var payloads [][]byte
 			for seq := range tt.packets {
-				m.send(s, rtp(seq, 20))
+				payloads = append(payloads, rtp(seq, 12))
+			}
+			for some := range slices.Chunk(payloads, atOnce) {
+				m.sendAggregate(s, some...)
 			}
 		}
 		all := m.drain()
