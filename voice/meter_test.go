@@ -304,8 +304,16 @@ func TestALongStreamKeepsADayOfWindows(t *testing.T) {
 }
 
 func TestAddDoesNotAllocate(t *testing.T) {
-	k := newTalker(nil)
-	if n := testing.AllocsPerRun(1, func() { k.send(300) }); n != 0 {
+	// Other goroutines' allocations count too, so one run is not enough. Each run has a meter of its
+	// own, since a new window does allocate.
+	const runs = 100
+	var talkers []*talker
+	for range 1 + runs {
+		k := newTalker(nil)
+		k.send(300)
+		talkers = append(talkers, k)
+	}
+	if n := testing.AllocsPerRun(runs, func() { talkers[0].send(300); talkers = talkers[1:] }); n != 0 {
 		t.Errorf("%v allocations", n)
 	}
 }

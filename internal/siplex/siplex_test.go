@@ -204,7 +204,7 @@ const invite = "\r\nINVITE sip:b@h;lr SIP/2.0\r\nv: SIP/2.0/UDP h:5;branch=a;x\r
 
 func TestNothingIsAllocated(t *testing.T) {
 	data, found := []byte(invite), 0
-	allocations := testing.AllocsPerRun(1, func() {
+	allocations := testing.AllocsPerRun(100, func() {
 		found = 0
 		first, _ := ParseStartLine(invite)
 		u, _ := ParseURI(invite, first.URI)
