@@ -8,19 +8,13 @@ import (
 	"customeredge/alg"
 )
 
-// testingT is what testing.T and rapid.T have in common.
-type testingT interface {
-	Helper()
-	Fatalf(format string, args ...any)
-}
-
 // A rig is a fake gateway that fails its test on an error.
 type rig struct {
 	*fakeGateway
-	t testingT
+	t testing.TB
 }
 
-func newRig(t testingT) rig { return rig{newFakeGateway(), t} }
+func newRig(t testing.TB) rig { return rig{newFakeGateway(), t} }
 
 // send passes a message twice, as a retransmission must come out the same.
 func (r rig) send(from, to alg.Endpoint, msg string) string {
@@ -152,14 +146,14 @@ func contactURI(msg string) string {
 }
 
 // bodyOf returns a message's body, having checked its Content-Length.
-func bodyOf(t testingT, msg string) string {
+func bodyOf(t testing.TB, msg string) string {
 	t.Helper()
 	_, body, _ := strings.Cut(msg, "\r\n\r\n")
 	wantEqual(t, value(msg, "Content-Length"), fmt.Sprint(len(body)))
 	return body
 }
 
-func wantEqual(t testingT, got, want string) {
+func wantEqual(t testing.TB, got, want string) {
 	t.Helper()
 	if got != want {
 		t.Fatalf("got:\n%s\nwant:\n%s", got, want)
@@ -167,7 +161,7 @@ func wantEqual(t testingT, got, want string) {
 }
 
 // wantLines checks that each line is a whole line of msg.
-func wantLines(t testingT, msg string, lines ...string) {
+func wantLines(t testing.TB, msg string, lines ...string) {
 	t.Helper()
 	for _, l := range lines {
 		if !strings.Contains("\r\n"+msg, "\r\n"+l+"\r\n") {
