@@ -9,8 +9,10 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -71,16 +73,40 @@ func newNode(t *testing.T, zone, peer string, edits ...func(*Config)) *testNode 
 	for _, edit := range edits {
 		edit(&config)
 	}
-	var err error
-	for range 10 { // the UDP twin of a free TCP port may be taken
+	if err := n.listen(config); err != nil {
+		t.Fatal(err)
+	}
+	return n
+}
+
+// listen makes the Node, at a free port unless the config names one.
+func (n *testNode) listen(config Config) error {
+	at := func(port uint16) (err error) {
 		n.tun = tuntest.NewChannelTUN()
-		config.TUN = n.tun.TUN()
-		if n.Node, err = Listen(config); err == nil {
-			return n
+		config.Port, config.TUN = port, n.tun.TUN()
+		n.Node, err = Listen(config)
+		return err
+	}
+	if config.Port != 0 {
+		return at(config.Port)
+	}
+	return atFreePort(at)
+}
+
+var portsTried atomic.Uint32
+
+// atFreePort calls bind with one new port after another, until it finds one that is not in use.
+// They are below those that the kernel hands out. So no other socket takes the port of a node that
+// restarts, or gets what is still sent to one that has stopped.
+func atFreePort(bind func(port uint16) error) (err error) {
+	const first, count, perProcess = 10000, 20000, 1009
+	for range 100 {
+		port := first + (uint32(os.Getpid())*perProcess+portsTried.Add(1))%count
+		if err = bind(uint16(port)); err == nil || !strings.Contains(err.Error(), "in use") {
+			break
 		}
 	}
-	t.Fatal(err)
-	return nil
+	return err
 }
 
 func (n *testNode) start() {
@@ -448,10 +474,9 @@ func TestListenErrors(t *testing.T) {
 		"no resolver":   func(c *Config) { c.Peers[0].Locators = nil },
 	} {
 		config := Config{Zone: "a.test", Trust: Trust{Key: keyOf("a.test"), Peers: []Peer{peerOf("b.test")}}, Handle: func(Event) {}}
-		config.TUN = tuntest.NewChannelTUN().TUN()
 		config.Peers[0].Locators = []netip.AddrPort{silentLocator(t)}
 		edit(&config)
-		if _, err := Listen(config); err == nil || !strings.Contains(err.Error(), want) {
+		if err := new(testNode).listen(config); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}

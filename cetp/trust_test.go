@@ -146,29 +146,31 @@ func (n *testNode) setTrust(key string, peerKeys ...string) {
 // Only one side can dial, and each changes its key while packets pass.
 func TestRotationLosesNoPacket(t *testing.T) {
 	bothWays(t, func(t *testing.T, a, b *testNode) {
-		// untilUp passes packets both ways, each of which must arrive.
-		untilUp := func(n *testNode) {
+		// untilShown passes packets both ways, each of which must arrive, until n's peer has shown a key.
+		// An Up does not tell that, as it may be of a connection that was begun with the old one.
+		untilShown := func(n *testNode, key string) {
+			t.Helper()
 			for deadline := time.Now().Add(prompt); time.Now().Before(deadline); {
 				a.tun.Outbound <- a.packetTo(b)
 				b.tun.Outbound <- b.packetTo(a)
 				receive(t, a.tun.Inbound)
 				receive(t, b.tun.Inbound)
-				if len(n.events) > 0 && n.next().Kind == Up {
+				if p := n.Peers()[0]; p.Connected && p.Key.Equal(publicOf(key)) {
 					return
 				}
 			}
-			t.Fatal("no new connection")
+			t.Fatalf("no connection with the key %q: %+v", key, n.Peers())
 		}
 		zoneA, zoneB := a.config.Zone, b.config.Zone
 		b.setTrust(zoneB, zoneA, "next a")
 		a.setTrust("next a", zoneB, "next b")
-		untilUp(a)
-		untilUp(b)
+		untilShown(b, "next a")
+		untilShown(a, zoneB)
 		b.setTrust("next b", "next a")
-		untilUp(a)
-		untilUp(b)
-		if !a.Peers()[0].Key.Equal(publicOf("next b")) || a.count("peer_distrusted")+b.count("peer_distrusted") > 0 {
-			t.Errorf("got %+v", a.Peers())
+		untilShown(a, "next b")
+		untilShown(b, "next a")
+		if a.count("peer_distrusted")+b.count("peer_distrusted") > 0 {
+			t.Error("a peer was cut off")
 		}
 	})
 }
@@ -232,17 +234,20 @@ func TestMadeUpZonesAreBounded(t *testing.T) {
 func relay(t *testing.T, to *testNode, copies func(packet []byte) int) netip.AddrPort {
 	var tcp *net.TCPListener
 	var udp *net.UDPConn
-	for range 10 {
-		var err error
-		if tcp, err = net.ListenTCP("tcp", &net.TCPAddr{IP: loopback.AsSlice()}); err != nil {
-			t.Fatal(err)
+	err := atFreePort(func(port uint16) (err error) {
+		at := netip.AddrPortFrom(loopback, port)
+		if tcp, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(at)); err != nil {
+			return err
 		}
-		t.Cleanup(func(l net.Listener) func() { return func() { l.Close() } }(tcp))
-		if udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(tcp.Addr().(*net.TCPAddr).AddrPort())); err == nil {
-			break
+		if udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(at)); err != nil {
+			tcp.Close()
 		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
 	}
-	t.Cleanup(func() { udp.Close() })
+	t.Cleanup(func() { tcp.Close(); udp.Close() })
 	go func() {
 		near, err := tcp.Accept()
 		if err != nil {
