@@ -3,12 +3,11 @@ package calls
 import (
 	"net/netip"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"customeredge/ces/internal/algs"
 	"customeredge/internal/admin"
+	"customeredge/internal/siplex"
 	"customeredge/nat"
 	"customeredge/voice"
 )
@@ -34,6 +33,7 @@ type call struct {
 	tracker *voice.Tracker
 	tracked uint64      // its number there
 	ended   *voice.Call // the tracker's last word
+	tooLate bool        // the first message that the tracker had of it ends an INVITE
 	hops    []hop
 	offers  map[nat.Target]voice.Side
 
@@ -74,7 +74,9 @@ func (c *call) message(at time.Time, from, to algs.CallEnd, msg []byte, offered 
 	if leg.Call == 0 {
 		return
 	}
-	c.tracked = leg.Call
+	if leg.Call != c.tracked {
+		c.tracked, c.tooLate = leg.Call, endsInvite(string(msg))
+	}
 	for _, port := range offered {
 		if _, known := c.offers[port]; known || len(c.offers) < maxOffers {
 			c.offers[port] = leg.From
@@ -87,6 +89,22 @@ func (c *call) message(at time.Time, from, to algs.CallEnd, msg []byte, offered 
 			c.tracker.Watch(s.leg, s.meter)
 		}
 	}
+}
+
+// endsInvite reports whether a message cancels or refuses one.
+func endsInvite(msg string) bool {
+	first, _ := siplex.ParseStartLine(msg) // the tracker has accepted it
+	if first.Status < 300 {
+		return first.Method == "CANCEL"
+	}
+	var method string
+	_, _ = siplex.ParseHead(msg, first.Rest, func(h siplex.Header, s siplex.Scanner) error {
+		if h == siplex.CSeq {
+			_, method, _ = s.CSeq()
+		}
+		return nil
+	})
+	return method == "INVITE"
 }
 
 // legOf says which party sends in a lane. The tracker goes by the addresses in SDP,
@@ -181,14 +199,7 @@ func (c *call) signalling() (r admin.Call, ok bool) {
 // isRemnant reports whether a record has only the end of a call that was never answered. Its first
 // message cancels or refuses an INVITE that came so long before that its own record is closed.
 func (c *call) isRemnant(r *voice.Call) bool {
-	if c.resumed || len(c.streams) > 0 || r.Category != voice.Incomplete || !r.Invited.IsZero() || len(r.Messages) == 0 {
-		return false
-	}
-	first := r.Messages[0]
-	code, _, _ := strings.Cut(first.Label, " ")
-	status, _ := strconv.Atoi(code) // zero for a request
-	answersInvite := first.Note == ""
-	return first.Label == "CANCEL" || status >= 300 && answersInvite
+	return c.tooLate && !c.resumed && len(c.streams) == 0 && r.Invited.IsZero()
 }
 
 func (c *call) hosts() []string {

@@ -133,20 +133,24 @@ func TestLossAfterTheGatewayHasItsWindow(t *testing.T) {
 
 func TestTheLastMessagesOfAFailedCallAreNoConversation(t *testing.T) {
 	const rest = "\r\nVia: SIP/2.0/UDP a;branch=z9hG4bK1\r\nFrom: <sip:a@a>;tag=1\r\nTo: <sip:b@b>;tag=2\r\nCall-ID: 1\r\nCSeq: 1 "
+	const sdp = "Content-Type: application/sdp\r\n\r\nv=0\r\nc=IN IP4 10.0.0.1\r\nm=audio 4000 RTP/AVP 0"
 	for _, c := range []struct {
-		start, method string
-		resumed       bool
-		want          admin.CallState
+		start, method, more string
+		resumed             bool
+		want                admin.CallState
 	}{
-		{"SIP/2.0 408 Request Timeout", "INVITE", false, admin.Ended},
-		{"CANCEL sip:b@b SIP/2.0", "CANCEL", false, admin.Ended},
-		{"ACK sip:b@b SIP/2.0", "ACK", false, admin.Talking},
-		{"SIP/2.0 491 Request Pending", "UPDATE", false, admin.Talking},
-		{"SIP/2.0 408 Request Timeout", "INVITE", true, admin.Talking},
+		{"SIP/2.0 408 Request Timeout", "INVITE", "", false, admin.Ended},
+		{"SIP/2.0 488 Not Acceptable Here", "INVITE", sdp, false, admin.Ended},
+		{"CANCEL sip:b@b SIP/2.0", "CANCEL", "", false, admin.Ended},
+		{"ACK sip:b@b SIP/2.0", "ACK", "", false, admin.Talking},
+		{"SIP/2.0 200 OK", "INVITE", "", false, admin.Talking},
+		{"SIP/2.0 491 Request Pending", "UPDATE", "", false, admin.Talking},
+		{"SIP/2.0 408 Request Timeout", "INVITE", "", true, admin.Talking},
 	} {
 		r, e := newRig(t), ends(5060)
 		r.Open(r.now, 1, "1", c.resumed)
-		r.Message(r.now, 1, e[0], e[1], []byte(c.start+rest+c.method+"\r\n\r\n"), nil)
+		r.Message(r.now, 1, e[0], e[1], []byte(c.start+rest+c.method+"\r\n"+c.more+"\r\n"), nil)
+		r.Message(r.now, 1, e[1], e[0], []byte("ACK sip:b@b SIP/2.0"+rest+"ACK\r\n\r\n"), nil) // only the first counts
 		if got := r.call("1").State; got != c.want {
 			t.Errorf("%+v: the call is %s", c, got)
 		}
