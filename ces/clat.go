@@ -147,8 +147,8 @@ func (k clatKeeper) interfaces(cfg *config.Config) (map[string]config.Interface,
 	return ifaces, err
 }
 
-// mend makes the device or removes it, and notes what is in its way. It reports whether it may
-// have changed the interfaces.
+// mend makes the device or removes it, and notes what is in its way. It reports whether
+// ifaces are out of date as a result.
 func (k clatKeeper) mend(cfg *config.Config, ifaces map[string]config.Interface) (changed bool) {
 	c := &k.g.ipv6.clat
 	var uplink string
@@ -162,8 +162,7 @@ func (k clatKeeper) mend(cfg *config.Config, ifaces map[string]config.Interface)
 	provider := c.provider.Load()
 	switch {
 	case uplink != "" && provider != nil:
-		changed = true
-		err = k.start(clatNote{uplink, *provider}, c.address(cfg, ifaces, uplink), ifaces[uplink].IPv6.MTU)
+		changed, err = k.start(clatNote{uplink, *provider}, c.address(cfg, ifaces, uplink), ifaces)
 	case cfg.IPv6:
 		_, changed = ifaces[config.CLATInterface]
 		c.close()
@@ -176,11 +175,11 @@ func (k clatKeeper) mend(cfg *config.Config, ifaces map[string]config.Interface)
 	return changed
 }
 
-func (k clatKeeper) start(note clatNote, addr netip.Addr, mtu int) (err error) {
+func (k clatKeeper) start(note clatNote, addr netip.Addr, ifaces map[string]config.Interface) (changed bool, err error) {
 	g := k.g
 	c := &g.ipv6.clat
 	if !addr.IsValid() {
-		return fmt.Errorf("neither %s nor a realm has a /64 in which the translator can have an address", note.uplink)
+		return false, fmt.Errorf("neither %s nor a realm has a /64 in which the translator can have an address", note.uplink)
 	}
 	d := c.device.Load()
 	if d != nil && d.HasFailed() {
@@ -195,12 +194,16 @@ func (k clatKeeper) start(note clatNote, addr netip.Addr, mtu int) (err error) {
 	if d == nil {
 		c.drop = g.counters.drop
 		if d, err = translator.Open(translator.Config{Name: config.CLATInterface, FastPath: g.cfg.FastPath, Mapper: c, Rand: newRand(), Drop: c.drop}); err != nil {
-			return err
+			return false, err
 		}
 		c.device.Store(d)
+		changed = true
 	}
 	d.Reconsider()
-	return d.Configure(config.CLATAddress, max(mtu, packet.LeastMTU6), note.String())
+	uplink, device := ifaces[note.uplink], ifaces[config.CLATInterface]
+	mtu := max(uplink.IPv6.MTU, packet.LeastMTU6)
+	isInStep := uplink.Native != 0 && device.Up && device.MTU == mtu && slices.Equal(device.Addrs, []netip.Prefix{config.CLATAddress})
+	return changed || !isInStep, d.Configure(config.CLATAddress, mtu, note.String())
 }
 
 // needsSurvey reports whether time alone may change what mend does.
