@@ -75,6 +75,8 @@ func (f *analyzeFlags) placeCall(cmd *cobra.Command, o testcall.Options) error {
 		if capture, trouble = testcall.Place(ctx, o); capture == nil {
 			return voice.Summary{}, trouble
 		}
+		list := options.Call
+		options.Call = func(c voice.Call) error { return list(withOutcome(c)) }
 		return voice.Analyze(context.WithoutCancel(ctx), voice.Reader(f.title, bytes.NewReader(capture)), options)
 	})
 	switch {
@@ -90,4 +92,17 @@ func (f *analyzeFlags) placeCall(cmd *cobra.Command, o testcall.Options) error {
 		return errors.New("the call had a problem")
 	}
 	return nil
+}
+
+// withOutcome settles a call that the analysis leaves open. That cannot know that this capture is
+// whole, and that the caller has given up.
+func withOutcome(c voice.Call) voice.Call {
+	if c.Category != voice.Incomplete {
+		return c
+	}
+	c.Category = voice.Failed // and not NoAnswer, which means that it was delivered
+	if c.Status == 0 {
+		c.EndReason = "not answered"
+	}
+	return c
 }
