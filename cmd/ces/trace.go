@@ -90,6 +90,7 @@ func traceLine(ev admin.Event) string {
 	add(ev.Verdict == admin.Forward, " => %s > %s", ev.Delivered.Src, ev.Delivered.Dst)
 	add(ev.Reason != "", "  %s: %s", ev.Reason, ev.Why)
 	add(ev.AfterCall, " (after hang-up)")
+	add(ev.LateAnswer, " (late answer)")
 	return line
 }
 

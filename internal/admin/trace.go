@@ -49,6 +49,8 @@ type Event struct {
 
 	// AfterCall means that it is media of a call that had just ended, and so no sign of a fault.
 	AfterCall bool `json:"after_call,omitempty"`
+	// LateAnswer means that it looks like an answer to a socket that the gateway has closed, which is no fault either.
+	LateAnswer bool `json:"late_answer,omitempty"`
 	Advice
 
 	ALG    string `json:"alg,omitempty"`

@@ -143,6 +143,7 @@ func (e *Engine) leaveAbandonedUplinks() {
 // are on them, and moves the pinholes off them.
 func (e *Engine) ReservePorts(now time.Time, proto nat.Proto, ports *nat.PortSet) {
 	e.now = now
+	e.Site.OwnPorts[proto] = ports
 	reserved := *ports
 	e.Public.AddForwarded(proto, &reserved)
 	for _, p := range e.Site.Config.Peers {

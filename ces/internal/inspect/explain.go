@@ -60,9 +60,6 @@ func (i *Inspector) Explain(now time.Time, q admin.Question) (admin.Explanation,
 	if err != nil {
 		x.Reason = string(reason.Of(err))
 		x.Advice = i.adviseOn(q, x)
-		if errors.Is(err, reason.NoMapping) && i.lacksOnlyAPool(&r) {
-			x.Remedy = `A rule admits this call, but no uplink has a pool. Give one "pool: self".`
-		}
 		if x.Rule == "" {
 			x.Rule = strings.TrimPrefix(strings.TrimPrefix(err.Error(), x.Reason), ": ")
 		}
@@ -71,13 +68,6 @@ func (i *Inspector) Explain(now time.Time, q admin.Question) (admin.Explanation,
 	x.Sent, x.Delivered = i.describeTranslation(&r)
 	x.ALG = i.ALGs.WouldFollow(q.Proto, r.Ends())
 	return x, nil, nil
-}
-
-// lacksOnlyAPool reports whether a host's rules admit a public caller that has no address to call.
-func (i *Inspector) lacksOnlyAPool(r *engine.Route) bool {
-	h, caller := r.Callee.Host, r.Caller.Endpoint
-	return h != nil && caller.Kind == nat.Public && len(i.Site.Pool()) == 0 &&
-		h.Allow.Find(policy.Caller{Kind: nat.Public, Addr: caller.Addr}, r.Tuple.Proto, r.Callee.Port) >= 0
 }
 
 // onTheSwitch explains a call to a name that gives a real address.

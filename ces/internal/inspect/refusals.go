@@ -38,7 +38,7 @@ type refusal struct {
 // repeats reports whether two refusals differ only in time, size or source port.
 func (r *refusal) repeats(ev *admin.Event) bool {
 	return r.Sent.Dst == ev.Sent.Dst && r.Reason == ev.Reason && r.Proto == ev.Proto && r.From == ev.From && r.To == ev.To && r.ALG == ev.ALG &&
-		r.AfterCall == ev.AfterCall
+		r.AfterCall == ev.AfterCall && r.LateAnswer == ev.LateAnswer
 }
 
 func (r *ring) add(from uint64, ev *admin.Event) {

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"customeredge/ces/internal/config"
+	"customeredge/ces/internal/policy"
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/site"
 	"customeredge/cetp"
@@ -32,27 +33,37 @@ var fixedRemedies = map[reason.Reason]string{
 
 // An attempt is what was refused.
 type attempt struct {
-	from, to string // full names, or else addresses
-	service  string // like tcp/22, and empty for a lookup
+	from, to string    // full names, or else addresses
+	proto    nat.Proto // zero for a lookup
 	port     uint16
 	isDirect bool // it was sent to an address that is the callee's alone
 }
 
-func serviceOf(proto string, port uint16) string {
-	switch proto {
-	case nat.TCP.String(), nat.UDP.String():
-		return fmt.Sprint(proto, "/", port)
-	case nat.ICMP.String():
-		return proto
+// service is like tcp/22, and empty if a rule cannot name it.
+func (a attempt) service() string {
+	switch a.proto {
+	case nat.TCP, nat.UDP:
+		return fmt.Sprint(a.proto, "/", a.port)
+	case nat.ICMP:
+		return a.proto.String()
 	}
 	return ""
 }
 
+func protoNamed(name string) nat.Proto {
+	for _, p := range []nat.Proto{nat.TCP, nat.UDP, nat.ICMP} {
+		if p.String() == name {
+			return p
+		}
+	}
+	return 0
+}
+
 // withRemedy adds one to a refusal, if one is known.
 func (i *Inspector) withRemedy(ev admin.Event) admin.Event {
-	if ev.Reason != "" && !ev.AfterCall {
+	if ev.Reason != "" && !ev.AfterCall && !ev.LateAnswer {
 		dst := ev.Sent.Dst.Addr()
-		a := attempt{ev.From, strings.TrimSuffix(strings.ToLower(ev.To), "."), serviceOf(ev.Proto, ev.Sent.Dst.Port()), ev.Sent.Dst.Port(), !i.Site.IsUplinkAddr(dst)}
+		a := attempt{ev.From, strings.TrimSuffix(strings.ToLower(ev.To), "."), protoNamed(ev.Proto), ev.Sent.Dst.Port(), !i.Site.IsUplinkAddr(dst)}
 		ev.Advice = i.advise(reason.Reason(ev.Reason), a)
 	}
 	return ev
@@ -66,7 +77,7 @@ func (i *Inspector) adviseOn(q admin.Question, x admin.Explanation) admin.Advice
 		return asked
 	}
 	dst, _ := netip.ParseAddr(q.To)
-	a := attempt{name(x.From, strings.ToLower(q.From)), name(x.To, strings.ToLower(q.To)), serviceOf(q.Proto.String(), q.Port), q.Port, !i.Site.IsUplinkAddr(dst)}
+	a := attempt{name(x.From, strings.ToLower(q.From)), name(x.To, strings.ToLower(q.To)), q.Proto, q.Port, !i.Site.IsUplinkAddr(dst)}
 	if x.From.Name == newHost {
 		a.from = x.From.Realm
 	}
@@ -79,8 +90,26 @@ func (i *Inspector) advise(why reason.Reason, a attempt) admin.Advice {
 		return i.adviseRule(why, a)
 	case reason.DenyRule:
 		return admin.Advice{Remedy: fmt.Sprintf(`At %s, narrow the "deny" list of %s or of its realm.`, i.Site.Config.Zone, a.from)}
+	case reason.NoMapping:
+		if i.lacksOnlyAPool(a) {
+			return admin.Advice{Remedy: `A rule admits this call, but no uplink has a pool. Give one "pool: self".`}
+		}
 	}
 	return admin.Advice{Remedy: fixedRemedies[why]}
+}
+
+// lacksOnlyAPool reports whether a host's rules admit a public caller that has no address to call.
+// A packet for an uplink's address names no host, so any that would share a pool will do.
+func (i *Inspector) lacksOnlyAPool(a attempt) bool {
+	from, _ := netip.ParseAddr(a.from)
+	if !from.Is4() || !i.Site.IsOutside(from) || len(i.Site.Pool()) > 0 {
+		return false
+	}
+	label, _ := i.splitName(a.to)
+	return slices.ContainsFunc(i.Site.Config.Hosts, func(h config.Host) bool {
+		return (h.Name == label || !a.isDirect) && !h.PublicAddress.IsValid() &&
+			h.Allow.Admit(policy.Caller{Kind: nat.Public, Addr: from}, a.proto, a.port)
+	})
 }
 
 // adviseRule writes the narrowest allow rule that would do. Names may come from the
@@ -91,8 +120,8 @@ func (i *Inspector) adviseRule(why reason.Reason, a attempt) admin.Advice {
 	if source == "" || !isPlain(a.to) {
 		return admin.Advice{}
 	}
-	rule, note := fmt.Sprintf("{from: %s, ports: %s}", source, a.service), ""
-	if a.service == "" {
+	rule, note := fmt.Sprintf("{from: %s, ports: %s}", source, a.service()), ""
+	if a.service() == "" {
 		rule, note = fmt.Sprintf("{from: %s}", source), ` It opens every port, unless you add some, like "ports: tcp/22".`
 	}
 	if why == reason.PeerRefused {
@@ -120,7 +149,7 @@ func (i *Inspector) adviseRule(why reason.Reason, a attempt) admin.Advice {
 	case h == nil:
 		return admin.Advice{}
 	case err == nil && caller.Is4() && isForwarded(h, a):
-		return admin.Advice{Remedy: fmt.Sprintf(`The forward of %s to %s is only for some callers. Add %v to its "from".`, a.service, label, caller)}
+		return admin.Advice{Remedy: fmt.Sprintf(`The forward of %s to %s is only for some callers. Add %v to its "from".`, a.service(), label, caller)}
 	case err == nil && caller.Is4() && (!h.PublicAddress.IsValid() || !a.isDirect):
 		return admin.Advice{Remedy: fmt.Sprintf(`To let the Internet call %s, give it a "forwards" entry or a public_address.`, label)}
 	case !h.Configured && h.Address.IsValid():
@@ -132,7 +161,7 @@ func (i *Inspector) adviseRule(why reason.Reason, a attempt) admin.Advice {
 // isForwarded reports whether an attempt is for the public port of one of a host's forwards that has a "from".
 func isForwarded(h *site.Host, a attempt) bool {
 	return slices.ContainsFunc(h.Forwards, func(f config.Forward) bool {
-		return len(f.From) > 0 && a.service == serviceOf(f.Proto.String(), a.port) && a.port >= f.PublicFirst && a.port-f.PublicFirst <= f.Ports.Last-f.Ports.First
+		return len(f.From) > 0 && a.proto == f.Proto && a.port >= f.PublicFirst && a.port-f.PublicFirst <= f.Ports.Last-f.Ports.First
 	})
 }
 

@@ -175,6 +175,8 @@ func kindOf(ev admin.Event) string {
 		return "message"
 	case ev.AfterCall:
 		return "packet after hang-up"
+	case ev.LateAnswer:
+		return "packet late answer"
 	}
 	return "packet"
 }

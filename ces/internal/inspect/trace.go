@@ -58,7 +58,29 @@ func (o observer) Dropped(a *wire.Arrival, why reason.Reason) {
 	case reason.NoRule, reason.NotAdmitted, reason.NoMapping, reason.PeerRefused: // only a whole, sound packet gets these
 		ev.AfterCall = a.Native == nil && a.Proto == nat.UDP && o.ALGs.IsLateMedia(ev.Time, s.Tuple, a.Payload())
 	}
+	if why == reason.NoMapping || why == reason.NoFlow {
+		ev.LateAnswer = !ev.AfterCall && o.isLateAnswer(a)
+	}
 	o.noteRefusal(a.Link, ev)
+}
+
+// isLateAnswer reports whether a packet looks like an answer to a socket of the machine's, which must
+// have closed, or the kernel would have taken it. Nothing records those sockets, so this goes by the
+// packet alone. Anyone can make one, but none that could open a connection.
+func (i *Inspector) isLateAnswer(a *wire.Arrival) bool {
+	const dnsPort, dnsHeaderLen, dnsResponse = 53, 12, 0x80
+	own := i.Site.OwnPorts[a.Proto]
+	if a.Native != nil || a.IsFragment() || own == nil || !own.Has(a.Dst.Port()) || !i.Site.IsUplinkAddr(a.Dst.Addr()) {
+		return false
+	}
+	if _, isHosts := i.Public.Behind(a.Proto, a.Dst); isHosts || !i.Site.IsOutside(a.Src.Addr()) {
+		return false
+	}
+	if a.Proto == nat.TCP {
+		return a.Flags()&(packet.ACK|packet.RST) != 0
+	}
+	dns := a.Payload()
+	return a.Src.Port() == dnsPort && len(dns) >= dnsHeaderLen && dns[2]&dnsResponse != 0
 }
 
 func (o observer) Abandoned(link nat.Link, why reason.Reason) {

@@ -41,6 +41,8 @@ type Site struct {
 	ProxyPrefix    netip.Prefix // within which IPv6 hosts write IPv4 addresses
 	ProviderPrefix netip.Prefix // of the provider's NAT64, if one has been found
 
+	OwnPorts map[nat.Proto]*nat.PortSet // those that the machine's sockets have, or may be given
+
 	peers    map[string]bool // their zones, and patterns of them
 	selfName string          // of the host that is the gateway's own machine, if any
 	network
@@ -53,7 +55,7 @@ type Site struct {
 
 // New returns a site with its stored and configured hosts, and no links.
 func New(now time.Time, o Options) *Site {
-	s := &Site{ProxyPrefix: ProxyPrefixOf(o.Secret), Half: o.Half}
+	s := &Site{ProxyPrefix: ProxyPrefixOf(o.Secret), Half: o.Half, OwnPorts: make(map[nat.Proto]*nat.PortSet)}
 	s.configure(o.Config)
 	s.Hosts = newHosts(s, o)
 	s.Faces = newFaces(s, o)

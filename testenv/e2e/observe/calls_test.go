@@ -2,6 +2,7 @@ package observe
 
 import (
 	"fmt"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -101,8 +102,12 @@ func TestCallsOnThePage(t *testing.T) {
 	})
 	b.click("Recent refusals")
 	b.await("#rows", "after hang-up")
-	// The call is in the tunnel. What the uplink refuses is a late answer to a socket that the gateway has closed.
-	b.holds("'red: ' + [...document.querySelectorAll('#rows tr:has(.bad)')].map(r => r.innerText).filter(row => !row.includes('wan0'))", "red: ")
+	// Nor is an answer to a socket that the gateway has closed.
+	check(t, bed.Host("dns").SendIP(packettest.Spec{
+		Proto: nat.UDP, Src: netip.MustParseAddrPort("198.51.100.53:53"), Dst: netip.MustParseAddrPort("198.51.100.1:45000"), Payload: []byte{2: 0x80, 11: 0},
+	}.Bytes()))
+	b.await("#rows", "late answer")
+	b.holds("'red: ' + [...document.querySelectorAll('#rows tr:has(.bad)')].map(r => r.innerText)", "red: ")
 
 	b.eval("history.back()")
 	b.await("#call", "Call 1")

@@ -19,6 +19,7 @@ const meanings = new Map(Object.entries({
   "stalled": "the two gateways talk, but their hosts' packets do not pass",
   "not connected": "there is no connection to that site just now",
   "after hang-up": "a call's last packets, which came once it had ended; nothing is wrong",
+  "late answer": "it looks like an answer to the gateway itself, which had stopped waiting; nothing needs doing",
   "setting up": "the call has not been answered yet",
   "talking": "the call has been answered",
   "on hold": "one party has paused the audio",

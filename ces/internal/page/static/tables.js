@@ -9,7 +9,8 @@ const party = (name, address) => two(name || "–", address && mono(address.repl
 const pathKind = (path) => path.startsWith("transit") ? "public" : ["peer", "public"].find((kind) => path.startsWith(kind)) ?? "local";
 const volume = (t) => two(`↓ ${bytes(t.received_bytes)}`, `↑ ${bytes(t.sent_bytes)}`);
 const uncounted = () => two("not counted", "native IPv6");
-const reason = (r) => (r.after_call ? two(tag("after hang-up"), r.reason) : el("div", "",
+const excuse = (r) => (r.after_call && "after hang-up") || (r.late_answer && "late answer");
+const reason = (r) => (excuse(r) ? two(tag(excuse(r)), r.reason) : el("div", "",
   two(tag(r.reason, "bad"), r.why), r.remedy && el("p", "remedy", r.remedy), r.remedy_config && el("pre", "", r.remedy_config)));
 
 export const tables = {
