@@ -237,10 +237,12 @@ func TestServer(t *testing.T) {
 	// An epoch that is a day old cannot be taken for a new one, however slow the machine.
 	const day = 24 * 60 * 60
 	s.sockets[listener].epochStart.Store(new(time.Now().Add(-day * time.Second)))
-	for h.await(pmpAnnouncement) < day {
+	for epoch := uint32(0); epoch < day; {
+		epoch = h.await(pmpAnnouncement)
 	}
 	m.changed.Store(true)
-	for h.await(pmpAnnouncement) >= day {
+	for epoch := uint32(day); epoch >= day; {
+		epoch = h.await(pmpAnnouncement)
 	}
 
 	if err := cmp.Or(s.Listen(nil), s.Listen([]Listener{listener})); err != nil {
