@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -33,6 +34,7 @@ type Scene struct {
 	*testbed.Bed
 	Pair testbed.Pair
 
+	phones  atomic.Int32 // how many have been started
 	calls   []*call
 	uploads []*upload
 	login   *login
@@ -101,11 +103,16 @@ type Gap struct {
 // Outlast has an event move the site to the other router. It then checks that each phone hears
 // its call, that a phone which had registered rings, and that cached addresses mean the same hosts.
 func (s *Scene) Outlast(ctx context.Context, event Event) (gaps []Gap, err error) {
-	idle, err := s.phone(ctx, party{"twin", publicServer, ""})
+	idle, err := s.phone(ctx, party{"twin", publicServer, ""}, 0)
 	if err != nil {
 		return nil, err
 	}
 	defer idle.Kill()
+	for _, c := range s.calls {
+		if err := c.record(ctx); err != nil {
+			return nil, err
+		}
+	}
 	active, standby, err := s.Pair.Settle(ctx)
 	if err == nil {
 		err = active.AwaitCopied(ctx) // a power cut loses what is still on its way, as the registration may be

@@ -10,8 +10,6 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
-
-	"customeredge/testenv/internal/tone"
 )
 
 const linphoneConfig = `[sip]
@@ -60,7 +58,7 @@ func (h *Host) StartLinphone(ctx context.Context, opt PhoneOptions) (*Phone, err
 	}
 	err = errors.Join(
 		os.WriteFile(in("config"), fmt.Appendf(nil, linphoneConfig, port, port+2, protocols, opt.Server, p.URI), 0o644),
-		os.WriteFile(in("tone.wav"), tone.WAV(opt.Tone, toneLength), 0o644),
+		os.WriteFile(in("tone.wav"), opt.wav(), 0o644),
 		os.MkdirAll(in(".local/share/linphone"), 0o755), // it does not start without its database
 		os.NewSyscallError("mkfifo", unix.Mkfifo(in("keyboard"), 0o600)),
 	)

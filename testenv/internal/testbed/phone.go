@@ -16,7 +16,6 @@ import (
 	"customeredge/testenv/internal/tone"
 )
 
-// A call ends when its tone does.
 const toneLength = 2 * time.Minute
 
 const recording = "heard.wav"
@@ -55,7 +54,11 @@ type PhoneOptions struct {
 	Port      uint16 // its own SIP port, by default 5060; baresip also takes the next
 	ICE       bool
 	SRTP      bool
+
+	ToneLength time.Duration // by default two minutes; a call ends when its tone does
 }
+
+func (o PhoneOptions) wav() []byte { return tone.WAV(o.Tone, cmp.Or(o.ToneLength, toneLength)) }
 
 // A Phone is a baresip or a Linphone that answers every call, plays a tone and
 // records what it hears. Its methods follow its first call.
@@ -104,7 +107,7 @@ func (h *Host) StartPhone(ctx context.Context, opt PhoneOptions) (*Phone, error)
 	err = errors.Join(
 		os.WriteFile(filepath.Join(dir, "config"), fmt.Appendf(nil, baresipConfig, h.Addr(), port, dir, port, Literal(h.Addr())), 0o644),
 		os.WriteFile(filepath.Join(dir, "accounts"), fmt.Appendf(nil, baresipAccount, p.URI, server, cmp.Or(opt.Password, "none"), features), 0o644),
-		os.WriteFile(filepath.Join(dir, "tone.wav"), tone.WAV(opt.Tone, toneLength), 0o644),
+		os.WriteFile(filepath.Join(dir, "tone.wav"), opt.wav(), 0o644),
 		h.startSpeaker(filepath.Join(dir, "speaker"), filepath.Join(dir, recording)),
 	)
 	if err != nil {
