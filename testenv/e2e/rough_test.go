@@ -99,6 +99,7 @@ func newChat(t *testing.T, name string, c conversation, script func(net.Conn, in
 // connectAt is connect for a TCP port of the caller's choice.
 func connectAt(t *testing.T, from, to *testbed.Host, at netip.AddrPort) conversation {
 	t.Helper()
+	check(t, to.AwaitFree(t.Context(), "tcp", at.Port()))
 	server := listenTCP(t, to, at.Port())
 	defer server.Close()
 	caller := bedtest.Must(from.Dial(t.Context(), "tcp", at.String()))(t)

@@ -51,6 +51,17 @@ func (h *Host) Listening(network string, port uint16) error {
 	})
 }
 
+// AwaitFree waits until nothing listens on a port. Call it between closing a socket and
+// using its port again: a child that any goroutine is starting has a copy until it runs.
+func (h *Host) AwaitFree(ctx context.Context, network string, port uint16) error {
+	return Until(ctx, func() error {
+		if h.Listening(network, port) == nil {
+			return fmt.Errorf("something still listens on %s/%d at %s", network, port, h.Name)
+		}
+		return nil
+	})
+}
+
 // StartServer starts a program and waits until it listens on a port.
 func (h *Host) StartServer(ctx context.Context, network string, port uint16, name string, args ...string) (*Process, error) {
 	p, err := h.Start(name, args...)
