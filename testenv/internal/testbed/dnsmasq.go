@@ -67,7 +67,7 @@ func (h *Host) JoinDHCP(ctx context.Context) (netip.Addr, error) {
 	_, _ = fmt.Sscan(offer, &addr, &server) // there may be no server
 	h.DNS, _ = netip.ParseAddr(server)
 	own, err := netip.ParseAddr(addr)
-	return own, errors.Join(err, h.writeEtc())
+	return own, errors.Join(err, h.writeResolvConf())
 }
 
 // AddDHCPClient adds a machine that has no address until [Host.JoinDHCP].

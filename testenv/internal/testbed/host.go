@@ -33,17 +33,22 @@ func (h *Host) WriteFile(name string, data []byte) error {
 	return os.WriteFile(path, data, 0o644)
 }
 
-func (h *Host) writeEtc() error {
-	var resolv []byte
+func (h *Host) writeResolvConf() error {
+	var text []byte
 	if h.DNS.IsValid() {
-		resolv = fmt.Appendf(nil, "nameserver %s\n", h.DNS)
+		text = fmt.Appendf(nil, "nameserver %s\n", h.DNS)
 	}
+	return h.WriteFile("etc/resolv.conf", text)
+}
+
+// writeEtc is only for a host on which nothing runs yet, as a program could find a file half written.
+func (h *Host) writeEtc() error {
 	accounts, err := os.ReadFile("/etc/passwd")
 	// The first line for a name or a number counts. pure-ftpd serves the home of "ftp", and root keeps its name.
 	accounts = fmt.Appendf(nil, "ftp:*:2121:2121::%s:/bin/false\n%s%s:*:0:0::%s:/bin/sh\n", h.Path(filesDir), accounts, SSHUser, h.Path())
 	return errors.Join(err,
 		h.WriteFile("etc/passwd", accounts),
-		h.WriteFile("etc/resolv.conf", resolv),
+		h.writeResolvConf(),
 		h.WriteFile("etc/hosts", fmt.Appendf(nil, "127.0.0.1 localhost\n127.0.1.1 %s\n", h.Name)),
 		// The machine's own file may send lookups to a daemon outside the bed.
 		h.WriteFile("etc/nsswitch.conf", []byte("passwd: files\ngroup: files\nhosts: files dns\n")),
