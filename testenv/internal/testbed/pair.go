@@ -116,6 +116,7 @@ func (p Pair) setUp(ctx context.Context) error {
 // Settle waits until one router is active, and both say that the other is ready to take over.
 func (p Pair) Settle(ctx context.Context) (active, standby *Router, err error) {
 	err = Until(ctx, func() error {
+		actives := 0
 		for i, r := range p {
 			s, err := r.Status(ctx)
 			if err != nil {
@@ -126,7 +127,11 @@ func (p Pair) Settle(ctx context.Context) (active, standby *Router, err error) {
 			}
 			if s.Standby.Role == admin.Active {
 				active, standby = r, p[1-i]
+				actives++
 			}
+		}
+		if actives != 1 { // as the two are not asked at the same moment
+			return fmt.Errorf("%d routers are active", actives)
 		}
 		return nil
 	})
@@ -190,7 +195,11 @@ func (r *Router) PowerOff(ctx context.Context) error {
 	r.isOff = true
 	programs := []*Process{r.Keepalived, r.Daemon, r.NATS}
 	for _, p := range programs {
-		_ = syscall.Kill(-p.PID(), syscall.SIGSTOP) // so that none has a last word; it may have ended
+		select {
+		case <-p.Done(): // its number may be another's by now
+		default:
+			_ = syscall.Kill(-p.PID(), syscall.SIGSTOP) // so that none has a last word
+		}
 	}
 	if err := r.Plug(false); err != nil {
 		return err
