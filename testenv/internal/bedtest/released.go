@@ -2,7 +2,7 @@ package bedtest
 
 import (
 	"os/exec"
-	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -16,9 +16,12 @@ func ReleasedCES(t testing.TB) string {
 			(cd "$1"; CGO_ENABLED=0 go build -buildvcs=false -o "$binary" ./cmd/ces)
 		fi
 		printf %s "$binary"`
-	out, err := exec.CommandContext(t.Context(), "sh", "-ec", script, Released, t.TempDir()).CombinedOutput()
-	if err != nil || !filepath.IsAbs(string(out)) {
-		t.Fatalf("building the release: %v\n%s", err, out)
+	var said strings.Builder // such as the modules that go has downloaded
+	cmd := exec.CommandContext(t.Context(), "sh", "-ec", script, Released, t.TempDir())
+	cmd.Stderr = &said
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("building the release: %v\n%s", err, &said)
 	}
 	return string(out)
 }
