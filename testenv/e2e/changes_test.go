@@ -87,7 +87,7 @@ func TestAnUplinksOwnAddressStaysItsFirst(t *testing.T) {
 	})
 	bedtest.Until(t, func() error {
 		list := run(t, gw.Host, "ip -4 -brief address show dev wan0")
-		if own, lent := strings.Index(list, uplinkA.String()+"/"), strings.Index(list, "/32"); own > lent {
+		if own, lent := strings.Index(list, uplinkA.String()+"/"), strings.Index(list, "/32"); own < 0 || own > lent {
 			return errors.New(list)
 		}
 		return nil

@@ -3,9 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"os"
-	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -67,17 +64,8 @@ func awaitQueued(t *testing.T, g *testbed.Gateway, n int) {
 // frozen calls act while the daemon is stopped by SIGSTOP.
 func frozen(t *testing.T, g *testbed.Gateway, act func()) {
 	t.Helper()
-	check(t, g.Daemon.Signal(syscall.SIGSTOP))
+	check(t, g.Daemon.Freeze(t.Context()))
 	defer func() { check(t, g.Daemon.Signal(syscall.SIGCONT)) }()
-	bedtest.Until(t, func() error {
-		threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", g.Daemon.PID()))
-		for _, path := range threads {
-			if stat, _ := os.ReadFile(path); !strings.Contains(string(stat), ") T ") {
-				return fmt.Errorf("a thread still runs: %s", stat)
-			}
-		}
-		return err
-	})
 	act()
 }
 

@@ -53,11 +53,11 @@ func flood(t *testing.T, gw *testbed.Gateway, from *testbed.Host, counter string
 	act()
 }
 
-// dial makes a call from hosta to hostd, through the public server.
-func dial(t *testing.T, bed *testbed.Bed) (caller, callee *softphone.Party) {
+// dial makes a call from hosta to hostd, through the public server. Each takes four ports from the given one.
+func dial(t *testing.T, bed *testbed.Bed, port uint16) (caller, callee *softphone.Party) {
 	t.Helper()
 	party := func(host string) *softphone.Party {
-		h, port := bed.Host(host), 20000+4*(newPort()-firstPort)
+		h := bed.Host(host)
 		p := &softphone.Party{
 			Phone: bedtest.Must(softphone.Start(h, softphone.Options{User: fmt.Sprint(host, port), Server: "sip.public.test", Port: port + 2}))(t),
 			Audio: bedtest.Must(softphone.OpenStream(h, port))(t),
@@ -111,11 +111,11 @@ func TestOthersGoOnThroughAFlood(t *testing.T) {
 			bedtest.Swallow(t, gw.Host, "wan0", nowhere, addr("198.51.100.254"))
 			check(t, bed.Start(t.Context()))
 			bedtest.Must(bed.Host("sippub").StartSIPServer(t.Context(), "sip.public.test"))(t)
-			caller, callee := dial(t, bed)
+			caller, callee := dial(t, bed, 20000)
 
 			flood(t, gw, bed.Host(tc.from), tc.counter, func(i int) []byte { return tc.next(t, i) }, func() {
 				check(t, softphone.Talk(t.Context(), caller, callee))
-				dial(t, bed)
+				dial(t, bed, 20004)
 				works(t, publicOut.on(t, bed))
 				a, twin := bed.Host("hosta"), bed.Host("twin")
 				connect(t, "tcp", a, twin, lookup(t, a, "twin.cesa.test")).exchange(t, 1000)

@@ -1,14 +1,12 @@
 package e2e
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"customeredge/internal/admin"
 	"customeredge/testenv/internal/bedtest"
@@ -21,7 +19,10 @@ func TestReloadEndsWhatItForbids(t *testing.T) {
 		"command": func(t *testing.T, g *testbed.Gateway) { check(t, bedtest.Reload(t, g)) },
 		"SIGHUP": func(t *testing.T, g *testbed.Gateway) {
 			check(t, g.WriteConfig(t.Context()))
-			bedtest.Counted(t, g, "config.reloaded", 1, func() { check(t, g.Daemon.Signal(syscall.SIGHUP)) })
+			// The gateway counts the reload before it has ended any flow.
+			bedtest.Counted(t, g, "flow.revoked", 2, func() {
+				bedtest.Counted(t, g, "config.reloaded", 1, func() { check(t, g.Daemon.Signal(syscall.SIGHUP)) })
+			})
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -143,17 +144,9 @@ func TestAnInterfaceComesAndGoes(t *testing.T) {
 	run(t, gw.Host, "ip link set lan1 up")
 	run(t, twin, "ip address add 10.1.0.120/24 dev eth0")
 	run(t, twin, "ip route add default via 10.1.0.1")
-	bedtest.Until(t, func() error {
-		ctx, cancel := context.WithTimeout(t.Context(), time.Second) // the first may come too soon
-		defer cancel()
-		_, err := twin.Lookup(ctx, "hosta.cesa.test")
-		return err
-	})
+	bedtest.AwaitName(t, twin, "hosta.cesa.test")
 	// DNS answers as soon as there is an address, which may be before the carrier is noticed.
-	bedtest.Until(t, func() error {
-		_, err := bed.Host("hosta").Run(t.Context(), "ping", "-c1", "-W1", r.at.String())
-		return err
-	})
+	awaitPath(t, r.caller, r.at)
 	c := r.connect(t, "tcp")
 	if c.exchange(t, 100_000); flowTo(t, gw, "tcp", c.port).FastPackets == 0 {
 		t.Error("the new interface has no fast path")

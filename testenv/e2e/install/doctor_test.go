@@ -3,12 +3,10 @@ package install
 import (
 	"encoding/json"
 	"fmt"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -85,7 +83,7 @@ func TestDoctorOnAHungGateway(t *testing.T) {
 	t.Parallel()
 	_, g := stoppedGateway(t)
 	check(t, g.Start(t.Context()))
-	check(t, g.Daemon.Signal(syscall.SIGSTOP))
+	check(t, g.Daemon.Freeze(t.Context()))
 	diagnose(t, g, "", "fault gateway it does not answer.*restart", "ok ports")
 }
 
@@ -119,6 +117,7 @@ func withIngressQdisc() string {
 
 func TestDoctorNamesWhoHoldsAPort(t *testing.T) {
 	t.Parallel()
+	bedtest.Need(t, "busybox")
 	_, g := stoppedGateway(t)
 	_, err := g.ListenUDP("127.0.0.1:53")
 	check(t, err)
@@ -126,10 +125,11 @@ func TestDoctorNamesWhoHoldsAPort(t *testing.T) {
 
 	other, err := g.StartResolver(t.Context())
 	check(t, err)
-	_, err = g.Listen(":7410")
+	// A socket of the test's own would also be held, for a moment, by each program that it starts.
+	web, err := g.StartServer(t.Context(), "tcp", 7410, "busybox", "httpd", "-f", "-p", "0.0.0.0:7410")
 	check(t, err)
 	diagnose(t, g, "", fmt.Sprintf(`fault ports unbound \(process %d\) holds port 53 on wan0`, other.PID()),
-		fmt.Sprintf(`fault ports .*process %d\) holds port 7410.*cetp.port`, os.Getpid()))
+		fmt.Sprintf(`fault ports .*process %d\) holds port 7410.*cetp.port`, web.PID()))
 }
 
 // TestDoctorOnFirewalls holds each verdict, and each remedy, against real packets.

@@ -1,6 +1,7 @@
 package install
 
 import (
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -183,7 +184,8 @@ func newOffice(t *testing.T) *testbed.Gateway {
 func TestSurvey(t *testing.T) {
 	t.Parallel()
 	g := newOffice(t)
-	for change, want := range surveyCases {
+	for _, change := range slices.Sorted(maps.Keys(surveyCases)) { // they share a machine, so the order could matter
+		want := surveyCases[change]
 		for _, name := range surveyChecks {
 			if !slices.ContainsFunc(want, func(pattern string) bool { return strings.Fields(pattern)[1] == name }) {
 				want = append(want, "ok "+name)

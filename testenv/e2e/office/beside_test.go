@@ -5,10 +5,12 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"customeredge/internal/admin"
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
 )
@@ -122,10 +124,9 @@ func TestEveryPacketThroughTheFirewall(t *testing.T) {
 	if n := seen(); n < rounds {
 		t.Errorf("through the firewall, it saw %d packets", n)
 	}
-	for _, f := range bedtest.Must(o.gw.Flows(t.Context()))(t) {
-		if f.Sent.Dst.Port() == 7005 && f.FastPackets < rounds*3/2 {
-			t.Errorf("eBPF did not carry %+v", f)
-		}
+	flows := slices.DeleteFunc(bedtest.Must(o.gw.Flows(t.Context()))(t), func(f admin.Flow) bool { return f.Sent.Dst.Port() != 7005 })
+	if len(flows) == 0 || slices.ContainsFunc(flows, func(f admin.Flow) bool { return f.FastPackets < rounds*3/2 }) {
+		t.Errorf("want eBPF to have carried each call: %+v", flows)
 	}
 }
 

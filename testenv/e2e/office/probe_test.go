@@ -201,6 +201,8 @@ func (o *office) try(t *testing.T, from, network, to string) string {
 			return s
 		case <-pace:
 			if o.counter(t, dropped) > before {
+				cancel()
+				<-outcome // or a SYN that is sent again could count against the next call
 				return dropped
 			}
 		}

@@ -126,6 +126,7 @@ func TestTheSiteGoesOnWithoutNATS(t *testing.T) {
 		t.Errorf("twin was %s, and is %s", proxy, again)
 	}
 	caller, name := bedtest.Must(w.Host("hostd").Dial(ctx, "tcp", mapped))(t), make([]byte, 5)
+	check(t, caller.SetDeadline(time.Now().Add(testbed.Patience)))
 	if bedtest.Must(caller.Read(name))(t); string(name) != "hosta" {
 		t.Errorf("the port map leads to %q", name)
 	}

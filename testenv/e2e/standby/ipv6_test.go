@@ -4,6 +4,7 @@ import (
 	"net"
 	"net/netip"
 	"testing"
+	"time"
 
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/takeover"
@@ -22,6 +23,7 @@ func TestIPv6OutlastsTakeovers(t *testing.T) {
 	conns := make(map[string]net.Conn)
 	for name, to := range targets {
 		conns[name] = bedtest.Must(twin.Dial(ctx, "tcp", netip.AddrPortFrom(to, echoPort).String()))(t)
+		check(t, conns[name].SetDeadline(time.Now().Add(testbed.Patience)))
 		bedtest.Must(conns[name].Read(make([]byte, 8)))(t)
 	}
 	w.awaitCopy()

@@ -1,11 +1,9 @@
 package upkeep
 
 import (
-	"context"
 	"fmt"
 	"net/netip"
 	"testing"
-	"time"
 
 	"customeredge/testenv/internal/bedtest"
 	"customeredge/testenv/internal/testbed"
@@ -27,17 +25,6 @@ func sh(t *testing.T, h *testbed.Host, script string) string {
 func lookup(t *testing.T, h *testbed.Host, name string) netip.Addr {
 	t.Helper()
 	return bedtest.Must(h.Lookup(t.Context(), name))(t)
-}
-
-// awaitName asks again, as a resolver does, until the gateway has come to answer.
-func awaitName(t *testing.T, h *testbed.Host, name string) {
-	t.Helper()
-	bedtest.Until(t, func() error {
-		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
-		defer cancel()
-		_, err := h.Lookup(ctx, name)
-		return err
-	})
 }
 
 func awaitPeer(t *testing.T, g *testbed.Gateway) {

@@ -156,12 +156,12 @@ func TestInterfacesThatComeLate(t *testing.T) {
 			bedtest.Contains(t, fmt.Sprint(bedtest.Reload(t, gw)), `no interface "lam0"`, "nothing has changed")
 
 			sh(t, gw.Host, "ip address add 10.1.0.1/24 dev lan1")
-			awaitName(t, bed.Host("twin"), "hosta.cesa.test")
+			bedtest.AwaitName(t, bed.Host("twin"), "hosta.cesa.test")
 			traffic.Check(t, bed, gw, traffic.Local)
 
 			sh(t, gw.Host, `for i in wan0 lan2; do ip link set late-$i name $i up; done; ip route add default via 198.51.100.254`)
 			awaitNoFault(t, gw)
-			awaitName(t, bed.Host("guest1"), "hostd.public.test")
+			bedtest.AwaitName(t, bed.Host("guest1"), "hostd.public.test")
 			awaitPeer(t, gw)
 			traffic.Check(t, bed, gw, traffic.Public, traffic.Peer, traffic.Path{From: "guest1", To: "hostd", Name: "hostd.public.test", Kind: "public-out"})
 		})
@@ -179,7 +179,7 @@ func TestALateRealmIsClosedUntilItIsServed(t *testing.T) {
 	sh(t, gw.Host, "ip link set lan2 down; ip link set lan2 name late")
 	sh(t, hostd, "ip route add 10.2.0.0/24 via 198.51.100.1")
 	check(t, bed.Start(t.Context()))
-	check(t, gw.Daemon.Signal(syscall.SIGSTOP))
+	check(t, gw.Daemon.Freeze(t.Context()))
 	sh(t, gw.Host, "ip link set late name lan2 up")
 
 	sh(t, bed.Host("guest1"), "ping -c 1 -w 30 10.2.0.1; ! ping -c 2 -i 0.2 -W 0.5 198.51.100.100")
@@ -218,6 +218,6 @@ func TestFaultsInWhatASiteCanDoWithout(t *testing.T) {
 	awaitNoFault(t, gw)
 	bedtest.Contains(t, sh(t, gw.Host, "curl -sS 127.0.0.1:8053/metrics; ss -lnu"), "ces_faults 0", "10.1.0.1%lan0:5351")
 	traffic.Public.Open(t, bed, "tcp")
-	awaitName(t, bed.Host("hosta"), "laptop.cesa.test")
+	bedtest.AwaitName(t, bed.Host("hosta"), "laptop.cesa.test")
 	bedtest.Until(t, func() error { _, err := gw.Run(t.Context(), "grep", "mapping opened", "logs/mappings"); return err })
 }

@@ -1,9 +1,11 @@
 package bedtest
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"customeredge/testenv/internal/testbed"
 )
@@ -39,6 +41,17 @@ func Contains(t *testing.T, text string, parts ...string) {
 func Until(t *testing.T, done func() error) {
 	t.Helper()
 	Check(t, testbed.Until(t.Context(), done))
+}
+
+// AwaitName asks again, as a resolver does, until the host's DNS server has come to answer.
+func AwaitName(t *testing.T, h *testbed.Host, name string) {
+	t.Helper()
+	Until(t, func() error {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err := h.Lookup(ctx, name)
+		return err
+	})
 }
 
 // Counted calls act, and waits until a counter has risen by n.

@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -56,6 +57,7 @@ func (h *Host) Start(name string, args ...string) (*Process, error) {
 			close(started)
 			return cmd.Wait()
 		})
+		fmt.Fprintln(log, "\n$ # ended:", cmd.ProcessState) // a program that is killed leaves no other trace
 	}()
 	select {
 	case <-started:
@@ -74,6 +76,22 @@ func (p *Process) PID() int { return p.proc.Pid }
 
 // Signal sends a signal to the program.
 func (p *Process) Signal(sig os.Signal) error { return p.proc.Signal(sig) }
+
+// Freeze sends SIGSTOP, and waits until every thread has stopped. SIGCONT lets the program go on.
+func (p *Process) Freeze(ctx context.Context) error {
+	if err := p.Signal(syscall.SIGSTOP); err != nil {
+		return err
+	}
+	return p.Until(ctx, func() error {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", p.PID())) // the pattern is well-formed
+		for _, path := range threads {
+			if stat, _ := os.ReadFile(path); !bytes.Contains(stat, []byte(") T ")) {
+				return fmt.Errorf("a thread of %s still runs: %s", p.name, stat)
+			}
+		}
+		return nil
+	})
+}
 
 // Done is closed when the program has ended.
 func (p *Process) Done() <-chan struct{} { return p.done }
