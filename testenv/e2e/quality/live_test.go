@@ -161,7 +161,7 @@ func TestTheLogThroughARestart(t *testing.T) {
 	lost := s.lose(map[*testbed.Lane]int{&path.Out: 10})
 	onThePath := func(c admin.Call) error {
 		for _, stream := range c.Streams {
-			if g := stream.Segments[1]; stream.Sender == "hosta.cesa.test" && g.Part == admin.Path && *g.Lost == int64(lost[&path.Out]) {
+			if g := stream.Segments[1]; stream.Sender == "hosta.cesa.test" && g.Part == admin.Path && g.Lost != nil && *g.Lost == int64(lost[&path.Out]) {
 				return nil
 			}
 		}

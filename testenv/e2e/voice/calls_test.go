@@ -114,7 +114,7 @@ func TestHoldAndTransfer(t *testing.T) {
 			bedtest.Check(t, ann.Call(ctx, bob.URI))
 			bedtest.Check(t, bob.Hears(ctx, ann.Tone))
 			bedtest.Check(t, bob.Command("/hold"))
-			await(t, file, "the hold", func(r results) bool { return r.Calls[0].OnHold })
+			await(t, file, "the hold", func(r results) bool { return len(r.Calls) > 0 && r.Calls[0].OnHold })
 			bedtest.Check(t, bob.Command("/resume"))
 			await(t, file, "the resumption", func(r results) bool { return !r.Calls[0].OnHold })
 			bedtest.Check(t, bob.Hears(ctx, ann.Tone))

@@ -1,6 +1,7 @@
 package voice
 
 import (
+	"fmt"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -38,6 +39,12 @@ func TestCallOverABadLine(t *testing.T) {
 	await(t, nearFile, "both round trips", func(r results) bool {
 		return len(r.Streams) == 2 && r.Streams[0].RTTMs != nil && r.Streams[1].RTTMs != nil
 	})
+	bedtest.Until(t, func() error { // on a slow machine, the reports can be in before much is lost
+		if _, lost := line.In.Counts(); lost < 10 {
+			return fmt.Errorf("the line lost only %d packets", lost)
+		}
+		return nil
+	})
 	rough.Store(false)
 	bedtest.Check(t, callee.Hears(ctx, caller.Tone))
 	bedtest.Check(t, caller.HangUp())
@@ -47,9 +54,6 @@ func TestCallOverABadLine(t *testing.T) {
 	nearFile, farFile = freeze(t, nearFile), freeze(t, farFile) // delayed packets may yet come
 	_, injected := line.In.Counts()
 	lost := int64(injected)
-	if lost < 10 {
-		t.Fatalf("the line lost only %d packets", lost)
-	}
 
 	// A busy machine adds to a delay, and never takes from it.
 	for file, lostThere := range map[string]int64{nearFile: 0, farFile: lost} {

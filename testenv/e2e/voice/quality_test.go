@@ -64,6 +64,11 @@ func TestLossAndDelayAreFoundOnTheirSegment(t *testing.T) {
 		})
 	})
 	bedtest.Check(t, ann.HangUp())
+	// baresip may send a packet of audio after its BYE. Every point must count that one, or none.
+	await(t, points[0], "the answer to the BYE", func(r results) bool {
+		messages := r.Calls[0].Messages
+		return ended(1)(r) && strings.HasPrefix(messages[len(messages)-1].Label, "200")
+	})
 	var seen []results
 	for _, file := range points {
 		seen = append(seen, await(t, file, "the end", ended(1)))
