@@ -113,15 +113,6 @@ func ask(t *testing.T, h *testbed.Host, name string) string {
 	return text
 }
 
-func expectText(t *testing.T, got string, want ...string) {
-	t.Helper()
-	for _, w := range want {
-		if !strings.Contains(got, w) {
-			t.Errorf("no %q in:\n%s", w, got)
-		}
-	}
-}
-
 // serveEcho answers each datagram on openPort with its sender's address, a space and itself.
 func serveEcho(t *testing.T, h *testbed.Host) {
 	t.Helper()

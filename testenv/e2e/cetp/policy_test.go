@@ -48,12 +48,12 @@ func TestIdentities(t *testing.T) {
 		t.Errorf("the caller is %s, after %v", alias, counters(t, gwb))
 	}
 
-	expectText(t, ask(t, bed.Host("twin"), "hostb.cesb.test"), "REFUSED", "no rule of the host admits the caller")
+	bedtest.Contains(t, ask(t, bed.Host("twin"), "hostb.cesb.test"), "REFUSED", "no rule of the host admits the caller")
 	bedtest.Counted(t, gwb, "cetp.identity_missing", 1, func() {
-		expectText(t, ask(t, bed.Host("hostc"), "hostb.cesb.test"), "REFUSED", "the caller does not give its tel")
+		bedtest.Contains(t, ask(t, bed.Host("hostc"), "hostb.cesb.test"), "REFUSED", "the caller does not give its tel")
 	})
 	for _, g := range []*testbed.Gateway{gwa, gwb} {
-		expectText(t, ces(t, g, "peers"), "by cesb.test", "hostc.cesa.test", "hostb.cesb.test", "missing identity: the caller does not give its tel")
+		bedtest.Contains(t, ces(t, g, "peers"), "by cesb.test", "hostc.cesa.test", "hostb.cesb.test", "missing identity: the caller does not give its tel")
 	}
 
 	check(t, gwa.Restart(t.Context()))
@@ -109,10 +109,10 @@ func TestBlockAndDeny(t *testing.T) {
 		_, err := echo(running, "x")
 		check(t, err)
 	}
-	expectText(t, ces(t, gwb, "peers", "block", "hosta.cesa.test", "--for", "10m"), "blocked for 10m0s; sessions ended: 1")
+	bedtest.Contains(t, ces(t, gwb, "peers", "block", "hosta.cesa.test", "--for", "10m"), "blocked for 10m0s; sessions ended: 1")
 	blocked := func(p admin.PeerDetail) bool { return len(p.Blocks) == 1 }
 	awaitPeer(t, gwa, "cesb.test", blocked)
-	expectText(t, ces(t, gwa, "peers"), "hosta.cesa.test is blocked by cesb.test")
+	bedtest.Contains(t, ces(t, gwa, "peers"), "hosta.cesa.test is blocked by cesb.test")
 	bedtest.Counted(t, gwa, "drop.host_blocked", 1, func() {
 		if _, err := echo(running, "x"); !errors.Is(err, syscall.EHOSTUNREACH) {
 			t.Errorf("the running flow gave %v", err)
@@ -121,7 +121,7 @@ func TestBlockAndDeny(t *testing.T) {
 	call(t, bed.Host("hostc"), hostb, "hostb.cesb.test")
 	check(t, gwa.Restart(t.Context()))
 	awaitPeer(t, gwa, "cesb.test", blocked)
-	expectText(t, ask(t, hosta, "hostb.cesb.test"), "REFUSED", "blocked")
+	bedtest.Contains(t, ask(t, hosta, "hostb.cesb.test"), "REFUSED", "blocked")
 
 	for want, args := range map[string][]string{
 		"not the full name of a peer's host": {"block", "hosta"},
@@ -129,7 +129,7 @@ func TestBlockAndDeny(t *testing.T) {
 		"is not blocked":                     {"unblock", "hostc.cesa.test"},
 	} {
 		_, err := gwb.CES(t.Context(), "peers", args...)
-		expectText(t, fmt.Sprint(err), want)
+		bedtest.Contains(t, fmt.Sprint(err), want)
 	}
 	ces(t, gwb, "peers", "unblock", "hosta.cesa.test")
 	check(t, testbed.Until(t.Context(), func() error {

@@ -41,14 +41,14 @@ func TestARealmsOwnRules(t *testing.T) {
 			return nil
 		})
 	}
-	expectText(t, ces(t, gwa, "explain", "twin", name, fmt.Sprint("udp/", openPort)), "allow rule 1 of realm office")
+	bedtest.Contains(t, ces(t, gwa, "explain", "twin", name, fmt.Sprint("udp/", openPort)), "allow rule 1 of realm office")
 
 	gwa.Config.Realms[0].Allow[0].From = []string{"public"}
-	expectText(t, fmt.Sprint(bedtest.Reload(t, gwa)), "cannot be let in to a whole realm")
+	bedtest.Contains(t, fmt.Sprint(bedtest.Reload(t, gwa)), "cannot be let in to a whole realm")
 	gwa.Config.Realms[0].Allow = nil
 	reload(t, gwa)
 	for _, isRefused := range refused {
 		check(t, isRefused())
 	}
-	expectText(t, ask(t, bed.Host("sipb"), name), "REFUSED", "no rule of the host admits the caller")
+	bedtest.Contains(t, ask(t, bed.Host("sipb"), name), "REFUSED", "no rule of the host admits the caller")
 }

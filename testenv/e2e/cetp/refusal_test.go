@@ -125,7 +125,7 @@ func TestPeerThatBreaksTheRules(t *testing.T) {
 	r := s.join(t, time.Hour)
 	refused := func(counter, reason, caller string, more ...[]byte) {
 		t.Helper()
-		bedtest.Counted(t, s.gwb, counter, 1, func() { expectText(t, string(r.open(caller, more...)[textItem]), reason) })
+		bedtest.Counted(t, s.gwb, counter, 1, func() { bedtest.Contains(t, string(r.open(caller, more...)[textItem]), reason) })
 		awaitPeer(t, s.gwb, rogueZone, refusedFor(reason))
 	}
 	refused("cetp.host_outside_zone", "hosta.cesa.test is not a host of "+rogueZone, "hosta.cesa.test")

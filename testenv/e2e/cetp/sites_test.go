@@ -80,8 +80,8 @@ func TestThreeSites(t *testing.T) {
 	}
 	calls("hosta>hostb", "hostz>hostb", "hosta>hostz", "hostb>hosta", "hostb>hostz", "hostz>hosta")
 	awaitPeer(t, gwa, zoneC, func(p admin.PeerDetail) bool { return p.RTT > 0 && p.Sessions == 1 && !p.Expires.IsZero() })
-	expectText(t, ces(t, gwa, "peers"), "RTT", "198.51.100.9:", " ms ", " key ", "certificate to ")
-	expectText(t, ask(t, bed.Host("hosta"), "pc.nowhere.sites.test"), "SERVFAIL", "NAPTR")
+	bedtest.Contains(t, ces(t, gwa, "peers"), "RTT", "198.51.100.9:", " ms ", " key ", "certificate to ")
+	bedtest.Contains(t, ask(t, bed.Host("hosta"), "pc.nowhere.sites.test"), "SERVFAIL", "NAPTR")
 
 	// Idle until the NAT has forgotten a flow of its own. Do it twice, because
 	// WireGuard acknowledges the last data after 10 s, keep-alives or not.
@@ -190,14 +190,14 @@ func TestKeysRotateUnderTraffic(t *testing.T) {
 	fails := func(g *testbed.Gateway, want string, args ...string) {
 		t.Helper()
 		_, err := g.CES(t.Context(), args[0], args[1:]...)
-		expectText(t, fmt.Sprint(err), want)
+		bedtest.Contains(t, fmt.Sprint(err), want)
 	}
 
 	fails(gwa, "no next key", "key", "switch")
 	next, entry := ces(t, gwa, "key", "next"), gwb.Config.Peers[0]
 	entry.Keys = append(entry.Keys, next)
 	reload(t, gwb)
-	expectText(t, ces(t, gwa, "key", "switch")+ces(t, gwa, "key"), next+next)
+	bedtest.Contains(t, ces(t, gwa, "key", "switch")+ces(t, gwa, "key"), next+next)
 	awaitPeer(t, gwb, "cesa.test", holds(next))
 	entry.Keys = entry.Keys[1:]
 	reload(t, gwb)
@@ -226,12 +226,12 @@ func TestKeysRotateUnderTraffic(t *testing.T) {
 		t.Errorf("site B still has %+v, %v", flows, err)
 	}
 	awaitPeer(t, gwa, "cesb.test", func(p admin.PeerDetail) bool { return strings.Contains(p.Cause, "does not accept our key") })
-	expectText(t, ask(t, bed.Host("hosta"), "hostb.cesb.test"), "SERVFAIL", "does not accept our key")
+	bedtest.Contains(t, ask(t, bed.Host("hosta"), "hostb.cesb.test"), "SERVFAIL", "does not accept our key")
 
 	// A peer that is removed is a name like any other, and can be added again.
 	gwb.Config.Peers = nil
 	reload(t, gwb)
-	expectText(t, ask(t, bed.Host("hostb"), "hosta.cesa.test"), "NXDOMAIN")
+	bedtest.Contains(t, ask(t, bed.Host("hostb"), "hosta.cesa.test"), "NXDOMAIN")
 	gwb.Config.Peers = []*testbed.Peer{{Zone: "cesa.test", Keys: []string{ces(t, gwa, "key")}}}
 	reload(t, gwb)
 	awaitPeer(t, gwb, "cesa.test", connected)

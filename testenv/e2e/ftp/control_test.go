@@ -51,6 +51,15 @@ func (s *scene) login(t *testing.T, server string) *control {
 	return s.dial(t, s.client, net.Dialer{}, server).login()
 }
 
+func (s *scene) loginSecurely(t *testing.T, server string) *control {
+	t.Helper()
+	c := s.dial(t, s.client, net.Dialer{}, server)
+	c.reply(220)
+	c = c.secure()
+	c.do(230, "USER anonymous")
+	return c
+}
+
 func (c *control) login() *control {
 	c.t.Helper()
 	c.reply(220)

@@ -22,10 +22,7 @@ func TestTransferOutlastsIdleTimeout(t *testing.T) {
 			}
 		})
 		s.serveTLS(t)
-		secure := s.dial(t, s.client, net.Dialer{}, vsftpd)
-		secure.reply(220)
-		secure = secure.secure()
-		secure.do(230, "USER anonymous")
+		secure := s.loginSecurely(t, vsftpd)
 		uploads := []*struct {
 			name string
 			mode

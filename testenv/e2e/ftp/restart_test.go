@@ -28,10 +28,7 @@ func TestControlOutlivesRestarts(t *testing.T) {
 		s.serveTLS(t)
 		files := s.Host(vsftpd)
 		plain := s.login(t, vsftpd)
-		secure := s.dial(t, s.client, net.Dialer{}, vsftpd)
-		secure.reply(220)
-		secure = secure.secure()
-		secure.do(230, "USER anonymous")
+		secure := s.loginSecurely(t, vsftpd)
 		secure.do(200, "TYPE I")
 		for _, kill := range []bool{true, false} {
 			plain.fetch(port, files)

@@ -114,9 +114,7 @@ func TestPassivePortsAdmitOnlyTheClient(t *testing.T) {
 		s.awaitNothingHeld(t)
 		s.refused(t, s.client, at(vsftpd, 50099))
 
-		undeclared := s.dial(t, s.client, net.Dialer{}, pureFTPD)
-		undeclared.reply(220)
-		undeclared.secure().do(230, "USER anonymous")
+		s.loginSecurely(t, pureFTPD) // which has declared no ports
 		s.refused(t, s.client, at(pureFTPD, 50099))
 	})
 }
