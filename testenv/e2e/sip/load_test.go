@@ -25,6 +25,7 @@ func TestTenThousandCalls(t *testing.T) {
 	// SIPp takes over the port of a registered phone.
 	opt := softphone.Options{User: "callee", Server: matrix.Placement("dB").Server(matrix.Addresses), Port: testbed.SIPPort}
 	w.register(t, "hostd", opt).Close()
+	check(t, w.Host("hostd").AwaitFree(ctx, "udp", opt.Port))
 	ports := []byte("SEQUENTIAL\n") // so that each call has its own pinholes
 	for i := range calls {
 		ports = fmt.Appendf(ports, "%d;\n", 10000+2*i)

@@ -101,19 +101,21 @@ func TestPhonesOnTheLAN(t *testing.T) {
 	w.settle(t)
 }
 
-// stun returns how coturn sees a port of a host.
+// stun returns how coturn sees a port of a host, and leaves that port free.
 func (w *world) stun(t *testing.T, host string, port uint16) netip.AddrPort {
 	t.Helper()
 	const cookie, xorMappedAddress = "\x21\x12\xa4\x42", 0x20
 	c, err := w.Host(host).ListenUDP(fmt.Sprint(":", port))
 	check(t, err)
-	defer c.Close()
 	check(t, c.SetDeadline(time.Now().Add(testbed.Patience)))
 	_, err = c.WriteToUDPAddrPort([]byte("\x00\x01\x00\x00"+cookie+rand.Text()[:12]), netip.AddrPortFrom(w.Host("dns").Addr(), 3478))
 	check(t, err)
 	reply := make([]byte, 1500)
 	n, err := c.Read(reply)
 	check(t, err)
+	check(t, c.Close())
+	check(t, w.Host(host).AwaitFree(t.Context(), "udp", port))
+
 	be := binary.BigEndian
 	for a := reply[20:n]; len(a) >= 12; a = a[4+(be.Uint16(a[2:])+3)&^3:] {
 		if be.Uint16(a) == xorMappedAddress {
