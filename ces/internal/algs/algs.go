@@ -103,8 +103,7 @@ type ALGs struct {
 	listeners listeners
 	leases    due.Queue[lease]
 	lastLease uint64
-	unsaved   map[uint64]*lease // by ID, those that have changed and wait to be written
-	saves     int               // written without waiting, since the last tick
+	unsaved   backlog
 	tokens    substitutes[string]
 	borrowed  substitutes[netip.AddrPort] // from peers, and as stand-ins
 	calls     calls
@@ -127,7 +126,7 @@ func New(o Options) *ALGs {
 		pinholes:  nat.NewPinholes(MaxPinholes),
 		grants:    make(map[*nat.Pinhole]*grant),
 		listeners: make(listeners),
-		unsaved:   make(map[uint64]*lease),
+		unsaved:   backlog{crowded: make(map[*grant]struct{})},
 		calls:     newCalls(o.Monitor),
 	}
 	for _, each := range o.ALGs {
@@ -183,7 +182,7 @@ func (a *ALGs) Evict(evicted map[*nat.Mapping]bool) {
 	a.eachLease(func(l *lease) {
 		for _, hole := range l.holes {
 			if evicted[hole.Mapping()] {
-				hole.SetMapping(nil)
+				a.setMapping(hole, nil)
 			}
 		}
 	})
@@ -197,6 +196,7 @@ func (a *ALGs) eachLease(do func(*lease)) {
 		a.now = now
 		if l.live() && l.id <= last {
 			do(l)
+			a.saveTouched()
 		}
 	})
 }
@@ -206,8 +206,7 @@ func (a *ALGs) eachLease(do func(*lease)) {
 func (a *ALGs) Tick(now time.Time) {
 	a.now = now
 	a.expireLeases()
-	a.writeUnsaved()
-	a.saves = 0
+	a.writeBacklog()
 	a.endQuietCalls()
 	a.forgetOffloaded()
 	for f := range a.busy {

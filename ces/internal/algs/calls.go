@@ -121,6 +121,7 @@ func (l *lease) join(id string) bool {
 		return false
 	}
 	l.call.leases++
+	l.touch()
 	return true
 }
 
@@ -174,6 +175,7 @@ func (l *lease) leaveCall() {
 		}
 	}
 	l.membership = membership{unmetered: true}
+	l.touch()
 	c.leases--
 	if c.leases > 0 {
 		return

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strconv"
 
 	"customeredge/alg"
@@ -80,7 +79,7 @@ func (c *encoding) pinhole(t nat.Target) (*nat.Pinhole, error) {
 		return nil, err
 	}
 	if m := c.end(c.to).Mapping; m != nil && key.Party.Kind == nat.Local {
-		c.a.grants[hole].calledFrom = m.Public().Addr()
+		c.a.setCalledFrom(hole, m.Public().Addr())
 	}
 	c.noteKnownAs(hole, c.from)
 	if t.Endpoint.Kind != nat.Local || c.offers(c.from, t, c.use.Purpose) {
@@ -170,7 +169,7 @@ func (c *encoding) forHost(h *site.Host) (alg.Addr, error) {
 		if c.lease == nil {
 			return a, nil
 		}
-		return a, c.a.borrowed.hold(&c.lease.borrowed, t, standIn)
+		return a, c.a.borrowed.hold(c.lease, &c.lease.borrowed, t, standIn)
 	}
 	if a, ok := c.realAddress(); ok { // row: real address
 		return alg.Addr{IP: a, Port: t.Port}, nil
@@ -221,8 +220,8 @@ func (c *encoding) forPeer(zone string) (alg.Addr, error) {
 		}
 	}
 	for _, hole := range []*nat.Pinhole{c.hole, c.next} {
-		if g := c.a.grants[hole]; g != nil && !slices.Contains(g.offeredTo, zone) {
-			g.offeredTo = append(g.offeredTo, zone)
+		if hole != nil {
+			c.a.offerTo(hole, zone)
 		}
 	}
 	return alg.Addr{Name: c.a.site.NameForPeers(c.target.Endpoint), Port: c.target.Port}, nil // row: name for a peer
@@ -256,7 +255,7 @@ func (c *encoding) borrow() (alg.Addr, error) {
 	case err != nil:
 		return alg.Addr{}, err
 	}
-	return c.spellPublic(public, t.Endpoint.Zone), c.a.borrowed.hold(&c.lease.borrowed, t, public)
+	return c.spellPublic(public, t.Endpoint.Zone), c.a.borrowed.hold(c.lease, &c.lease.borrowed, t, public)
 }
 
 // inert is for media that its host never offered, and that so has no way in.
@@ -319,5 +318,5 @@ func (c *encoding) token() (string, error) {
 	if !ok {
 		token = strconv.FormatUint(c.a.rand.Uint64(), 36)
 	}
-	return token, c.a.tokens.hold(&c.lease.tokens, c.target, token)
+	return token, c.a.tokens.hold(c.lease, &c.lease.tokens, c.target, token)
 }

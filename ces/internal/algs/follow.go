@@ -188,7 +188,9 @@ func (f *follower) Split(from alg.Side, data []byte) (n int, err error) {
 func (f *follower) Edit(from alg.Side, msg []byte) (edits []alg.Edit, err error) {
 	f.message, f.waits[from] = message{relayed: f.message.relayed[:0]}, nil
 	f.a.calls.startMessage()
-	if !f.guard(func() { edits, err = f.handler.Edit(from, msg) }) {
+	ok := f.guard(func() { edits, err = f.handler.Edit(from, msg) })
+	f.a.saveTouched()
+	if !ok {
 		return nil, alg.ErrRefused
 	}
 	f.served = f.served || len(edits) > 0 || len(f.leases) > 0

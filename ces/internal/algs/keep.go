@@ -2,7 +2,6 @@ package algs
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"time"
 
@@ -14,11 +13,20 @@ import (
 // This file stores the leases that an ALG wants kept, and brings them back.
 
 // A lease changes at each message of its call. So once a tick has seen promptSaves
-// writes, changed leases wait for the next, or until maxUnsaved of them do.
+// writes, changed leases wait for the next, or until maxUnsaved of them do. That spares
+// making their records, which the store's own pacing cannot. Nor can this replace that: it
+// delays the standby's copy too, so it starts only far above the rate that a disk should sync at.
 const (
 	promptSaves = 256
 	maxUnsaved  = 256
 )
+
+// A backlog is what has changed, and has yet to be written.
+type backlog struct {
+	leases  []*lease
+	crowded map[*grant]struct{} // changed pinholes whose holders wait for the tick
+	written int                 // since the last tick
+}
 
 // Keep implements alg.Lease.
 func (l *lease) Keep(algState []byte) {
@@ -41,7 +49,6 @@ func (l *lease) KeepLate(algState func() []byte) {
 }
 
 func (l *lease) forget() {
-	delete(l.a.unsaved, l.id)
 	if l.stored {
 		l.a.ledger.Store(state.ForgetLease(l.id))
 	}
@@ -50,24 +57,60 @@ func (l *lease) forget() {
 
 // save has a kept lease written, now or soon.
 func (l *lease) save() {
-	switch a := l.a; {
-	case l.kept == nil && l.late == nil:
-	case a.saves < promptSaves:
-		a.saves++
-		l.write()
-	default:
-		if a.unsaved[l.id] = l; len(a.unsaved) >= maxUnsaved {
-			a.writeUnsaved()
-		}
+	l.touch()
+	l.a.saveTouched()
+}
+
+// touch notes a change to what a lease's record has. The next saveTouched or Tick writes it.
+func (l *lease) touch() {
+	if !l.touched && (l.kept != nil || l.late != nil) {
+		l.touched = true
+		l.a.unsaved.leases = append(l.a.unsaved.leases, l)
 	}
 }
 
-func (a *ALGs) writeUnsaved() {
-	for _, id := range slices.Sorted(maps.Keys(a.unsaved)) {
-		if l := a.unsaved[id]; l != nil { // an ALG may end one lease when asked about another
-			delete(a.unsaved, id)
-			l.write()
+// touchHolders is touch for a pinhole, which is in the record of each lease that holds it.
+// A trunk's is held by all of its calls, and each message may move it.
+func (a *ALGs) touchHolders(g *grant) {
+	const crowd = 16
+	if len(g.holders.others) >= crowd {
+		a.unsaved.crowded[g] = struct{}{}
+		return
+	}
+	for l := range g.holders.all {
+		l.touch()
+	}
+}
+
+// saveTouched writes the leases that have changed, unless they are to wait for the tick.
+func (a *ALGs) saveTouched() {
+	if a.unsaved.written < promptSaves || len(a.unsaved.leases) >= maxUnsaved {
+		a.writeTouched()
+	}
+}
+
+// writeBacklog is for each tick.
+func (a *ALGs) writeBacklog() {
+	for g := range a.unsaved.crowded {
+		for l := range g.holders.all {
+			l.touch()
 		}
+	}
+	clear(a.unsaved.crowded)
+	a.writeTouched()
+	a.unsaved.written = 0
+}
+
+// writeTouched starts with the oldest lease, as a later one may need it to be restored.
+// An ALG that is asked for its state may add to the list, or have it written.
+func (a *ALGs) writeTouched() {
+	u := &a.unsaved
+	slices.SortFunc(u.leases, func(x, y *lease) int { return cmp.Compare(y.id, x.id) })
+	for n := len(u.leases); n > 0; n = len(u.leases) {
+		l := u.leases[n-1]
+		u.leases = slices.Delete(u.leases, n-1, n)
+		l.touched = false
+		l.write()
 	}
 }
 
@@ -81,6 +124,7 @@ func (l *lease) write() {
 		return
 	}
 	l.stored = true
+	l.a.unsaved.written++
 	s := state.Lease{
 		ID: l.id, ALG: l.mode.plugin.Name, Names: l.mode.names, Until: l.until.At(), State: l.kept, Call: l.callID(),
 		Payer: l.payer.Host, Inbound: l.payer.IsInbound, Expected: slices.Clone(l.expected),
@@ -101,14 +145,10 @@ func (l *lease) write() {
 }
 
 func keptPinhole(hole *nat.Pinhole, g *grant) state.Pinhole {
-	p := state.Pinhole{
+	return state.Pinhole{
 		Target: hole.Target, Proto: hole.Proto, Party: hole.Party, Media: g.purpose == alg.Media,
-		OfferedTo: slices.Clone(g.offeredTo), CalledFrom: g.calledFrom,
+		OfferedTo: slices.Clone(g.offeredTo), CalledFrom: g.calledFrom, Public: publicPort(hole),
 	}
-	if m := hole.Mapping(); m != nil {
-		p.Public = m.Public()
-	}
-	return p
 }
 
 func keptSubstitutes[T comparable](held []*substitute[T]) (kept []state.Substitute[T]) {
@@ -116,14 +156,6 @@ func keptSubstitutes[T comparable](held []*substitute[T]) (kept []state.Substitu
 		kept = append(kept, state.Substitute[T]{Text: s.text, Target: s.target})
 	}
 	return kept
-}
-
-// SaveAll stores every kept lease as it is now. Otherwise a pinhole that another
-// lease has moved to a new public port is stored only at a renewal.
-func (a *ALGs) SaveAll() {
-	for _, l := range a.leases.Items() {
-		l.write()
-	}
 }
 
 // Resume brings back stored leases, oldest first. Those whose time is up end at the
@@ -138,6 +170,7 @@ func (a *ALGs) Resume(now time.Time, stored []state.Lease) {
 			a.counters.Event("lease", "not_restored")
 		}
 	}
+	a.saveTouched()
 }
 
 func (a *ALGs) restore(s state.Lease) bool {
@@ -157,15 +190,23 @@ func (a *ALGs) restore(s state.Lease) bool {
 	l.start(s.Until)
 	var err error
 	ok = l.restoreHoldings(s) && a.guard(l.mode.plugin, nil, func() { l.ended, err = restorer.Restore(s.State, l) })
-	if !ok || err != nil {
+	if !ok || err != nil || !l.live() {
 		l.End()
 		return false
 	}
-	l.expected, l.kept, l.stored = s.Expected, s.State, true
 	if s.Call != "" {
 		l.Meter(s.Call)
 	}
+	l.expected, l.kept, l.stored = s.Expected, s.State, true
+	if l.callID() != s.Call || slices.ContainsFunc(s.Pinholes, a.hasMoved) {
+		l.touch()
+	}
 	return true
+}
+
+// hasMoved reports whether a restored pinhole has another public port than its record.
+func (a *ALGs) hasMoved(p state.Pinhole) bool {
+	return publicPort(a.pinholes.Find(nat.PinholeKey{Target: p.Target, Proto: p.Proto, Party: p.Party})) != p.Public
 }
 
 // restoreHoldings reports false if the config or the machine no longer allow one.
@@ -179,10 +220,10 @@ func (l *lease) restoreHoldings(s state.Lease) bool {
 		ok = ok && b != nil && l.pin(b) == nil
 	}
 	for _, token := range s.Tokens {
-		ok = ok && l.a.tokens.hold(&l.tokens, token.Target, token.Text) == nil
+		ok = ok && l.a.tokens.hold(l, &l.tokens, token.Target, token.Text) == nil
 	}
 	for _, port := range s.Borrowed {
-		ok = ok && l.a.borrowed.hold(&l.borrowed, port.Target, port.Text) == nil
+		ok = ok && l.a.borrowed.hold(l, &l.borrowed, port.Target, port.Text) == nil
 	}
 	return ok
 }
@@ -208,12 +249,14 @@ func (l *lease) restorePinhole(p state.Pinhole) bool {
 }
 
 func (a *ALGs) restoreGrant(hole *nat.Pinhole, p state.Pinhole) {
-	g := a.grants[hole]
-	g.offeredTo, g.calledFrom = p.OfferedTo, p.CalledFrom
+	for _, zone := range p.OfferedTo {
+		a.offerTo(hole, zone)
+	}
+	a.setCalledFrom(hole, p.CalledFrom)
 	if h := a.site.Hosts.Of(p.Target.Endpoint); h != nil && p.Public.IsValid() {
 		// Without its old public port, it still serves local hosts and peers.
 		if m := a.table.Remap(h, p.Proto, p.Target.Port, p.Public); m != nil {
-			hole.SetMapping(m)
+			a.setMapping(hole, m)
 		}
 	}
 }

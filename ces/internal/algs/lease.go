@@ -23,6 +23,7 @@ type lease struct {
 	kept     []byte        // the ALG's state, if the lease is to be stored
 	late     func() []byte // gives a newer one
 	stored   bool          // the disk has a record of it
+	touched  bool          // it is in the backlog
 	ended    func()
 	until    due.Entry[lease] // queued until it has ended
 	passive  bool             // it ends with its flow
@@ -128,6 +129,8 @@ func (l *lease) open(key nat.PinholeKey, purpose alg.Purpose) (*nat.Pinhole, err
 		return nil, err
 	}
 	l.holes = append(l.holes, hole)
+	l.a.grants[hole].holders.add(l)
+	l.touch()
 	if purpose == alg.Data {
 		l.follower.announce(l)
 	}
@@ -148,6 +151,7 @@ func (l *lease) pin(b *nat.Binding) error {
 	}
 	b.Pin()
 	l.bindings = append(l.bindings, b)
+	l.touch()
 	return nil
 }
 
@@ -203,8 +207,9 @@ func (l *lease) expect(ep nat.Endpoint) bool {
 
 // offer lets the lease say who may send to one of its pinholes, if that is for media.
 func (l *lease) offer(hole *nat.Pinhole) {
-	if g := l.a.grants[hole]; g.purpose == alg.Media && !slices.Contains(l.offered, hole) {
-		l.offered, g.offerers = append(l.offered, hole), append(g.offerers, l)
+	if l.a.grants[hole].purpose == alg.Media && !slices.Contains(l.offered, hole) {
+		l.offered = append(l.offered, hole)
+		l.touch()
 	}
 }
 
@@ -234,7 +239,7 @@ func (l *lease) End() {
 	for _, hole := range l.holes {
 		g := a.grants[hole]
 		l.used = l.used || g.used
-		g.offerers = slices.DeleteFunc(g.offerers, func(other *lease) bool { return other == l })
+		g.holders.remove(l)
 		a.releasePinhole(hole)
 	}
 	l.leaveCall()
@@ -253,7 +258,7 @@ func (a *ALGs) expireLeases() {
 	const recheck = 2 * time.Second
 	for l := a.leases.Next(a.now); l != nil; l = a.leases.Next(a.now) {
 		if l.inUse() {
-			l.extend(recheck)
+			l.extend(recheck) // with no write: after a restart, its flows keep it likewise
 		} else {
 			l.End()
 		}

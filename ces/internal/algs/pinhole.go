@@ -17,13 +17,13 @@ import (
 // A grant is what an ALG meant by a pinhole.
 type grant struct {
 	purpose   alg.Purpose
+	holders   holders
 	mode      mode          // Signalling: how its flows are followed
 	used      bool          // a flow has been attached
 	spent     bool          // Data: it has admitted its one flow
 	excused   int           // Media: senders that do not count against the next
 	offeredTo []string      // Media: the peers that may borrow a public port for it
 	calls     []*call       // Media: those of the leases that hold it, oldest first
-	offerers  []*lease      // Media: the leases under which its host offered it. Only they say who may send
 	use       *site.Use     // if its host has the port in IPv6
 	listener  *list.Element // Signalling to a host of ours: its place among the listeners
 
@@ -32,8 +32,82 @@ type grant struct {
 	calledFrom netip.Addr
 }
 
-func (g *grant) expects(party nat.Endpoint) bool {
-	return slices.ContainsFunc(g.offerers, func(l *lease) bool { return slices.Contains(l.expected, party) })
+// expects reports whether a lease under which its host offered a pinhole has named a party.
+// Only those say who may send.
+func (g *grant) expects(hole *nat.Pinhole, party nat.Endpoint) bool {
+	for l := range g.holders.all {
+		if slices.Contains(l.offered, hole) && slices.Contains(l.expected, party) {
+			return true
+		}
+	}
+	return false
+}
+
+// holders are the leases that hold a pinhole. Most have one, and need no map.
+type holders struct {
+	one    *lease
+	others map[*lease]struct{}
+}
+
+func (h *holders) add(l *lease) {
+	switch {
+	case h.one == nil:
+		h.one = l
+	case h.others == nil:
+		h.others = map[*lease]struct{}{l: {}}
+	default:
+		h.others[l] = struct{}{}
+	}
+}
+
+func (h *holders) remove(l *lease) {
+	if h.one == l {
+		h.one = nil
+	}
+	delete(h.others, l)
+}
+
+func (h *holders) all(yield func(*lease) bool) {
+	if h.one != nil && !yield(h.one) {
+		return
+	}
+	for l := range h.others {
+		if !yield(l) {
+			return
+		}
+	}
+}
+
+// publicPort returns that of a pinhole, or the zero value if it has none.
+func publicPort(hole *nat.Pinhole) netip.AddrPort {
+	if m := hole.Mapping(); m != nil {
+		return m.Public()
+	}
+	return netip.AddrPort{}
+}
+
+// What is stored of a pinhole must change only by setMapping, setCalledFrom and offerTo.
+
+func (a *ALGs) setMapping(hole *nat.Pinhole, m *nat.Mapping) {
+	old := publicPort(hole)
+	hole.SetMapping(m)
+	if publicPort(hole) != old {
+		a.touchHolders(a.grants[hole])
+	}
+}
+
+func (a *ALGs) setCalledFrom(hole *nat.Pinhole, from netip.Addr) {
+	if g := a.grants[hole]; g.calledFrom != from {
+		g.calledFrom = from
+		a.touchHolders(g)
+	}
+}
+
+func (a *ALGs) offerTo(hole *nat.Pinhole, zone string) {
+	if g := a.grants[hole]; !slices.Contains(g.offeredTo, zone) {
+		g.offeredTo = append(g.offeredTo, zone)
+		a.touchHolders(g)
+	}
 }
 
 func (a *ALGs) openPinhole(key nat.PinholeKey, purpose alg.Purpose, m mode, payer *nat.Owner) (*nat.Pinhole, error) {
@@ -107,7 +181,7 @@ func (a *ALGs) PinholeFor(t nat.Target, proto nat.Proto, party nat.Endpoint) *na
 	}
 	if hole := a.find(nat.PinholeKey{Target: t, Proto: proto}); hole != nil {
 		g := a.grants[hole]
-		if n, among := a.senders(hole, party); among || n <= g.excused || g.expects(party) {
+		if n, among := a.senders(hole, party); among || n <= g.excused || g.expects(hole, party) {
 			return hole
 		}
 	}
@@ -197,9 +271,9 @@ func (a *ALGs) publishAt(h *site.Host, addr netip.Addr, hole, next *nat.Pinhole)
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
-	hole.SetMapping(first)
+	a.setMapping(hole, first)
 	if second != nil {
-		next.SetMapping(second)
+		a.setMapping(next, second)
 	}
 	return first.Public(), nil
 }
@@ -227,6 +301,7 @@ func (a *ALGs) Lend(now time.Time, zone string, p cetp.Port) (netip.AddrPort, er
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
+	defer a.saveTouched()
 	return a.publish(h, exit, hole, next)
 }
 
@@ -252,9 +327,10 @@ func (a *ALGs) FollowOwnTransit(old cetp.Transit) {
 			continue
 		}
 		if old.Has(m.Public()) || g.purpose == alg.Signalling && a.leavesByAnchor(hole.Target.Endpoint) {
-			hole.SetMapping(nil)
+			a.setMapping(hole, nil)
 		}
 	}
+	a.saveTouched()
 }
 
 func (a *ALGs) leavesByAnchor(ep nat.Endpoint) bool {

@@ -44,6 +44,7 @@ type scene struct {
 	readsIPv6 bool
 	followed  alg.Flow // the latest
 	panicsIn  string   // the name of a method
+	editing   func()   // what Edit does, unless it is nil
 	crashes   []*algs.Crash
 }
 
@@ -81,8 +82,13 @@ func (s *scene) Split(_ alg.Side, data []byte) (int, error) {
 
 func (s *scene) Edit(alg.Side, []byte) ([]alg.Edit, error) {
 	s.enter("Edit")
+	if s.editing != nil {
+		s.editing()
+	}
 	return nil, nil
 }
+
+func (*scene) Restore([]byte, alg.Lease) (func(), error) { return func() {}, nil }
 
 func (s *scene) Behind(proto nat.Proto, public netip.AddrPort) (nat.Target, bool) {
 	if m := s.Table.Ports.ByPublic(proto, public); m != nil {
@@ -170,7 +176,10 @@ func parseAddr(text string) (a alg.Addr) {
 
 // pass takes an address from the client of a flow to its server.
 func (s *scene) pass(f alg.Flow, p alg.Purpose, text string) (alg.Addr, error) {
-	u := s.use(f, p)
+	return s.passUnder(f, s.use(f, p), text)
+}
+
+func (s *scene) passUnder(f alg.Flow, u alg.Use, text string) (alg.Addr, error) {
 	t, ok := f.Decode(alg.Client, parseAddr(text), u)
 	if !ok {
 		s.t.Fatalf("%s is left alone", text)

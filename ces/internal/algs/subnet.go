@@ -53,7 +53,7 @@ func (c *encoding) mappedAddress(receiver *site.Host) (a netip.Addr, ok bool, er
 // noteKnownAs has a data pinhole remember the address by which its host knows a peer's.
 func (f *follower) noteKnownAs(hole *nat.Pinhole, owner alg.Side) {
 	if g := f.a.grants[hole]; g != nil && g.purpose == alg.Data && hole.Party.Kind == nat.Peer {
-		g.calledFrom = f.end(owner).Tuple().Dst.Addr()
+		f.a.setCalledFrom(hole, f.end(owner).Tuple().Dst.Addr())
 	}
 }
 

@@ -36,7 +36,7 @@ func (all *substitutes[T]) written(target nat.Target) (text T, ok bool) {
 
 // hold adds a substitute to those that a lease holds. It displaces an older meaning
 // of the same text.
-func (all *substitutes[T]) hold(held *[]*substitute[T], target nat.Target, text T) error {
+func (all *substitutes[T]) hold(l *lease, held *[]*substitute[T], target nat.Target, text T) error {
 	s := all.byText[text]
 	if s == nil || s.target != target {
 		s = &substitute[T]{text: text, target: target}
@@ -53,6 +53,7 @@ func (all *substitutes[T]) hold(held *[]*substitute[T], target nat.Target, text 
 	all.byText[text], all.byTarget[target] = s, s
 	s.leases++
 	*held = append(*held, s)
+	l.touch()
 	return nil
 }
 

@@ -432,7 +432,6 @@ func (c *chaos) restartUnchanged(s *simSite) {
 		return list
 	}
 	s.finishWork()
-	s.ALGs.SaveAll()
 	s.sync()
 	before := kept(false)
 	s.start()
