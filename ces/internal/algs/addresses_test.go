@@ -2,6 +2,7 @@ package algs_test
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
 	"regexp"
@@ -240,6 +241,8 @@ func (s *scene) expand(text string) string {
 func (s *scene) describe(t nat.Target) string {
 	port := ":" + strconv.Itoa(int(t.Port))
 	switch ep := t.Endpoint; {
+	case ep.Kind == 0:
+		return "nothing"
 	case ep.Kind == nat.Local:
 		return s.Site.Hosts.Of(ep).Name + port
 	case ep.Kind == nat.Public:
@@ -249,7 +252,7 @@ func (s *scene) describe(t nat.Target) string {
 	case ep == s.remote():
 		return "remote" + port
 	}
-	return "nothing"
+	return fmt.Sprint(t)
 }
 
 // A trial is a row's address, decoded.

@@ -30,9 +30,10 @@ func TestAPinholeShutsAsSoonAsItsALGIsOff(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newScene(t)
 			s.offer(signalling)
+			parttest.Equal(t, "admits at first", s.admitsFar(), true)
 			s.Reload(change[0], change[1])
 			s.ALGs.Reload()
-			parttest.Equal(t, "admits before the chore", s.admits("phone", 4000, far), false)
+			parttest.Equal(t, "admits before the chore", s.admitsFar(), false)
 			s.Chores.Finish(s.Now)
 			s.expectHeld(0, 0)
 		})
@@ -42,9 +43,10 @@ func TestAPinholeShutsAsSoonAsItsALGIsOff(t *testing.T) {
 func TestWhatADepartedMachineOpenedServesNoOne(t *testing.T) {
 	s := newScene(t)
 	s.offer(media)
+	parttest.Equal(t, "admits at first", s.admitsFar(), true)
 	s.Reload("10.1.0.10", "10.1.0.20")
 	s.ALGs.CutOff(s.Site.Hosts.Departed())
-	parttest.Equal(t, "admits before the chore", s.admits("phone", 4000, far), false)
+	parttest.Equal(t, "admits before the chore", s.admitsFar(), false)
 
 	// The new machine might repeat its own address, and so offer the old one's port.
 	got, err := s.pass(s.line("guest", "phone", probePort), media, s.expand("{phone.proxy}:4000"))
@@ -64,10 +66,11 @@ func TestALeaseOutlastsItsTimeWhileMediaUsesIt(t *testing.T) {
 	s.ALGs.Join(s.Now, f, [2]*table.Party{caller, {}}, &phone.Outbound)
 	s.ALGs.Tick(s.Now.Add(time.Hour))
 	s.expectHeld(1, 1)
+	parttest.Equal(t, "the media has a mapping", s.Table.Ports.ByPublic(nat.UDP, usualPort) != nil, true)
 	s.Table.End(s.Now, f)
 	s.ALGs.Tick(s.Now.Add(2 * time.Hour))
 	s.expectHeld(0, 0)
-	parttest.Equal(t, "the media's mapping", s.Table.Ports.ByPublic(nat.UDP, netip.MustParseAddrPort("198.51.100.1:4000")), nil)
+	parttest.Equal(t, "the media's mapping", s.Table.Ports.ByPublic(nat.UDP, usualPort), nil)
 }
 
 // connect opens a followed flow, and returns how to send a message on it.

@@ -49,10 +49,10 @@ func (s *scene) write(f alg.Flow, u alg.Use, text string) {
 	s.Must(err)
 }
 
-// keep returns the use of a new lease, which is stored with one address.
-func (s *scene) keep(f alg.Flow, p alg.Purpose, text string) alg.Use {
+// keep returns the use of a new lease, which is stored with phonePort.
+func (s *scene) keep(f alg.Flow, p alg.Purpose) alg.Use {
 	u := s.use(f, p)
-	s.write(f, u, text)
+	s.write(f, u, phonePort)
 	u.Lease.Keep([]byte("kept"))
 	return u
 }
@@ -102,9 +102,9 @@ func TestAMovedPinholeIsStoredWithEachLeaseThatHoldsIt(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newScene(t)
 			f := s.line("phone", "far", probePort)
-			first := s.keep(f, media, phonePort)
-			s.keep(f, media, phonePort)
-			s.keep(f, media, phonePort)
+			first := s.keep(f, media)
+			s.keep(f, media)
+			s.keep(f, media)
 			first.Lease.End()
 			parttest.Equal(t, "before", s.storedPort(2), usualPort)
 			c.move(s)
@@ -120,7 +120,7 @@ func TestAPinholeThatACrowdHoldsIsStoredOnceATick(t *testing.T) {
 	s := newScene(t)
 	usual, other := s.line("phone", "far", probePort), s.lineFrom(otherPort.Addr(), 5001)
 	for range crowd {
-		s.keep(usual, signalling, phonePort)
+		s.keep(usual, signalling)
 	}
 	s.ALGs.Tick(s.Now)
 	before := len(s.Disk.Writes)
@@ -137,7 +137,7 @@ func TestAPinholeThatACrowdHoldsIsStoredOnceATick(t *testing.T) {
 
 func TestAPortThatIsLentToAPeerIsStored(t *testing.T) {
 	s := newScene(t)
-	s.keep(s.line("phone", "remote", probePort), media, phonePort)
+	s.keep(s.line("phone", "remote", probePort), media)
 	_, err := s.ALGs.Lend(s.Now, "b.test", cetp.Port{Host: s.Host("phone").ID, Proto: nat.UDP, Port: 4000})
 	s.Must(err)
 	parttest.Equal(t, "the port", s.storedPort(1), usualPort)
@@ -161,7 +161,7 @@ func TestWhatAMessageAddsToALeaseIsStored(t *testing.T) {
 			s := newScene(t)
 			first := s.line("phone", "far", namePort)
 			s.write(first, s.use(first, media), phonePort)
-			u := s.keep(s.line("server", "far", namePort), media, phonePort) // it only passes that on
+			u := s.keep(s.line("server", "far", namePort), media) // it only passes that on
 			f := s.line(c.from, c.to, probePort)
 			u.Purpose = c.purpose
 			parttest.Equal(t, "before", c.has(s.records()[2]), false)

@@ -193,6 +193,7 @@ func (s *scene) offer(p alg.Purpose) {
 	s.Must(err)
 }
 
-func (s *scene) admits(host string, port uint16, party nat.Endpoint) bool {
-	return s.ALGs.PinholeFor(s.target(host, port), nat.UDP, party) != nil
+// admitsFar reports whether what the phone has offered is open to the Internet's host.
+func (s *scene) admitsFar() bool {
+	return s.ALGs.PinholeFor(s.target("phone", 4000), nat.UDP, far) != nil
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"errors"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -158,16 +159,30 @@ func TestThePoolResumesClearOfWhatWasForgotten(t *testing.T) {
 // The walk must take whatever bbolt makes of a busy table.
 func TestChurnIsNoDamage(t *testing.T) {
 	dir, r := t.TempDir(), rand.New(rand.NewPCG(1, 1))
+	want := make(map[uint64]int) // the size of each lease's state
+	reopen := func() *Store {
+		s, snap := open(t, dir)
+		got := make(map[uint64]int)
+		for _, l := range snap.Leases {
+			got[l.ID] = len(l.State)
+		}
+		if !maps.Equal(got, want) {
+			t.Fatalf("%d leases came back, which are not the %d that were stored", len(got), len(want))
+		}
+		return s
+	}
 	for round := range 30 {
-		s, _ := open(t, dir)
+		s := reopen()
 		s.db.NoSync = true
 		for range 10 {
-			from := r.IntN(5000)
-			for id := from; id < from+r.IntN(3000); id++ {
+			from, n := r.Uint64N(5000), r.Uint64N(140)
+			for id := from; id < from+n; id++ {
 				if round%3 == 2 || r.IntN(4) == 0 {
 					s.Put(ForgetLease(id))
+					delete(want, id)
 				} else {
-					s.Put(Lease{ID: uint64(id), State: make([]byte, 1<<r.IntN(14))})
+					want[id] = 1 << r.IntN(14)
+					s.Put(Lease{ID: id, State: make([]byte, want[id])})
 				}
 			}
 			_, err := s.Flush()
@@ -175,7 +190,7 @@ func TestChurnIsNoDamage(t *testing.T) {
 		}
 		check(t, s.Close())
 	}
-	open(t, dir)
+	reopen()
 }
 
 func FuzzPages(f *testing.F) {

@@ -10,6 +10,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -154,14 +155,16 @@ func TestDamageIsReportedAndLeftAlone(t *testing.T) {
 }
 
 func TestOneGatewayAtATime(t *testing.T) {
-	dir := t.TempDir()
-	open(t, dir)
-	if _, _, err := Open(dir); !errors.Is(err, ErrLocked) {
-		t.Errorf("got %v", err)
-	}
-	if _, err := Key(dir); err != nil {
-		t.Errorf("the key cannot be read meanwhile: %v", err)
-	}
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		open(t, dir)
+		if _, _, err := Open(dir); !errors.Is(err, ErrLocked) {
+			t.Errorf("got %v", err)
+		}
+		if _, err := Key(dir); err != nil {
+			t.Errorf("the key cannot be read meanwhile: %v", err)
+		}
+	})
 }
 
 func TestAFailedWriteIsKept(t *testing.T) {
