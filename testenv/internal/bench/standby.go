@@ -47,7 +47,7 @@ func audioGaps(ctx context.Context, out io.Writer, opt Options) (err error) {
 	if err != nil {
 		return err
 	}
-	rounds := min(cmp.Or(opt.Rounds, 6), 8) // a phone's tone lasts two minutes
+	rounds := min(cmp.Or(opt.Rounds, 6), 8) // the calls must end before their tones do
 	fmt.Fprintf(out, "The longest gap in the audio of two calls, median (least to most) of %d takeovers\n", rounds)
 	for _, kind := range []struct {
 		name   string

@@ -18,7 +18,14 @@ const killTimeout = 10 * time.Second
 func killResidents(names []Name) error {
 	var spaces []os.FileInfo
 	for _, n := range names {
-		if info, err := os.Stat(n.Path()); err == nil {
+		// Another process may be removing them too. Once one is gone, its inode number goes to the
+		// next namespace that is made, so it is held open.
+		f, err := os.Open(n.Path())
+		if err != nil {
+			continue
+		}
+		defer f.Close()
+		if info, err := f.Stat(); err == nil {
 			spaces = append(spaces, info)
 		}
 	}
