@@ -45,8 +45,9 @@ type machine struct {
 	ports     map[nat.Proto]nat.PortSet
 	failed    []string                       // the uplinks that lead nowhere
 	watched   atomic.Pointer[[]watch.Uplink] // for the watcher's goroutine
-	tunnelMTU int                            // as last set
-	stopDHCP  func()                         // waits for the watchers of DHCP lease files to end
+	tunnel    *kernel.Tunnel
+	tunnelMTU int    // as last set
+	stopDHCP  func() // waits for the watchers of DHCP lease files to end
 
 	attachments attachments
 }
@@ -266,6 +267,7 @@ func (g *gateway) followMachine(ctx context.Context) error {
 	changed := g.machine.changed
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return g.machine.watcher.Run(ctx, changed) })
+	group.Go(func() error { g.reloadOnSignal(ctx); return nil })
 	failures := make(chan []string)
 	group.Go(func() error { g.watchUplinks(ctx, failures); return nil })
 
@@ -282,9 +284,6 @@ func (g *gateway) followMachine(ctx context.Context) error {
 			return group.Wait()
 		case r := <-g.reloads:
 			r.result <- g.reload(ctx, r.change)
-			continue
-		case <-g.options.Reload:
-			_ = g.reload(ctx, nil) // it has logged why
 			continue
 		case <-changed:
 			time.Sleep(settleTime)

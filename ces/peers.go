@@ -19,15 +19,14 @@ func (g *gateway) openNode(ifaces map[string]config.Interface) error {
 		return err
 	}
 	g.machine.tunnelMTU = tunnelMTU(g.cfg, ifaces)
-	tun, err := kernel.OpenTunnel(tunnelName, g.machine.tunnelMTU)
-	if err != nil {
+	if g.machine.tunnel, err = kernel.OpenTunnel(tunnelName, g.machine.tunnelMTU); err != nil {
 		return err
 	}
 	g.node, err = cetp.Listen(cetp.Config{
 		Zone:     g.cfg.Zone,
 		Port:     g.cfg.CETPPort,
 		Trust:    trust,
-		TUN:      tun,
+		TUN:      g.machine.tunnel,
 		Mark:     mark.Service.On(0),
 		Exchange: g.dns.Exchange,
 		Handle:   func(ev cetp.Event) { g.turn(func(e *engine.Engine, now time.Time) { e.HandlePeer(now, ev) }) },

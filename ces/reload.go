@@ -27,9 +27,20 @@ func (g *gateway) requestReload(ctx context.Context, change *admin.DropIn) error
 	case g.reloads <- reloadRequest{change, result}:
 		err := <-result
 		g.settle()
-		return err
+		return g.reportReload(err)
 	case <-ctx.Done():
 		return ctx.Err()
+	}
+}
+
+func (g *gateway) reloadOnSignal(ctx context.Context) {
+	for {
+		select {
+		case <-g.options.Reload:
+			_ = g.requestReload(ctx, nil) // it has logged why
+		case <-ctx.Done():
+			return
+		}
 	}
 }
 
@@ -43,7 +54,7 @@ func (g *gateway) reload(ctx context.Context, change *admin.DropIn) error {
 		g.clients.Unbar()
 	}
 	g.admitClients()
-	return g.reportReload(err)
+	return err
 }
 
 // reportReload counts and logs how a reload ended, and words its error for the operator.

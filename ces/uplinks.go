@@ -38,6 +38,7 @@ func tunnelMTU(cfg *config.Config, ifaces map[string]config.Interface) int {
 
 // fitTunnel follows the uplinks' MTUs. Until they change, one that the operator sets stays.
 func (m *machine) fitTunnel(ifaces map[string]config.Interface) error {
+	defer m.tunnel.NoticeMTU()
 	mtu := tunnelMTU(m.cfg, ifaces)
 	if mtu == m.tunnelMTU {
 		return nil

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"strings"
 	"syscall"
@@ -151,4 +152,36 @@ func TestTheTunnelIsBroughtUpAgain(t *testing.T) {
 	c := newChat(t, "peer", siteToSite.on(t, bed).connect(t, "tcp"), plainScript)
 	run(t, bed.Host("gwa"), "ip link set ces0 down")
 	check(t, c.round(1))
+}
+
+// Containers that start together can fill a netlink socket before the gateway has its turn.
+func TestTheTunnelOutlastsABurstOfLinkChanges(t *testing.T) {
+	t.Parallel()
+	bed := bedtest.Start(t, topology("hosta", "gwb", "hostb"))
+	gw := bed.Gateway("gwa")
+	c := newChat(t, "peer", siteToSite.on(t, bed).connect(t, "tcp"), plainScript)
+	burst := "link add side0 type veth peer name side1\n" + strings.Repeat("link set side0 mtu 1400\nlink set side0 mtu 1401\n", 500)
+	check(t, gw.WriteFile("burst", []byte(burst+"link set ces0 mtu 1296\n")))
+	frozen(t, gw, func() { run(t, gw.Host, "ip -batch burst") })
+	check(t, gw.Daemon.Until(t.Context(), func() error {
+		peers, err := gw.Peers(t.Context())
+		if err == nil && (len(peers[0].Paths) == 0 || peers[0].Paths[0].MTU != 1296) {
+			err = fmt.Errorf("the change that overflowed is not seen in %+v", peers[0].Paths)
+		}
+		return err
+	}))
+	for round := range 2 {
+		check(t, c.round(round))
+	}
+}
+
+// The gateway cannot make the device anew, so it ends, and systemd starts it again.
+func TestRemovingTheTunnelEndsTheGateway(t *testing.T) {
+	t.Parallel()
+	gw := bedtest.Start(t, topology("hosta")).Gateway("gwa")
+	run(t, gw.Host, "ip link delete ces0")
+	bedtest.Must(gw.Daemon.WaitOutput(t.Context(), "the TUN device failed or was removed"))(t)
+	if gw.Daemon.Wait(t.Context()) == nil {
+		t.Error("it ended with the status of a clean stop")
+	}
 }

@@ -17,7 +17,6 @@ import (
 
 	"golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
-	"golang.zx2c4.com/wireguard/tun"
 
 	"customeredge/ces/internal/config"
 	"customeredge/internal/admin"
@@ -83,7 +82,7 @@ func (s *Server) start() error {
 		return err
 	}
 	logger := &device.Logger{Verbosef: s.logf, Errorf: s.logf}
-	s.device, s.port, s.admitted = device.NewDevice(steady(dev), conn.NewStdNetBind(), logger), 0, nil
+	s.device, s.port, s.admitted = device.NewDevice(dev, conn.NewStdNetBind(), logger), 0, nil
 	if err = s.device.IpcSet(fmt.Sprintf("private_key=%x\nfwmark=%d\n", s.Key.Bytes(), s.Mark)); err == nil {
 		err = s.device.Up()
 	}
@@ -105,25 +104,6 @@ func (s *Server) logf(format string, args ...any) {
 		s.Log.Debug("wireguard for clients", "text", fmt.Sprintf(format, args...))
 	}
 }
-
-// A steadyTUN hides a device's events. WireGuard would otherwise bind again at each, and forget its
-// port if that failed.
-type steadyTUN struct {
-	tun.Device
-	none chan tun.Event
-}
-
-func steady(dev tun.Device) tun.Device {
-	t := steadyTUN{dev, make(chan tun.Event)}
-	go func() {
-		defer close(t.none)
-		for range dev.Events() { // the device's own goroutines wait for a reader
-		}
-	}()
-	return t
-}
-
-func (t steadyTUN) Events() <-chan tun.Event { return t.none }
 
 // Admit lets in the clients of w, and no others. Those that stay keep their sessions.
 func (s *Server) Admit(w config.WireGuard) error {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-	"golang.zx2c4.com/wireguard/tun"
 )
 
 // lentSuffix ends the label of each address that we add.
@@ -137,25 +136,6 @@ func applyAddrs(p Plan) error {
 		}
 	}
 	return errors.Join(errs...)
-}
-
-// OpenTunnel makes the TUN device for payload between sites. It goes when the
-// process does.
-func OpenTunnel(name string, mtu int) (tun.Device, error) {
-	dev, err := tun.CreateTUN(name, mtu)
-	if err != nil {
-		return nil, fmt.Errorf("making the tunnel interface %s: %w", name, err)
-	}
-	_ = writeSysctl("ipv6/conf/"+name+"/disable_ipv6", "1") // the kernel may have no IPv6
-	link, err := netlink.LinkByName(name)
-	if err == nil {
-		err = netlink.LinkSetUp(link)
-	}
-	if err != nil {
-		dev.Close()
-		return nil, fmt.Errorf("bringing up %s: %w", name, err)
-	}
-	return dev, nil
 }
 
 // SetUp brings an interface up.
