@@ -86,7 +86,7 @@ func Rows() []string {
 	for _, r := range rows(Options{}) {
 		names = append(names, r.name)
 	}
-	return append(names, lookupRow, delayRow)
+	return append(names, lookupRow, delayRow, callRow)
 }
 
 // Run measures the rows and prints each. A missed target is printed, and is no
@@ -132,6 +132,13 @@ func Run(ctx context.Context, out io.Writer, opt Options) error {
 			failures = append(failures, fmt.Errorf("delays: %w", err))
 		}
 		writeDelays(out, all.delays)
+	}
+	if wanted(callRow) {
+		if all.call, err = runCall(ctx, opt); err != nil {
+			failures = append(failures, fmt.Errorf("the call: %w", err))
+		} else {
+			all.call.write(out)
+		}
 	}
 	if err := errors.Join(append(failures, ctx.Err())...); err != nil || page == nil {
 		return err

@@ -68,12 +68,12 @@ func TestAFailedRowStopsNoOtherButSparesThePage(t *testing.T) {
 }
 
 func TestRowsRun(t *testing.T) {
-	bedtest.Need(t, "curl", "iperf3", "nft", "tc", "sipp", "dnsmasq", "dnsperf", "unbound")
+	bedtest.Need(t, "curl", "iperf3", "nft", "tc", "sipp", "dnsmasq", "dnsperf", "unbound", "kamailio", "baresip")
 	wireGuard, err := bedtest.Build("golang.zx2c4.com/wireguard")
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, name := range []string{"connect", "dns-cached", "dns-proxy", "tunnel", "sip", "lookup"} {
+	for _, name := range []string{"connect", "dns-cached", "dns-proxy", "tunnel", "sip", "lookup", "call"} {
 		t.Run(name, func(t *testing.T) {
 			var out strings.Builder
 			err := Run(t.Context(), &out, Options{CES: bedtest.CES(t), WireGuard: wireGuard, Rows: []string{name}, Rounds: 1, Length: time.Second})

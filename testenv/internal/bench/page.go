@@ -51,6 +51,7 @@ func (p *page) write(all results) error {
 		fmt.Fprintf(&b, "The target is %.0f ms or less: %s.\n\n", lookupMargin, verdict(l.overhead() <= lookupMargin))
 	}
 	writeDelays(&b, all.delays)
+	all.call.write(&b)
 	writeCosts(&b, all.rows)
 	return errors.Join(
 		os.WriteFile(chart, drawChart(all.rows), 0o644),

@@ -25,8 +25,9 @@ type result struct {
 // results are those of a whole run.
 type results struct {
 	rows    []result
-	lookups *lookups // nil if they were not asked for
+	lookups *lookups // nil if not asked for
 	delays  []delay
+	call    *busyCall // nil if not asked for
 }
 
 func (r row) runs() string { return fmt.Sprintf("%d × %.0f s", r.rounds, r.length.Seconds()) }
