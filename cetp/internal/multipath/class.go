@@ -28,9 +28,14 @@ func (c class) leaving(outer class) (_ class, ok bool) {
 	return c, true
 }
 
-// classSlot is where a packet's class is kept while WireGuard has the buffer: the last byte but one.
-// See media.go, which uses the last.
-func classSlot(buffer []byte) *byte { return &buffer[:cap(buffer)][cap(buffer)-2] }
+// classSlot is where a packet's class is kept while WireGuard has the buffer. It lies past the
+// encrypted packet, but near it, as each page of memory that is touched slows bulk traffic. The size
+// is that of the packet inside, with or without its padding. See media.go, which uses the last byte.
+func classSlot(buffer []byte, size int) *byte {
+	const padding, block = device.PaddingMultiple - 1, 2<<10 - 1
+	end := (size+padding)&^padding + device.MessageTransportSize
+	return &buffer[:cap(buffer)][min(end|block, cap(buffer)-2)]
+}
 
 // classOf returns the class in which to send a packet.
 func classOf(packet []byte) class {
@@ -38,7 +43,7 @@ func classOf(packet []byte) class {
 	case packet[0] == frameType:
 		return class(packet[frameClass])
 	case isPayload(packet) && cap(packet) == device.MaxMessageSize:
-		return class(*classSlot(packet))
+		return class(*classSlot(packet, len(packet)-device.MessageTransportSize))
 	}
 	return 0
 }

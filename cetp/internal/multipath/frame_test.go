@@ -74,7 +74,7 @@ func (x *triangle) sent(from, to string) []byte { return x.trays[[2]string{from,
 
 func payload(c class) [][]byte {
 	packet := make([]byte, 1000, device.MaxMessageSize)
-	packet[0], packet[999], *classSlot(packet) = device.MessageTransportType, 99, byte(c)
+	packet[0], packet[999], *classSlot(packet, len(packet)-device.MessageTransportSize) = device.MessageTransportType, 99, byte(c)
 	return [][]byte{packet}
 }
 
@@ -87,7 +87,7 @@ func (x *triangle) relay(packets [][]byte, outer class) []byte {
 
 func TestRelayPassesPacketsAndTheirMarks(t *testing.T) {
 	x, packets := newTriangle(), payload(46<<2|ect0)
-	if got := x.relay(packets, congested); !bytes.Equal(got, packets[0]) || class(*classSlot(got)) != 46<<2|congested {
+	if got := x.relay(packets, congested); !bytes.Equal(got, packets[0]) || classOf(got) != 46<<2|congested {
 		t.Fatalf("got %x, and counts %v", got, x.counts)
 	}
 	kept := new(batch) // under the race detector, a pool forgets

@@ -65,7 +65,7 @@ func (in *intake) take(packet []byte, a *arrival, origin conn.Endpoint) {
 		buffer := in.packets[in.n]
 		in.sizes[in.n], in.from[in.n] = copy(buffer, packet), origin
 		if cap(buffer) == device.MaxMessageSize {
-			*classSlot(buffer) = byte(a.class)
+			*classSlot(buffer, len(packet)-device.MessageTransportSize) = byte(a.class)
 		}
 		in.n++
 	}

@@ -21,6 +21,7 @@ type reader struct {
 	open     *openSocket
 	messages []ipv6.Message
 	unread   []ipv6.Message
+	pace     pacer
 
 	// The datagram being cut up.
 	rest    []byte
@@ -39,6 +40,8 @@ func newReader(s *Socket, o *openSocket) *reader {
 
 // receive is a [conn.ReceiveFunc].
 func (r *reader) receive(packets [][]byte, sizes []int, from []conn.Endpoint) (int, error) {
+	r.pace.giveWay()
+	defer func() { r.pace.note(sizes[:r.n]) }()
 	for r.begin(packets, sizes, from); !r.full(); {
 		switch {
 		case len(r.rest) > 0:

@@ -22,6 +22,7 @@ type watchedTUN struct {
 	tun.Device
 	socket  *Socket
 	streams streams
+	pace    pacer
 	file    syscall.RawConn // may be nil
 }
 
@@ -45,13 +46,16 @@ func (t *watchedTUN) hasMore() bool {
 }
 
 func (t *watchedTUN) Read(buffers [][]byte, sizes []int, offset int) (int, error) {
+	t.pace.giveWay()
 	n, err := t.gather(buffers, sizes, offset)
+	t.pace.note(sizes[:n])
 	duplicating := t.socket.duplicating.Load() > 0
 	for i, b := range buffers[:n] {
 		ip := b[offset : offset+sizes[i]]
-		*classSlot(b) = 0
+		slot := classSlot(b, len(ip))
+		*slot = 0
 		if isIPv4(ip) {
-			*classSlot(b) = ip[1]
+			*slot = ip[1]
 		}
 		if duplicating {
 			*verdict(b) = byte(twin * oneIf(t.streams.isMedia(ip)))
@@ -63,7 +67,7 @@ func (t *watchedTUN) Read(buffers [][]byte, sizes []int, offset int) (int, error
 func (t *watchedTUN) Write(buffers [][]byte, offset int) (int, error) {
 	kept := buffers[:0]
 	for _, b := range buffers {
-		if decapsulate(b[offset:], class(*classSlot(b))) {
+		if decapsulate(b[offset:], class(*classSlot(b, len(b)-offset))) {
 			kept = append(kept, b)
 		} else {
 			t.socket.count("tunnel_congested")
