@@ -219,13 +219,19 @@ func (g *gateway) run(ctx context.Context) error {
 	g.log.Info("running", "zone", g.cfg.Zone, "fast_path", g.cache != nil)
 
 	err := group.Wait()
-	g.turn(func(e *engine.Engine, now time.Time) { e.Tick(now) }) // which journals the newest connections
-	g.settle()                                                    // or the cache would go on forwarding what a last change forbade
+	g.windUp()
 	if !errors.Is(err, context.Canceled) && err != nil {
 		return err
 	}
 	g.log.Info("stopped")
 	return nil
+}
+
+// windUp leaves the next run all that this one knows. Call it once nothing else has the engine.
+func (g *gateway) windUp() {
+	g.turn(func(e *engine.Engine, now time.Time) { e.Tick(now) }) // which journals the newest connections
+	g.settle()                                                    // or the cache would go on forwarding what a last change forbade
+	g.storeLastChanges()
 }
 
 func (g *gateway) tick(ctx context.Context) error {

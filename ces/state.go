@@ -54,6 +54,15 @@ func (g *gateway) keepState(ctx context.Context) (fatal error) {
 	return fatal
 }
 
+// storeLastChanges writes what keepState has left. The engine is not told, or it would
+// send what was waiting for the disk, and the router may have stepped down.
+func (g *gateway) storeLastChanges() {
+	g.turn((*engine.Engine).SaveLeases)
+	if _, err := g.store.Flush(); err != nil {
+		g.log.Warn("cannot store the last changes", "cause", err)
+	}
+}
+
 func (g *gateway) noteStored(serial uint64, err error) {
 	if g.faults.note(stateFault, err); err != nil {
 		g.counters.add("state", "write_failed")

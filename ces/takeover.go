@@ -90,12 +90,15 @@ func release(controlSocket string) error {
 	return errors.Join(kernel.ReturnLent(), removeFastPath(), journal.Remove(journalPath(controlSocket)))
 }
 
+// replicateAll gives the feed what would otherwise wait for a check or a tick. It is
+// not a Tick, which also sends packets, as the addresses may be the partner's by now.
 func (p *pair) replicateAll() {
 	p.g.turn(func(e *engine.Engine, _ time.Time) { e.ReplicateAll() })
 	p.g.settle()
+	p.g.turn((*engine.Engine).SaveLeases)
 }
 
-// sayLastWords sends the partner the final state of every flow. Call it once no more packets reach the engine.
+// sayLastWords sends the partner the final state of every flow and lease. Call it once no more packets reach the engine.
 func (p *pair) sayLastWords() {
 	if p != nil {
 		p.replicateAll()

@@ -89,6 +89,12 @@ func (a *ALGs) saveTouched() {
 	}
 }
 
+// SaveLeases writes the leases that are waiting for a tick.
+func (a *ALGs) SaveLeases(now time.Time) {
+	a.now = now
+	a.writeBacklog()
+}
+
 // writeBacklog is for each tick.
 func (a *ALGs) writeBacklog() {
 	for g := range a.unsaved.crowded {

@@ -179,6 +179,12 @@ func (e *Engine) ExpireFlows(now time.Time, n int) (more bool) {
 	return e.Table.Expire(now, n)
 }
 
+// SaveLeases gives the disk the leases that are waiting for a Tick. It sends nothing.
+func (e *Engine) SaveLeases(now time.Time) {
+	e.now = now
+	e.ALGs.SaveLeases(now)
+}
+
 // Stored reports that the writes up to serial are on disk, or why they are not.
 func (e *Engine) Stored(now time.Time, serial uint64, err error) {
 	e.now = now
