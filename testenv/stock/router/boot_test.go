@@ -4,6 +4,7 @@ package router
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"customeredge/internal/admin"
@@ -59,8 +60,9 @@ func (r *router) reboot(t *testing.T) {
 	const lineDown, diskFull = "there is no interface ppp0", "no space left on device"
 	r.awaitFaults(t, "interfaces", 1) // the realms have their addresses
 	traffic.Check(t, r.bed, r, traffic.Local)
+	// The disk is at fault only once a write has failed, and the log hears of it up to a second later.
 	for _, command := range []string{"ces status", "journalctl -b -o cat -u ces", "! ces doctor"} {
-		bedtest.Contains(t, r.sh(t, command), lineDown, diskFull)
+		r.awaitOutput(t, command, lineDown, diskFull)
 	}
 
 	r.sh(t, "rm /filler /filler-rest")
@@ -102,5 +104,19 @@ func (r *router) awaitFaults(t *testing.T, kind string, want int) {
 			return fmt.Errorf("want %d faults of %s: %+v", want, kind, s.Faults)
 		}
 		return nil
+	})
+}
+
+// awaitOutput runs a command until it succeeds, and prints all of some texts.
+func (r *router) awaitOutput(t *testing.T, command string, texts ...string) {
+	t.Helper()
+	bedtest.Until(t, func() error {
+		out, err := r.guest.Output(t.Context(), command)
+		for _, text := range texts {
+			if err == nil && !strings.Contains(out, text) {
+				err = fmt.Errorf("%s does not print %q:\n%s", command, text, out)
+			}
+		}
+		return err
 	})
 }
