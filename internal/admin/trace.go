@@ -47,7 +47,7 @@ type Event struct {
 	Flags     string    `json:"flags,omitempty"` // of TCP
 	Length    int       `json:"length,omitempty"`
 
-	// AfterCall means that it is media of a call that had just ended, and so no sign of a fault.
+	// AfterCall means that it is media of a call that had just ended, or an ICMP error about that, and so no sign of a fault.
 	AfterCall bool `json:"after_call,omitempty"`
 	// LateAnswer means that it looks like an answer to a socket that the gateway has closed, which is no fault either.
 	LateAnswer bool `json:"late_answer,omitempty"`

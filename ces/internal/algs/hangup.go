@@ -31,9 +31,14 @@ func (h *hangUps) note(now time.Time, hole *nat.Pinhole) {
 // IsLateMedia reports whether a datagram looks like RTP or RTCP of a call that has just ended.
 func (a *ALGs) IsLateMedia(now time.Time, t nat.Tuple, payload []byte) bool {
 	const shortestRTCP, version = 8, 2
+	return len(payload) >= shortestRTCP && payload[0]>>6 == version && a.HasHungUp(now, t)
+}
+
+// HasHungUp reports whether a tuple has a media port of a call that has just ended.
+func (a *ALGs) HasHungUp(now time.Time, t nat.Tuple) bool {
 	closed := func(port uint16) bool {
 		slot := &a.hangUps[int(port/2)%len(a.hangUps)]
 		return slot.pair == port/2 && now.Sub(slot.at) < lateMedia
 	}
-	return t.Proto == nat.UDP && len(payload) >= shortestRTCP && payload[0]>>6 == version && (closed(t.Src.Port()) || closed(t.Dst.Port()))
+	return t.Proto == nat.UDP && (closed(t.Src.Port()) || closed(t.Dst.Port()))
 }

@@ -2,8 +2,10 @@ package engine_test
 
 import (
 	"fmt"
+	"net/netip"
 	"strings"
 	"testing"
+	"time"
 
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/wire"
@@ -81,4 +83,49 @@ func TestALateAnswerToTheGatewayIsNoFault(t *testing.T) {
 		expect(t, c.name+" has a remedy", ev.Remedy != "", c.why == reason.NoMapping && !c.isLate)
 	}
 	expect(t, "rows of late answers", w.a.SearchRefusals(everything("late")).Matches, 2)
+}
+
+func TestAnErrorAboutACallsLastPacketIsNoFault(t *testing.T) {
+	for _, c := range []struct{ far, sender string }{
+		{"hostd", "caller"}, {"hostb", "callee"}, {"hostb", "caller"}, {"twin", "callee"},
+	} {
+		t.Run(c.far+" "+c.sender, func(t *testing.T) {
+			w := newWorld(t)
+			w.a.reload("udp/8000, icmp]}]}\n  - {name: guest1", "udp/5060]}]}\n  - {name: guest1")
+			w.b.reload("udp/8000", "udp/5060")
+			caller, callee := w.dial("hostc", c.far, "1", 40000)
+			w.talk(packetTime, caller, callee)
+			p := map[string]*phone{"caller": caller, "callee": callee}[c.sender]
+			p.far.send(p.far.next())
+			last := p.receive()
+			caller.request("BYE", "", "")
+
+			isExcused := func(problem packet.Problem, about *packet.View) bool {
+				t.Helper()
+				var drops []admin.Event
+				for _, s := range []*simSite{w.a, w.b} {
+					s.Trace(func(ev admin.Event) { drops = append(drops, ev) })
+					defer s.Trace(nil)
+				}
+				p.send(packet.Error(nil, p.addr, problem, about).Bytes)
+				if len(drops) != 1 || drops[0].Reason != string(reason.NoFlow) {
+					t.Fatalf("want one drop for no_flow, have %+v", drops)
+				}
+				return drops[0].AfterCall
+			}
+			like := func(proto nat.Proto, port uint16) *packet.View {
+				var v packet.View
+				spec := packettest.Spec{Proto: proto, Src: netip.AddrPortFrom(last.Src.Addr(), port), Dst: p.at(port)}
+				expect(t, "parsing", v.Parse(spec.Bytes()), nil)
+				return &v
+			}
+			expect(t, "about the last packet", isExcused(packet.HostUnreachable, last), true)
+			expect(t, "with no payload quoted", isExcused(packet.HostUnreachable, like(nat.UDP, 40000)), true)
+			expect(t, "about another port", isExcused(packet.HostUnreachable, like(nat.UDP, 41000)), false)
+			expect(t, "about TCP", isExcused(packet.HostUnreachable, like(nat.TCP, 40000)), false)
+			expect(t, "another error", isExcused(packet.TimeExceeded, last), false)
+			w.wait(5 * time.Second)
+			expect(t, "much later", isExcused(packet.HostUnreachable, last), false)
+		})
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"time"
 
 	"customeredge/ces/internal/reason"
 	"customeredge/ces/internal/wire"
@@ -57,11 +58,23 @@ func (o observer) Dropped(a *wire.Arrival, why reason.Reason) {
 	switch why {
 	case reason.NoRule, reason.NotAdmitted, reason.NoMapping, reason.PeerRefused: // only a whole, sound packet gets these
 		ev.AfterCall = a.Native == nil && a.Proto == nat.UDP && o.ALGs.IsLateMedia(ev.Time, s.Tuple, a.Payload())
+	case reason.NoFlow:
+		ev.AfterCall = o.isAboutLateMedia(ev.Time, a)
 	}
 	if why == reason.NoMapping || why == reason.NoFlow {
 		ev.LateAnswer = !ev.AfterCall && o.isLateAnswer(a)
 	}
 	o.noteRefusal(a.Link, ev)
+}
+
+// isAboutLateMedia reports whether a packet says that media of a call that has just ended was
+// not delivered. It goes by the ports, as an ICMP error need not quote any payload.
+func (i *Inspector) isAboutLateMedia(now time.Time, a *wire.Arrival) bool {
+	if a.Native != nil || a.IsFragment() || !a.IsUnreachable() {
+		return false
+	}
+	q, err := a.Quoted()
+	return err == nil && q.Src.Addr() == a.Dst.Addr() && i.ALGs.HasHungUp(now, nat.Tuple{Proto: q.Proto, Src: q.Src, Dst: q.Dst})
 }
 
 // isLateAnswer reports whether a packet looks like an answer to a socket of the machine's, which must

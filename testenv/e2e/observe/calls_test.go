@@ -3,6 +3,7 @@ package observe
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -15,7 +16,7 @@ import (
 
 func TestCallsOnThePage(t *testing.T) {
 	t.Parallel()
-	bedtest.Need(t, "baresip", "kamailio", "nft")
+	bedtest.Need(t, "baresip", "kamailio")
 	ctx := t.Context()
 	topo := testbed.Standard().Keep("dns", "gwa", "twin", "sipa", "gwb", "hostb", "hostd")
 	topo.Node("gwa").Gateway.Web.Listen = "8053"
@@ -88,14 +89,10 @@ func TestCallsOnThePage(t *testing.T) {
 	link := b.eval("location.href")
 	line.Out.Set(testbed.Fault{})
 	late, drops := lastPacket(t, gw), startTrace(t, gw, "--drops")
-	// A host may answer the last of them with an ICMP error. The gateway marks only media as harmless.
-	for _, name := range []string{"twin", "hostb"} {
-		bedtest.Must(bed.Host(name).Run(ctx, "nft", "table ip quiet { chain out { type filter hook output priority 0; icmp type destination-unreachable drop; }; }"))(t)
-	}
 	check(t, alice.HangUp())
 	check(t, bob.Ended(ctx))
 	bedtest.Until(t, func() error { // as the phone's own may just get through
-		if err := bed.Host("twin").SendIP(late); err != nil || strings.Contains(drops.Output(), "(after hang-up)") {
+		if err := bed.Host("twin").SendIP(late); err != nil || lateRTP.MatchString(drops.Output()) {
 			return err
 		}
 		return fmt.Errorf("the call's media still passes; the drops are:\n%s", drops.Output())
@@ -120,6 +117,8 @@ func TestCallsOnThePage(t *testing.T) {
 	b.call("Page.navigate", params{"url": link}, nil)
 	b.await("#call:not([hidden])", "The gateway has restarted")
 }
+
+var lateRTP = regexp.MustCompile(` udp .*\(after hang-up\)`)
 
 // lastPacket returns one more of twin's RTP packets.
 func lastPacket(t *testing.T, gw *testbed.Gateway) []byte {
