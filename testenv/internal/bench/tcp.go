@@ -10,7 +10,8 @@ import (
 )
 
 // bulkTCP counts the megabits that iperf3 receives on one connection.
-// It sends with sendfile, which spares a copy.
+// It sends with sendfile, which spares a copy. It uses CUBIC whatever the machine's
+// default is, because BBR's pacing would set the rate in place of the router.
 func bulkTCP(ctx context.Context, bed *testbed.Bed, length time.Duration) (work, error) {
 	to, err := serverAddr(ctx, bed)
 	if err != nil {
@@ -26,7 +27,7 @@ func iperf(ctx context.Context, bed *testbed.Bed, to string, length time.Duratio
 	}
 	defer sink.Kill()
 	out, err := bed.Host(client).Run(ctx, "iperf3", "--client", to, "--connect-timeout", "10000",
-		"--zerocopy", "--json", "--time", fmt.Sprintf("%.0f", length.Seconds()))
+		"--congestion", "cubic", "--zerocopy", "--json", "--time", fmt.Sprintf("%.0f", length.Seconds()))
 	var result struct {
 		Error string `json:"error"`
 		End   struct {
