@@ -96,7 +96,9 @@ const (
 	// movePause is how long the side that accepted a connection leaves it to the other
 	// to move it. It is also the time between two tries.
 	movePause = 500 * time.Millisecond
-	moveTries = 4
+	// moveTries outlasts settleTime. Until then, a peer that has not seen our address change behind
+	// a NAT takes each new connection for a spare one.
+	moveTries = 1 + int(settleTime/movePause)
 	// seekInterval is the time between two tries at TCP to a peer whose payload is relayed.
 	seekInterval = 30 * time.Second
 )

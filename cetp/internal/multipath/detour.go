@@ -63,7 +63,7 @@ func (s *set) openStream(now time.Time, w Way) {
 		s.lastUDP = now
 	}
 	p.setWay(w)
-	p.closed, p.due, p.moves = false, true, 0
+	p.closed, p.due = false, true
 }
 
 func (s *set) closeStream() {

@@ -2,7 +2,6 @@ package multipath
 
 import (
 	"math"
-	"net/netip"
 	"slices"
 	"time"
 )
@@ -76,9 +75,8 @@ type path struct {
 	opened time.Time // when it was last seen to be open through any NATs
 
 	way   Way
-	heard time.Time  // when its way was last seen to be right
-	seen  netip.Addr // our address, as the peer sees it
-	moves int        // how often an address has changed under it
+	heard time.Time // when its way was last seen to be right
+	ends
 
 	state    State
 	since    time.Time
@@ -153,7 +151,6 @@ func (p *path) setWay(w Way) {
 		return
 	}
 	if !p.heard.IsZero() && (w.From != p.way.From || w.To.Addr() != p.way.To.Addr()) {
-		p.moves++
 		p.window = nil // it may be another line altogether
 	}
 	p.way, p.due, p.owed, p.answers = w, true, nil, nil
@@ -204,19 +201,17 @@ func (p *path) settle(at time.Time) {
 	slices.SortFunc(p.owed, time.Time.Compare)
 }
 
+// overtaken reports whether a later probe has been heard.
+func (p *path) overtaken(in *probe) bool { return p.received > 0 && int32(in.Seq-p.latest.Seq) <= 0 }
+
 // hear takes a probe that arrived by a way.
 func (p *path) hear(at time.Time, c clock, by Way, in *probe) {
+	overtaken := p.overtaken(in)
 	p.received++
-	if p.received > 1 && int32(in.Seq-p.latest.Seq) <= 0 {
-		return // it was overtaken
+	if overtaken {
+		return
 	}
 	p.setWay(by)
-	if seen := netip.AddrFrom16(in.Seen); seen != p.seen {
-		if p.seen.IsValid() {
-			p.moves++ // a NAT in front of us has a new address
-		}
-		p.seen = seen
-	}
 	p.heard, p.opened, p.latest = at, at, *in
 	p.answering = p.answering || in.Flags&flagAsk != 0
 	defer p.settle(at)

@@ -3,9 +3,9 @@
 //
 // A [Socket] is the device's one UDP socket, and a [Peer] is its endpoint for one
 // site. The Peer probes each pair of uplinks (set.go, path.go), measures it
-// (window.go) and chooses (choose.go). WireGuard never learns of a path: the Socket
-// sends by whichever the Peer has chosen, and WireGuard drops the second copy of a
-// packet as it would a replay.
+// (window.go), notices its new addresses (ends.go) and chooses (choose.go). WireGuard
+// never learns of a path: the Socket sends by whichever the Peer has chosen, and
+// WireGuard drops the second copy of a packet as it would a replay.
 //
 // Where UDP does not pass, a path may be a detour (detour.go): inside the control
 // connection (stream.go), or through a relay (relay.go, frame.go). A relay also carries the

@@ -166,8 +166,9 @@ func (s *set) restEnd(now time.Time) time.Time {
 func (s *set) seenAt() (o outside) {
 	var heard [MaxUplinks]time.Time
 	for _, p := range s.paths {
-		if i := p.Local - 1; p.Local != 0 && p.latest.SeenPort != 0 && p.seen.Is4In6() && p.heard.After(heard[i]) {
-			o[i], heard[i] = netip.AddrPortFrom(p.seen.Unmap(), p.latest.SeenPort), p.heard
+		seen := netip.AddrFrom16(p.latest.Seen)
+		if i := p.Local - 1; p.Local != 0 && p.latest.SeenPort != 0 && seen.Is4In6() && p.heard.After(heard[i]) {
+			o[i], heard[i] = netip.AddrPortFrom(seen.Unmap(), p.latest.SeenPort), p.heard
 		}
 	}
 	return o

@@ -95,7 +95,8 @@ func (s *set) connect(now time.Time, pair Pair, w Way) {
 		p.setWay(w)
 		p.state, p.owed = Untried, nil
 	}
-	s.control, p.moves = p, 0
+	s.control = p
+	p.noteConnection(s.clock.stamp(now), w)
 	s.start(now, p)
 }
 
@@ -124,6 +125,10 @@ func isPrivate(a netip.Addr) bool { return inet.IsPrivate(a) || a.IsLoopback() }
 
 func (s *set) setUplinks(now time.Time, uplinks []Uplink) {
 	changed := !slices.EqualFunc(uplinks, s.uplinks, func(a, b Uplink) bool { return slices.Equal(a.Addrs, b.Addrs) })
+	sources := make([]netip.Addr, len(s.paths))
+	for i, p := range s.paths {
+		sources[i] = p.way.From
+	}
 	for i, was := range s.uplinks[:min(len(s.uplinks), len(uplinks))] {
 		for _, p := range s.paths {
 			// The path may have used this address only because it was the uplink's first. If it no longer is,
@@ -135,6 +140,11 @@ func (s *set) setUplinks(now time.Time, uplinks []Uplink) {
 	}
 	s.uplinks = uplinks
 	s.pairUp()
+	for i, was := range sources {
+		if p := s.paths[i]; was.IsValid() && p.way.From != was {
+			p.noteSource(s.clock.stamp(now), p.way.From)
+		}
+	}
 	for _, p := range s.paths {
 		p.due = p.due || changed || p.state != Up // each tells the peer of a change
 	}
@@ -166,6 +176,14 @@ func (s *set) setLocators(in *probe) {
 			}
 		}
 	}
+}
+
+// locator returns the address that the peer says an uplink has, if any.
+func (s *set) locator(remote Slot) netip.Addr {
+	if remote == 0 {
+		return netip.Addr{}
+	}
+	return s.locators[remote-1].Addr()
 }
 
 // pairUp gives each pair of uplinks a path, and each path the addresses that it lacks.
@@ -224,7 +242,11 @@ func (s *set) hear(at time.Time, by leg, in *probe, newest bool) {
 			p.hear(at, s.clock, p.way, in)
 		}
 	} else if slotOf(s.uplinks, by.From) == in.To { // the peer may have taken one of our addresses for another uplink's
-		s.path(Pair{in.To, in.From}).hear(at, s.clock, by.Way, in)
+		p := s.path(Pair{in.To, in.From})
+		if !p.overtaken(in) {
+			p.noteProbe(in, by.Way, s.locator(in.From))
+		}
+		p.hear(at, s.clock, by.Way, in)
 	}
 	s.pairUp()
 	s.choose(at)

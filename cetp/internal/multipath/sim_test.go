@@ -1,6 +1,7 @@
 package multipath
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -14,6 +15,7 @@ type wire struct {
 	delay, jitter time.Duration
 	loss          float64
 	cutOut, cutIn bool
+	nat           netip.Addr // the outside address of a NAT that forwards our port, if any
 }
 
 // A side is one gateway of a sim.
@@ -59,9 +61,29 @@ func newSim(seed uint64, uplinksA, uplinksB int) *sim {
 		return x
 	}
 	s.a, s.b = newSide(1, uplinksA), newSide(2, uplinksB)
-	s.a.connect(s.now, Pair{1, 1}, Way{addr(1, 1), netip.AddrPortFrom(addr(2, 1), port)})
-	s.b.connect(s.now, Pair{1, 1}, Way{addr(2, 1), netip.AddrPortFrom(addr(1, 1), 0)})
+	s.dial(s.a, s.b)
 	return s
+}
+
+// dial makes a control connection between the first uplinks.
+func (s *sim) dial(from, to *side) {
+	near, far := from.uplinks[0].Addrs[0], to.uplinks[0].Addrs[0]
+	from.connect(s.now, Pair{1, 1}, Way{near, netip.AddrPortFrom(to.public(far), port)})
+	to.connect(s.now, Pair{1, 1}, Way{far, netip.AddrPortFrom(from.public(near), 0)})
+	from.wake, to.wake = s.now, s.now
+}
+
+// public returns where the other side sees one of x's addresses.
+func (x *side) public(own netip.Addr) netip.Addr { return cmp.Or(x.wires[own].nat, own) }
+
+// own is the inverse of public. It returns zero for an address that does not lead to x.
+func (x *side) own(public netip.Addr) netip.Addr {
+	for own := range x.wires {
+		if x.public(own) == public {
+			return own
+		}
+	}
+	return netip.Addr{}
 }
 
 func (x *side) wire(slot Slot) *wire { return x.wires[x.uplinks[slot-1].Addrs[0]] }
@@ -78,12 +100,13 @@ func (s *sim) renumber(x *side, slot Slot, to netip.Addr) {
 
 func (s *sim) send(from, to *side, w Way, p probe) {
 	from.sent++
-	out, in := from.wires[w.From], to.wires[w.To.Addr()]
+	target := to.own(w.To.Addr())
+	out, in := from.wires[w.From], to.wires[target]
 	if out == nil || in == nil || out.cutOut || in.cutIn || s.random.Float64() < out.loss {
 		return
 	}
 	delay := out.delay + in.delay + time.Duration(s.random.Int64N(int64(out.jitter)+1))
-	s.flights = append(s.flights, flight{s.now.Add(delay), to, Way{w.To.Addr(), netip.AddrPortFrom(w.From, port)}, p})
+	s.flights = append(s.flights, flight{s.now.Add(delay), to, Way{target, netip.AddrPortFrom(from.public(w.From), port)}, p})
 }
 
 // until runs until done, and returns how long that took. It gives up after limit.
